@@ -1,0 +1,1 @@
+"""Brackets on the capacity, and their certificates."""

@@ -1,0 +1,1 @@
+"""Channel tensors, sources, the timing view and the slot-level simulator."""

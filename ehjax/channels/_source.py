@@ -1,0 +1,63 @@
+"""Markov input processes."""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from ehjax.core._checks import float_array, probability_rows, whole_number, within_limit
+from ehjax.core._precision import prefer_float64
+
+MAX_ORDER = 8
+MAX_SOURCE_ENTRIES = 2**22
+
+
+class MarkovSource(eqx.Module):
+    """A Markov law on a channel's inputs u.
+
+    Args:
+        probs: `probs[history, u]`, with |U|^order rows. The newest symbol is the lowest digit of
+            the history, so row h leads to row (h·|U| + u) mod |U|^order. One row means i.i.d.
+    """
+
+    probs: Float[Array, "history u"]
+
+    def __init__(self, probs: Float[ArrayLike, "history u"] | list) -> None:
+        if hasattr(probs, "shape"):
+            within_limit(np.shape(probs), MAX_SOURCE_ENTRIES, "the source")
+        array = float_array(probs, "probs")
+        if array.ndim != 2:
+            raise ValueError(
+                f"probs must have shape (histories, inputs), got {array.shape}; "
+                "an i.i.d. source is one row, such as [[0.4, 0.6]]"
+            )
+        histories, inputs = array.shape
+        if inputs ** _order(histories, inputs) != histories:
+            raise ValueError(f"probs has {histories} rows, which is not a power of {inputs} inputs")
+        source_shape(inputs, _order(histories, inputs))
+        self.probs = probability_rows(array, "probs")
+
+    @staticmethod
+    @prefer_float64
+    def from_logits(logits: Float[ArrayLike, "history u"]) -> "MarkovSource":
+        """The source whose rows are the softmax of any real `logits`, for use with `optimize`."""
+        return MarkovSource(jax.nn.softmax(jnp.asarray(float_array(logits, "logits"))))
+
+    @property
+    def order(self) -> int:
+        """How many past symbols the next one depends on."""
+        return _order(*self.probs.shape[-2:])
+
+
+def source_shape(inputs: int, order: int) -> tuple[int, int]:
+    """The shape of `probs`, refused if past the limits."""
+    shape = (inputs ** whole_number(order, "the Markov order", 0, MAX_ORDER), inputs)
+    within_limit(shape, MAX_SOURCE_ENTRIES, f"a source of order {order} on {inputs} inputs")
+    return shape
+
+
+def _order(histories: int, inputs: int) -> int:
+    return round(math.log(histories, inputs)) if inputs > 1 else 0

@@ -1,0 +1,77 @@
+"""Shannon strategies: tables `strategies[u, level]` of the symbol sent at each energy level."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from ehjax.channels._noise import alphabet_size
+from ehjax.core._checks import float_array, known_value, whole_number
+
+MAX_BATTERY = 256
+
+
+def threshold_strategies(
+    battery: int, alphabet: int = 2, costs: Sequence[int] | None = None
+) -> Int[np.ndarray, "u level"]:
+    """Silence, and "send x if at least k units are there" for every symbol x and threshold k.
+
+    Their number grows linearly with the battery, where all strategies grow exponentially.
+
+    Args:
+        battery: The most energy that a slot can start with. In harvest-first order that is the
+            battery plus one harvest.
+        alphabet: The number of input symbols.
+        costs: The energy of each symbol; by default 1 for all but symbol 0.
+    """
+    levels = np.arange(whole_number(battery, "battery", 0, 2 * MAX_BATTERY) + 1)
+    sending = [
+        symbol * (levels >= threshold)
+        for symbol, cost in enumerate(symbol_costs(costs, alphabet_size(alphabet)))
+        for threshold in levels[cost:]
+        if symbol
+    ]
+    return np.stack([np.zeros_like(levels), *sending])
+
+
+def every_strategy(feasible: Bool[np.ndarray, "s x"]) -> Int[np.ndarray, "u s"]:
+    """Every map from a row of `feasible` to an input it allows, silence first."""
+    return np.array(list(itertools.product(*(np.flatnonzero(row) for row in feasible))))
+
+
+def symbol_costs(costs: Sequence[int] | None, alphabet: int) -> tuple[int, ...]:
+    if costs is None:
+        return (0,) + (1,) * (alphabet - 1)
+    if np.shape(costs) != (alphabet,):
+        raise ValueError(f"costs needs one entry for each of the {alphabet} symbols, got {costs!r}")
+    checked = tuple(whole_number(cost, "a cost", 0, 2 * MAX_BATTERY) for cost in costs)
+    if checked[0] != 0:
+        raise ValueError(f"symbol 0 is the free symbol, so costs[0] must be 0, got {checked[0]}")
+    return checked
+
+
+def checked_strategies(
+    strategies: Any, affordable: Bool[np.ndarray, "level x"]
+) -> tuple[tuple[int, ...], ...]:
+    levels, alphabet = affordable.shape
+    table = known_value(float_array(strategies, "strategies"))
+    if table is None:
+        raise ValueError("strategies sets array shapes, so it cannot be traced; make it static")
+    if table.ndim != 2 or table.shape[1] != levels:
+        raise ValueError(
+            f"strategies must have one column for each energy level 0 to {levels - 1}, "
+            f"got shape {table.shape}"
+        )
+    if not np.isin(table, np.arange(alphabet)).all():
+        raise ValueError(f"strategies must hold symbols from 0 to {alphabet - 1}")
+    symbols = table.astype(int)
+    if symbols[0].any():
+        raise ValueError("strategy 0 must be silence, a row of zeros")
+    for strategy, level in np.argwhere(~affordable[np.arange(levels), symbols]):
+        raise ValueError(
+            f"strategy {strategy} sends symbol {symbols[strategy, level]} at energy level "
+            f"{level}, which cannot pay for it"
+        )
+    return tuple(map(tuple, symbols.tolist()))

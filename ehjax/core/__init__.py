@@ -1,0 +1,1 @@
+"""Entropies, laws, results, input checks and the optax driver."""

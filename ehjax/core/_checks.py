@@ -1,0 +1,121 @@
+"""Input checks. A bad concrete value raises ValueError; a bad traced value becomes NaN."""
+
+import math
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+# Wide enough for rows written in float32, and far too narrow for a typing slip.
+ROW_SUM_TOLERANCE = 1e-6
+
+
+def known_value(array: Any) -> np.ndarray | None:
+    """The value of an array if it can be seen (also under a plain `grad`), else None."""
+    if isinstance(array, jax.core.Tracer):
+        array = array.to_concrete_value()
+    return None if array is None else np.asarray(array)
+
+
+def float_array(values: Any, name: str) -> Float[Array, "..."]:
+    """Convert to floats. Concrete input becomes NumPy float64, which survives x64 being off."""
+    try:
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):
+            return jnp.asarray(values, dtype=float)
+        array: Any = np.asarray(values)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of real numbers") from error
+    if array.dtype.kind in "cOSUMm":
+        raise ValueError(f"{name} must hold real numbers, got {values!r:.60}")
+    if array.size == 0:
+        raise ValueError(f"{name} is empty; it needs at least one value")
+    return array.astype(np.float64)
+
+
+def probability(values: Any, name: str, *, scalar: bool = False) -> Float[Array, "..."]:
+    """Check that every value lies in [0, 1]."""
+    array = float_array(values, name)
+    if scalar and array.ndim:
+        raise ValueError(f"{name} must be a single number, got shape {array.shape}")
+    known = known_value(array)
+    if known is None:
+        return jnp.where((array >= 0) & (array <= 1), array, jnp.nan)
+    outside = ~((known >= 0) & (known <= 1))
+    if outside.any():
+        raise ValueError(f"{name} must lie in [0, 1], got {known[outside].flat[0]:.15g}")
+    return array
+
+
+def probability_rows(values: Any, name: str, *, law_axes: int = 1) -> Float[Array, "..."]:
+    """Check that the last `law_axes` axes hold probability laws, and remove their rounding."""
+    array = float_array(values, name)
+    if array.ndim < law_axes:
+        raise ValueError(f"{name} must be an array of probabilities, got shape {array.shape}")
+    axes = tuple(range(-law_axes, 0))
+    sums = array.sum(axes, keepdims=True)
+    known = known_value(array)
+    if known is not None:
+        _check_rows(known, name, axes)
+        return array / sums
+    valid = (array >= 0).all(axes, keepdims=True) & (abs(sums - 1) <= _row_tolerance(array, axes))
+    return array / jnp.where(valid.all(), sums, jnp.nan)
+
+
+def whole_number(value: Any, name: str, least: int, most: int) -> int:
+    """Check a size, which must be concrete because shapes follow from it."""
+    if isinstance(value, jax.core.Tracer):
+        raise ValueError(f"{name} sets array shapes, so it cannot be traced; make it static")
+    if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:
+        value = value.item()
+    whole = isinstance(value, numbers.Real) and not isinstance(value, bool) and value % 1 == 0
+    if not (whole and least <= value <= most):
+        raise ValueError(
+            f"{name} must be a whole number from {least} to the limit of {most}, got {value!r}"
+        )
+    return int(value)
+
+
+def tolerance(tol: Any) -> Any:
+    """Check a bracket width."""
+    known = known_value(float_array(tol, "tol"))
+    if known is not None and not (known.ndim == 0 and 0 < known < np.inf):
+        raise ValueError(f"tol must be a positive number, got {tol!r}")
+    return tol if known is None else float(known)
+
+
+def within_limit(shape: tuple[int, ...], limit: int, name: str, advice: str = "") -> None:
+    """Refuse an array before it is allocated."""
+    entries = math.prod(shape)
+    if entries > limit:
+        count = f"{entries:,}" if entries < 10**15 else f"about 10^{math.log10(entries):.0f}"
+        raise ValueError(f"{name} would hold {count} entries, past the limit of {limit:,}{advice}")
+
+
+def _row_tolerance(array: Any, axes: tuple[int, ...]) -> float:
+    terms = math.prod(array.shape[axis] for axis in axes)
+    return ROW_SUM_TOLERANCE + math.sqrt(terms) * float(np.finfo(np.float32).eps)
+
+
+def _check_rows(array: np.ndarray, name: str, axes: tuple[int, ...]) -> None:
+    def first_row(faulty: np.ndarray) -> tuple[tuple[int, ...], str]:
+        index = tuple(int(i) for i in np.argwhere(faulty)[0])
+        label = ", ".join(map(str, index))
+        if not index:
+            return index, name
+        return index, f"row {label} of {name}" if len(index) == 1 else f"row [{label}] of {name}"
+
+    bad_entries = ~(np.isfinite(array) & (array >= 0))
+    if bad_entries.any():
+        index, row = first_row(bad_entries.any(axes))
+        entry = array[index][bad_entries[index]][0]
+        raise ValueError(f"{row} holds {entry:g}; probabilities lie in [0, 1] and are never NaN")
+    allowed = _row_tolerance(array, axes)
+    bad_sums = abs(array.sum(axes) - 1) > allowed
+    if bad_sums.any():
+        if array.ndim == 2 and len(axes) == 1 and (abs(array.sum(0) - 1) <= allowed).all():
+            raise ValueError(f"the columns of {name} sum to 1, but its rows should; transpose it")
+        index, row = first_row(bad_sums)
+        raise ValueError(f"{row} sums to {array[index].sum():.9g}, not 1")

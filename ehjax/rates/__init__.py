@@ -1,0 +1,1 @@
+"""Achievable rates."""

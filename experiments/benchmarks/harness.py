@@ -1,0 +1,42 @@
+"""Timing shared by the benchmarks."""
+
+import statistics
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+
+
+@dataclass(frozen=True)
+class Timing:
+    """Seconds for a warm call, the extra seconds of the first call, and the answer."""
+
+    warm: float
+    compile: float
+    answer: Any
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """One row of the report. A row without a peer measures ehjax alone."""
+
+    work: str
+    ours: Timing
+    peer_name: str = ""
+    peer_seconds: float | None = None  # for the whole work, scaled up if the peer ran a sample
+    target: str = ""
+    note: str = ""  # such as the largest difference between the two answers
+
+
+def measure(work: Callable[[], Any], repeats: int = 5) -> Timing:
+    """Run once cold, then take the median of the warm runs."""
+    seconds = []
+    answer = None
+    for _ in range(repeats + 1):
+        start = time.perf_counter()
+        answer = jax.block_until_ready(work())
+        seconds.append(time.perf_counter() - start)
+    warm = statistics.median(seconds[1:])
+    return Timing(warm, max(seconds[0] - warm, 0.0), answer)
