@@ -1,5 +1,6 @@
 """Markov input processes."""
 
+import functools
 import math
 
 import equinox as eqx
@@ -61,3 +62,29 @@ def source_shape(inputs: int, order: int) -> tuple[int, int]:
 
 def _order(histories: int, inputs: int) -> int:
     return round(math.log(histories, inputs)) if inputs > 1 else 0
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def symmetric_source(attempt: Float[Array, "*q pattern"], alphabet: int) -> MarkovSource:
+    """The source that attempts as a binary source does, with a uniform non-zero symbol each time.
+
+    `attempt` holds the probability of an attempt after each pattern of past attempts.
+    """
+    order = _order(attempt.shape[-1], 2)
+    places = np.arange(order)
+    digits = np.arange(alphabet**order)[:, None] // alphabet**places % alphabet
+    sending = attempt[..., (digits > 0) @ 2**places, None]
+    probs = jnp.where(np.arange(alphabet) == 0, 1 - sending, sending / (alphabet - 1))
+    return eqx.tree_at(lambda source: source.probs, MarkovSource([[1.0]]), probs)
+
+
+def check_source(source: MarkovSource, inputs: int) -> None:
+    """Check that a source is a single one, on as many symbols as the channel has inputs."""
+    if not isinstance(source, MarkovSource):
+        raise ValueError(f"expected a MarkovSource, got {type(source).__name__}")
+    if source.probs.ndim != 2:
+        raise ValueError("this source holds one law for each q; map over it with jax.vmap")
+    if source.probs.shape[1] != inputs:
+        raise ValueError(
+            f"the source has {source.probs.shape[1]} symbols, but the channel has {inputs} inputs"
+        )

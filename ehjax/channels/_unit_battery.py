@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ehjax.channels._batching import Channel, check_channel
+from ehjax.channels._end_points import is_starved, override
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 from ehjax.core._checks import known_value, tolerance
 from ehjax.core._result import Result
@@ -33,9 +34,7 @@ def unit_battery_obstacle(channel: Channel) -> str | None:
         "bursty harvests": not is_zero(channel.burstiness),
         "self-discharge": not is_zero(channel.discharge),
         "harvest-first order": channel.harvest_first,
-        "a chosen set of strategies": channel.strategies.tolist() != _plain_strategies(channel)
-        if channel._chosen_strategies is not None
-        else False,
+        "a chosen set of strategies": not _has_every_strategy(channel),
     }
     return next((name for name, present in obstacles.items() if present), None)
 
@@ -84,6 +83,14 @@ def slots_to_fade(q: float, level: float) -> float:
     return math.log(level) / math.log1p(-q) if 0 < q < 1 else 0.0
 
 
+def gap_horizon(q: float, level: float, most: int) -> int:
+    """A horizon past which gaps have probability of about `level`.
+
+    Optimal gap laws fade like the slower of (1 − q)^t and exp(−λt), and λ > 0.35 for q > 0.3.
+    """
+    return power_of_two(slots_to_fade(min(q, 0.3), level), 64, most)
+
+
 def solve_unit_battery(
     solver: Callable[..., Result],
     channel: EnergyHarvestingChannel,
@@ -118,30 +125,19 @@ def _solve(
     shapes: tuple[tuple[str, int], ...],
 ) -> Result:
     def solve(q: Array) -> Result:
-        # XLA treats subnormal numbers as zero.
-        at_zero, at_one = jnp.abs(q) < jnp.finfo(q.dtype).tiny, q == 1
+        at_zero, at_one = is_starved(q), q == 1
         at_end, inside = at_zero | at_one, (q > 0) & (q < 1) & ~at_zero
         near_zero = _NEAR_END if 0 in finite_slope_at else 0.5
         stand_in = jnp.where(at_one, 1 - _NEAR_END, jnp.where(at_zero, near_zero, 0.5))
-        moving = jnp.where(at_end, q - jax.lax.stop_gradient(q), 0.0)
-        result = solver(jnp.where(inside, q, stand_in + moving), m, tol, **dict(shapes))
-
+        stand_in += jnp.where(at_end, q - jax.lax.stop_gradient(q), 0.0)
+        result = solver(jnp.where(inside, q, stand_in), m, tol, **dict(shapes))
         steep = (at_zero & (0 not in finite_slope_at)) | (at_one & (1 not in finite_slope_at))
-        exact = jnp.where(at_one, jnp.log2(m + 1), jnp.where(at_zero, 0.0, jnp.nan))
-        exact = exact + _zero_with_slope(
-            q, jnp.where(steep, jnp.inf, jnp.where(inside | at_end, 0.0, jnp.nan))
-        )
-
-        def settle(bits: Array) -> Array:
-            return jnp.where(inside, bits, exact + (bits - jax.lax.stop_gradient(bits)))
-
-        return Result(
-            value=settle(result.value),
-            lower=settle(result.lower),
-            upper=settle(result.upper),
-            stderr=result.stderr,
-            converged=jnp.where(inside, result.converged, at_end),
-            params=result.params,
+        return override(
+            result,
+            ~inside,
+            q,
+            bits=jnp.where(at_one, jnp.log2(m + 1), jnp.where(at_zero, 0.0, jnp.nan)),
+            extra_slope=jnp.where(steep, jnp.inf, jnp.where(at_end, 0.0, jnp.nan)),
         )
 
     for _ in range(grid.ndim):
@@ -149,13 +145,6 @@ def _solve(
     return solve(grid)
 
 
-@jax.custom_jvp
-def _zero_with_slope(q: Float[Array, ""], slope: Float[Array, ""]) -> Float[Array, ""]:
-    return jnp.zeros_like(q)
-
-
-_zero_with_slope.defjvps(lambda dq, _, q, slope: slope * dq, None)
-
-
-def _plain_strategies(channel: EnergyHarvestingChannel) -> list[list[int]]:
-    return [[0, symbol] for symbol in range(channel.alphabet)]
+def _has_every_strategy(channel: EnergyHarvestingChannel) -> bool:
+    every = tuple((0, symbol) for symbol in range(channel.alphabet))
+    return channel._chosen_strategies in (None, every)

@@ -64,6 +64,14 @@ def probability_rows(values: Any, name: str, *, law_axes: int = 1) -> Float[Arra
     return array / jnp.where(valid.all(), sums, jnp.nan)
 
 
+def probability_law(values: Any, name: str) -> Float[Array, " n"]:
+    """Check a single law."""
+    array = float_array(values, name)
+    if array.ndim != 1:
+        raise ValueError(f"{name} must be a vector of probabilities, got shape {array.shape}")
+    return probability_rows(array, name)
+
+
 def whole_number(value: Any, name: str, least: int, most: int) -> int:
     """Check a size, which must be concrete because shapes follow from it."""
     if isinstance(value, jax.core.Tracer):

@@ -1,10 +1,35 @@
 """Derivatives of optimal values by the envelope theorem."""
 
-from typing import NoReturn
+from typing import Any, Literal, NoReturn
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
+
+from ehjax.core._entropy import LN2
+from ehjax.core._result import Result, bracket
+
+
+def optimum_bracket(
+    lower: Float[Array, ""],
+    upper: Float[Array, ""],
+    *,
+    slope_of: Float[Array, ""],
+    quote: Literal["lower", "upper"],
+    tol: Float[ArrayLike, ""],
+    params: Any,
+    magnitude: Float[ArrayLike, ""] = 0.0,
+) -> Result:
+    """A result in bits from a bracket in nats, both ends with the derivative of `slope_of`."""
+    lower, upper, params = jax.lax.stop_gradient((lower, upper, params))
+    return bracket(
+        envelope(lower, slope_of) / LN2,
+        envelope(upper, slope_of) / LN2,
+        quote=quote,
+        tol=tol,
+        params=params,
+        magnitude=magnitude,
+    )
 
 
 @jax.custom_jvp

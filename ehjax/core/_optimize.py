@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from ehjax.core._checks import probability, tolerance, whole_number, within_limit
 from ehjax.core._envelope import envelope
-from ehjax.core._precision import prefer_float64
+from ehjax.core._precision import attainable, prefer_float64
 from ehjax.core._result import Result
 
 MAX_STEPS = 10**7
@@ -69,8 +69,7 @@ def optimize(
     grid = jnp.asarray(probability(q, "q"))
     steps = whole_number(steps, "steps", 1, MAX_STEPS)
     within_limit((grid.size, steps), MAX_HISTORY_ENTRIES, "the history")
-    if tol is None:
-        tol = 1e-7 if grid.dtype == jnp.float64 else 1e-3
+    tol = attainable(1e-7) if tol is None else tol
     if optimizer is None:
         optimizer = _LBFGS if key is None else _ADAM
     start = init if callable(init) else _as_floats(init)

@@ -42,6 +42,11 @@ def require_float64(function: Callable[Args, Out]) -> Callable[Args, Out]:
     return wrapper
 
 
+def attainable(tol: float) -> float:
+    """A default tolerance: `tol` in float64, and what rounding leaves within reach in float32."""
+    return tol if _x64_is_on() else max(tol, 1e-3)
+
+
 def _x64_is_on() -> bool:
     return jax.dtypes.canonicalize_dtype(float) == np.float64
 

@@ -76,10 +76,15 @@ def bracket(
     quote: Literal["lower", "upper"],
     tol: Float[ArrayLike, ""],
     params: Any,
+    magnitude: Float[ArrayLike, "*q"] = 0.0,
 ) -> Result:
-    """A deterministic result from its two ends in bits, widened to cover rounding."""
+    """A deterministic result from its two ends in bits, widened to cover rounding.
+
+    `magnitude` is the size of any terms that cancelled in the ends.
+    """
     lower, upper = jnp.asarray(lower), jnp.asarray(upper)
-    rounding = jax.lax.stop_gradient(32 * jnp.finfo(lower.dtype).eps * jnp.abs(lower))
+    size = jax.lax.stop_gradient(jnp.abs(lower) + jnp.abs(magnitude))
+    rounding = 64 * jnp.finfo(lower.dtype).eps * size
     lower, upper = lower - rounding, upper + rounding
     # The ends come from different sums, which rounding can still leave a hair out of order.
     crossing = jax.lax.stop_gradient(jnp.maximum(lower - upper, 0))
