@@ -1,0 +1,152 @@
+"""The Markov chain of (source history, channel state) that drives the outputs.
+
+Arrays over it have the axes (history, state, chain), the independent chains last so that they fill
+the vector lanes. A history has only |U| successors, so large models never form a dense transition.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+# Up to this many joint states, one matrix product beats the two sparse stages.
+DENSE_STATES = 32
+MAX_MIXING_STEPS = 2**20
+
+# Staying put for the rest of each step keeps the stationary law and removes any period.
+_MOVE = 0.75
+
+
+class Model(NamedTuple):
+    """A source and a channel. `dense` is p(y, x′ | x) over joint states x, where that is small."""
+
+    probs: Float[Array, "h u"]
+    kernel: Float[Array, "s u y s"]
+    dense: Float[Array, "x y x"] | None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.probs.shape[0], self.kernel.shape[0]
+
+
+class Mixing(NamedTuple):
+    """How fast the chain forgets its start."""
+
+    steps: Int[Array, ""]  # until it is forgotten to rounding
+    forgets: Bool[Array, ""]  # false with several closed classes, or past MAX_MIXING_STEPS
+    recurrent: Int[Array, ""]  # a joint state that the chain keeps returning to
+
+    def steps_until(self, remainder: float) -> Int[Array, ""]:
+        """About how many steps leave only `remainder` of the start."""
+        return jnp.ceil(self.steps * math.log(remainder) / math.log(_forgotten())).astype(int)
+
+
+def build_model(probs: Float[Array, "h u"], kernel: Float[Array, "s u y s"]) -> Model:
+    (histories, inputs), (states, _, outputs, _) = probs.shape, kernel.shape
+    size = histories * states
+    if histories > 1 and size > DENSE_STATES:
+        return Model(probs, kernel, None)
+    follows = np.eye(histories)[np.arange(probs.size).reshape(-1, inputs) % histories]
+    dense = jnp.einsum("hug,suyt->hsygt", probs[..., None] * follows, kernel)
+    return Model(probs, kernel, dense.reshape(size, outputs, size))
+
+
+def push_by_output(model: Model, law: Float[Array, "h s c"]) -> Float[Array, "y h s c"]:
+    """The joint law of the next output and the next joint state."""
+    if model.dense is not None:
+        flat = model.dense.transpose(1, 2, 0) @ law.reshape(-1, law.shape[-1])
+        return flat.reshape(-1, *law.shape)
+    moved = jnp.einsum("suyt,rusc->yrutc", model.kernel, input_flows(model.probs, law))
+    return moved.reshape(-1, *law.shape)
+
+
+def pull_by_output(model: Model, values: Float[Array, "h s c"]) -> Float[Array, "y h s c"]:
+    """E[values(next joint state); next output = y | joint state]."""
+    if model.dense is not None:
+        flat = model.dense.transpose(1, 0, 2) @ values.reshape(-1, values.shape[-1])
+        return flat.reshape(-1, *values.shape)
+    inputs = model.probs.shape[1]
+    by_input = values.reshape(-1, inputs, *values.shape[1:])
+    moved = jnp.einsum("suyt,rutc->yrusc", model.kernel, by_input)
+    weights = model.probs.reshape(inputs, -1, inputs, 1, 1)
+    return (weights * moved[:, None]).sum(3).reshape(-1, *values.shape)
+
+
+def input_flows(probs: Float[Array, "h u"], law: Float[Array, "h s c"]) -> Float[Array, "r u s c"]:
+    """The joint law of the next input u, the state, and the part r of the history that is kept."""
+    oldest = min(probs.shape)
+    weights = probs.reshape(oldest, -1, probs.shape[1], 1, 1)
+    return (weights * law.reshape(oldest, -1, 1, *law.shape[1:])).sum(0)
+
+
+def measure_mixing(model: Model) -> Mixing:
+    """Average an irregular function along the chain until it is flat.
+
+    It flattens if and only if the chain has one closed class.
+    """
+    model = jax.lax.stop_gradient(model)
+    size = math.prod(model.shape)
+    irregular = jnp.asarray(np.random.default_rng(0).random(model.shape))
+
+    def advance(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        steps, values, law, _ = carry
+        change = _MOVE * (pull_by_output(model, values[..., None]).sum((0, 3)) - values)
+        values = values + change
+        # Centring keeps the relative precision as the values shrink.
+        values = values - values.mean()
+        spread = jnp.ptp(values)
+        moving = jnp.ptp(change) > 4 * jnp.finfo(float).eps * spread
+        return steps + 1, values, _lazy_step(model, law), moving & (spread > _forgotten())
+
+    steps, values, law, _ = jax.lax.while_loop(
+        lambda carry: carry[3] & (carry[0] < MAX_MIXING_STEPS),
+        advance,
+        (jnp.asarray(0), irregular, jnp.full(model.shape, 1 / size), jnp.asarray(True)),
+    )
+    return Mixing(steps, jnp.ptp(values) <= _forgotten(), law.argmax())
+
+
+def stationary(model: Model, mixing: Mixing) -> Float[Array, "h s"]:
+    """The differentiable stationary law: exactly 0 on transient states, NaN if not unique."""
+    # Starting in the closed class keeps the iteration inside it.
+    start = jnp.zeros(model.shape).ravel().at[mixing.recurrent].set(1).reshape(model.shape)
+    # Improbable states far from the start must still be reached.
+    steps = jnp.where(mixing.forgets, mixing.steps + sum(model.shape).bit_length(), 0)
+    steps += model.shape[1]
+
+    def balance(law: Array) -> Array:
+        return law - _step(model, law) + law.sum() * start
+
+    def solve(apply: Callable[[Array], Array], target: Array) -> Array:
+        return jax.lax.fori_loop(0, steps, lambda _, x: x + _MOVE * (target - apply(x)), target)
+
+    law = jax.lax.custom_linear_solve(balance, start, solve, solve)
+    return law * jnp.where(mixing.forgets, 1, jnp.nan)
+
+
+def stationary_with_restarts(
+    model: Model, mixing: Mixing, restart: Float[Array, ""]
+) -> Float[Array, "h s"]:
+    """The stationary law if each step, with probability `restart`, jumps to a uniform state."""
+    uniform = jnp.full(model.shape, 1 / math.prod(model.shape))
+
+    def advance(_: Array, law: Array) -> Array:
+        return law + _MOVE * ((1 - restart) * _step(model, law) + restart * uniform - law)
+
+    return jax.lax.fori_loop(0, jnp.where(mixing.forgets, mixing.steps, 0), advance, uniform)
+
+
+def _step(model: Model, law: Float[Array, "h s"]) -> Float[Array, "h s"]:
+    return push_by_output(model, law[..., None]).sum((0, 3))
+
+
+def _lazy_step(model: Model, law: Float[Array, "h s"]) -> Float[Array, "h s"]:
+    return law + _MOVE * (_step(model, law) - law)
+
+
+def _forgotten() -> float:
+    return float(jnp.finfo(float).eps)

@@ -1,0 +1,148 @@
+"""The best Markov source of any channel, found by simulation."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from ehjax.channels._batching import Channel
+from ehjax.channels._source import MarkovSource, source_shape
+from ehjax.core._checks import tolerance, whole_number
+from ehjax.core._entropy import LN2
+from ehjax.core._optimize import MAX_STEPS, _has_levelled_off, ascend
+from ehjax.core._precision import prefer_float64
+from ehjax.core._result import Result
+from ehjax.rates._hidden_chain import build_model, measure_mixing
+from ehjax.rates._information_rate import DEFAULT_SAMPLES, plan_chains, simulate
+from ehjax.rates._models import each_kernel, kernel_shape, refuse_if_start_matters, step_entries
+from ehjax.rates._rate_gradient import rate_gradient
+from ehjax.rates._sampling import BLOCK, check_key
+
+DEFAULT_STEPS = 160
+# To meet `tol`, the final estimate takes up to this many times `samples`.
+MOST_EXTRA_SAMPLES = 64
+
+_LEARNING_RATE = 0.3
+# Each step of the search averages over this share of `samples`.
+_STEP_SHARE = 1 / 64
+_SEARCH_CHAINS = 64
+# A short window can only cost rate, never honesty, since the final estimate has its own burn-in.
+_WINDOW_REMAINDER, _LONGEST_WINDOW = 0.05, 512
+_LEVELLED_OFF = 2e-3
+
+
+@prefer_float64
+def simulated_markov_rate(
+    channel: Channel,
+    order: int,
+    *,
+    key: PRNGKeyArray,
+    tol: float | None = None,
+    samples: int = DEFAULT_SAMPLES,
+    steps: int = DEFAULT_STEPS,
+    optimizer: optax.GradientTransformation | None = None,
+) -> Result:
+    """Climb the simulated rate of a Markov source, then estimate it again on fresh samples.
+
+    Args:
+        channel: Any channel. With an array q, every q is simulated from the same key.
+        order: How many past inputs the next one depends on.
+        key: A JAX random key, which fixes the result.
+        tol: The width in bits that the 99.9% interval should have, at most.
+        samples: The channel uses of the final estimate. The search's effort grows in proportion.
+        steps: The steps of the search.
+        optimizer: Any optax optimiser; by default Adam with a falling learning rate.
+
+    Returns:
+        The rate of the source found, which is `params["source"]`. It is achievable, and a local
+        maximum up to noise. `converged` is false if the search was still climbing, or `tol` was
+        missed.
+    """
+    shape = kernel_shape(channel)
+    entries = step_entries(source_shape(shape[1], order)[0], shape)
+    chains, blocks = plan_chains(entries, samples)
+    steps = whole_number(steps, "steps", 1, MAX_STEPS)
+    tol = None if tol is None else tolerance(tol)
+    check_key(key)
+    search_key, pilot_key, final_key = jax.random.split(key, 3)
+
+    step_blocks = jnp.ceil(float(samples) * _STEP_SHARE / (_SEARCH_CHAINS * BLOCK)).astype(int)
+    fixed = jax.lax.stop_gradient(channel)
+    source, levelled = _search(fixed, int(order), search_key, step_blocks, steps, optimizer)
+    if tol is not None:
+        pilot = simulate(fixed, source, pilot_key, chains, blocks)
+        # Half as much again, since the pilot's own width is only an estimate.
+        extra = 1.5 * (2 * (pilot.upper - pilot.value) / tol) ** 2
+        blocks = jnp.ceil(blocks * jnp.clip(jnp.nan_to_num(extra), 1, MOST_EXTRA_SAMPLES))
+        blocks = blocks.astype(int)
+    final = simulate(channel, source, final_key, chains, blocks)
+    refuse_if_start_matters(final.value, source.probs)
+    narrow = True if tol is None else final.upper - final.lower <= tol
+    return Result(
+        value=final.value,
+        lower=final.lower,
+        upper=final.upper,
+        stderr=final.stderr,
+        converged=final.converged & levelled & narrow,
+        params={"source": source},
+    )
+
+
+@eqx.filter_jit
+@jax.default_matmul_precision("highest")
+def _search(
+    channel: Channel,
+    order: int,
+    key: PRNGKeyArray,
+    blocks: Array,
+    steps: int,
+    optimizer: optax.GradientTransformation | None,
+) -> tuple[MarkovSource, Bool[Array, "*q"]]:
+    if optimizer is None:
+        schedule = optax.cosine_decay_schedule(_LEARNING_RATE / (order + 1) ** 0.5, steps)
+        optimizer = optax.adam(schedule, b1=0.7, b2=0.95)
+
+    def at(kernel: Array) -> tuple[MarkovSource, Array]:
+        inputs = kernel.shape[1]
+        start = [jnp.zeros((inputs**depth, inputs)) for depth in range(order + 1)]
+        objective = functools.partial(_rough_rate, kernel, key, blocks)
+        run = ascend(objective, start, optimizer, steps, -1.0)
+        levelled = _has_levelled_off(run.history, jnp.asarray(_LEVELLED_OFF))
+        return MarkovSource(_probs(run.params)), levelled
+
+    return each_kernel(at, channel)
+
+
+def _probs(logits: list[Float[Array, "_ u"]]) -> Float[Array, "h u"]:
+    """Add up one table of logits for each order, over the newest symbols of the history.
+
+    The lower orders, which every sample informs, then settle first, as if they had been solved
+    beforehand and used as the start.
+    """
+    histories = len(logits[-1])
+    tables = (jnp.tile(table, (histories // len(table), 1)) for table in logits)
+    return jax.nn.softmax(sum(tables, jnp.zeros_like(logits[-1])))
+
+
+def _rough_rate(
+    kernel: Array, key: PRNGKeyArray, blocks: Array, logits: Any, step: Array
+) -> Float[Array, ""]:
+    """A noisy rate in bits, with a noisy gradient in the logits."""
+    probs = _probs(logits)
+    fixed = jax.lax.stop_gradient(probs)
+    mixing = measure_mixing(build_model(fixed, kernel))
+    window = jnp.clip(mixing.steps_until(_WINDOW_REMAINDER), BLOCK, _LONGEST_WINDOW)
+    gradient = rate_gradient(
+        fixed,
+        kernel,
+        mixing,
+        jax.random.fold_in(key, step),
+        chains=_SEARCH_CHAINS,
+        blocks=jnp.maximum(blocks, window // BLOCK),
+        window=window,
+    )
+    return (gradient.rough_rate + jnp.vdot(gradient.probs, probs - fixed)) / LN2
