@@ -1,0 +1,44 @@
+"""The entry point. A command's own imports wait until it runs, so that help comes at once."""
+
+import importlib
+import logging
+import os
+import sys
+from collections.abc import Sequence
+
+from ehjax.cli._parser import parser
+
+BAD_INPUT = 2
+INTERRUPTED = 130
+PIPE_CLOSED = 141
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit status."""
+    log, handler = logging.getLogger("ehjax"), logging.StreamHandler(sys.stderr)
+    handler.setFormatter(logging.Formatter("ehjax: %(message)s"))
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        options = parser().parse_args(arguments)
+        status = importlib.import_module(f"ehjax.cli._{options.command}").run(options)
+        sys.stdout.flush()
+        return status
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return PIPE_CLOSED
+    except (ValueError, OSError) as error:
+        log.error("error: %s", " ".join(_cause(error).split()))
+        return BAD_INPUT
+    except KeyboardInterrupt as interrupt:
+        log.error("; ".join(["interrupted", *getattr(interrupt, "__notes__", [])]))
+        # An ordinary exit would wait for the compiled code that is still running.
+        os._exit(INTERRUPTED)
+    finally:
+        log.removeHandler(handler)
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    return str(error)

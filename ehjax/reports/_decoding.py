@@ -1,0 +1,44 @@
+"""From the bytes of a file to text, in the encodings that spreadsheets and shells write."""
+
+import codecs
+
+# The mark of UTF-32 begins with that of UTF-16, so it comes first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_NOT_TEXT = {
+    b"PK\x03\x04": "a workbook or another zip archive",
+    b"\xd0\xcf\x11\xe0": "a workbook",
+    b"\x1f\x8b": "gzip-compressed",
+    b"%PDF": "a PDF",
+    b"\x89PNG": "an image",
+}
+UNREADABLE = "\N{REPLACEMENT CHARACTER}"
+
+
+def decode(data: bytes) -> str:
+    """Decode a file. Bytes of a legacy code page become `UNREADABLE`, harmless in a title."""
+    for start, kind in _NOT_TEXT.items():
+        if data.startswith(start):
+            raise ValueError(f"the file is {kind}; save the results as CSV or JSON")
+    text = data.decode(_encoding(data), errors="replace").lstrip("\ufeff").rstrip("\x1a\0")
+    if not text.strip():
+        raise ValueError("the file is empty")
+    if "\0" in text:
+        raise ValueError("the file is not text; save the results as CSV or JSON")
+    return text
+
+
+def _encoding(data: bytes) -> str:
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    # Unmarked UTF-16 shows itself by a zero beside every Latin letter and digit.
+    head = data[:1024]
+    for encoding, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
+        if high_bytes.count(0) > len(high_bytes) / 2:
+            return encoding
+    return "utf-8"

@@ -1,0 +1,86 @@
+"""Sweeps as JSON, with their settings and optimisers."""
+
+import json
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ehjax.reports._cells import VERSION, check_version, checked_columns
+from ehjax.sweeps._table import Sweep
+
+FORMAT = "ehjax-sweep"
+_MAX_ARRAY_ENTRIES = 2**26
+
+
+def json_lines(sweep: Sweep) -> Iterator[str]:
+    """Strict JSON, one row to a line."""
+    yield "{\n"
+    for name, value in {"format": FORMAT, "version": VERSION, **sweep.metadata}.items():
+        yield f" {json.dumps(name)}: {json.dumps(value)},\n"
+    yield ' "rows": ['
+    for index, row in enumerate(sweep):
+        entry = {name: _strict(cell) for name, cell in row.items()}
+        if sweep.params is not None:
+            entry["params"] = {name: _encode(a) for name, a in sweep.params[index].items()}
+        yield ("," if index else "") + "\n  " + json.dumps(entry, allow_nan=False)
+    yield "\n ]\n}\n"
+
+
+def read_json(text: str) -> Sweep:
+    try:
+        document = json.loads(text)
+    except json.JSONDecodeError as error:
+        raise ValueError(f"line {error.lineno} is not valid JSON: {error.msg}") from None
+    except RecursionError:
+        raise ValueError("the JSON is nested too deeply to be a sweep") from None
+    found = document.pop("format", None) if isinstance(document, dict) else None
+    if found != FORMAT:
+        raise ValueError(f"this is not a sweep: its format is {found!r:.40}, not {FORMAT!r}")
+    check_version(document.pop("version", None))
+    rows = document.pop("rows", None)
+    if not (rows and isinstance(rows, list) and all(isinstance(row, dict) for row in rows)):
+        raise ValueError("'rows' must be a list of one or more objects")
+    params = [_params(row.pop("params", None), number) for number, row in enumerate(rows, 1)]
+    for number, row in enumerate(rows, 1):
+        if different := sorted(row.keys() ^ rows[0].keys()):
+            raise ValueError(f"only one of rows 1 and {number} has {different[0]!r}")
+    cells = {name: [row[name] for row in rows] for name in rows[0]}
+    columns = checked_columns(cells, lambda row: f"row {row + 1}")
+    return Sweep(columns, params if any(params) else None, document)
+
+
+def _strict(value: Any) -> Any:
+    """JSON has no NaN or infinity, so they become null, "inf" and "-inf"."""
+    if isinstance(value, list):
+        return [_strict(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value
+
+
+def _encode(array: np.ndarray) -> Any:
+    if array.size > 64 and np.count_nonzero(array) < array.size / 4:
+        at = np.flatnonzero(array)
+        return {"shape": array.shape, "at": at.tolist(), "values": _encode(array.flat[at])}
+    return array.tolist() if np.isfinite(array).all() else _strict(array.tolist())
+
+
+def _decode(value: Any) -> np.ndarray:
+    if not isinstance(value, dict):
+        array = np.array(value)
+        return array if array.dtype.kind in "bif" else np.array(value, dtype=float)
+    if math.prod(map(int, value["shape"])) > _MAX_ARRAY_ENTRIES:
+        raise ValueError(f"an array is past the limit of {_MAX_ARRAY_ENTRIES:,} entries")
+    entries = _decode(value["values"])
+    array = np.zeros(value["shape"], dtype=entries.dtype)
+    array.flat[np.array(value["at"], dtype=int)] = entries
+    return array
+
+
+def _params(params: Any, number: int) -> dict[str, np.ndarray]:
+    try:
+        return {name: _decode(value) for name, value in (params or {}).items()}
+    except (ValueError, TypeError, KeyError, IndexError, AttributeError, OverflowError) as error:
+        raise ValueError(f"row {number}: its params are not arrays of numbers ({error})") from None

@@ -1,0 +1,113 @@
+"""The paper's five result figures, and two more on the capacity."""
+
+import functools
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ehjax.reports._plot import draw_curves, marker_places
+from ehjax.reports._style import Q_LABEL, RATE_LABEL, figure_in, rate_style
+from ehjax.sweeps._rates import RATES
+from ehjax.sweeps._table import Sweep
+
+# Each list runs from the highest curve to the lowest, as its legend should.
+BOUNDS = ["infinite-storage", "genie", "leakage", "capacity", "extended", "modulo", "zero-storage"]
+BINARY_SCHEMES = ["capacity", "extended", "modulo", "markov2", "markov1", "iid", "naive"]
+TERNARY_SCHEMES = ["capacity", "extended", "modulo", "markov1", "iid"]
+
+_ZOOM = (0.6, 0.7)  # where the Shannon strategies overtake modulo encoding
+_POLICY_Q = 0.5
+_POLICY_SLOTS = 12
+
+
+def write_figures(binary: Sweep, ternary: Sweep, directory: Path) -> None:
+    """Write each figure as PDF and PNG."""
+    figures: dict[str, Callable[[Axes], None]] = {
+        "binary_bounds": functools.partial(_rates, binary, BOUNDS),
+        "binary_rates": functools.partial(_rates_with_inset, binary, BINARY_SCHEMES),
+        "best_frame": functools.partial(_best_frame, binary),
+        "ternary_bounds": functools.partial(_rates, ternary, BOUNDS),
+        "ternary_rates": functools.partial(_rates_with_inset, ternary, TERNARY_SCHEMES),
+        "capacity_gaps": functools.partial(_gaps, binary),
+        "optimal_policy": functools.partial(_policy, binary),
+    }
+    for name, draw in figures.items():
+        with figure_in(directory / f"{name}.pdf", directory / f"{name}.png") as ax:
+            draw(ax)
+
+
+def _rates(table: Sweep, rates: list[str], ax: Axes, legend_at: str = "lower right") -> None:
+    handles = draw_curves(ax, _in_order(table, rates))
+    ax.legend(handles=handles, loc=legend_at, handlelength=3.2)
+    top = 1.03 * table["value"].max()
+    ax.set(xlabel=Q_LABEL, ylabel=RATE_LABEL, xlim=(0, 1), ylim=(0, top))
+
+
+def _rates_with_inset(table: Sweep, rates: list[str], ax: Axes) -> None:
+    _rates(table, rates, ax, "upper left")
+    q = np.unique(table["q"])
+    near = table.select(q=q[(q >= _ZOOM[0]) & (q <= _ZOOM[1])])
+    inset = ax.inset_axes((0.55, 0.08, 0.42, 0.44))
+    columns = _in_order(near, [rate for rate in rates if rate != "naive"])
+    draw_curves(inset, columns)
+    inset.set(xlim=_ZOOM, ylim=(columns["value"].min(), columns["value"].max()))
+    inset.tick_params(labelsize=7.5)
+    inset.locator_params(nbins=5)
+    ax.indicate_inset_zoom(inset, edgecolor="0.3", linewidth=0.5)
+
+
+def _best_frame(table: Sweep, ax: Axes) -> None:
+    for index, rate in enumerate(["modulo", "extended"]):
+        rows = _inside(table, rate)
+        frames = [params["frame"] for params in rows.params or []]
+        style = rate_style(rate, index) | {"linestyle": "none", "markersize": 3.4 - 1.6 * index}
+        style |= {"markerfacecolor": style["color"]} if index else {}
+        ax.plot(rows["q"], frames, label=RATES[rate].label, **style)
+    ax.set(xlabel=Q_LABEL, ylabel="Best frame length $N$", xlim=(0, 1), ylim=(0, None))
+    ax.locator_params(axis="y", integer=True)
+    ax.legend(loc="upper right")
+
+
+def _gaps(table: Sweep, ax: Axes) -> None:
+    capacity = _inside(table, "capacity")
+    for index, rate in enumerate(["genie", "leakage", *BINARY_SCHEMES[1:]]):
+        gap = _inside(table, rate)["value"] - capacity["value"]
+        style = rate_style(rate, index) | {"markevery": marker_places(len(gap), index)}
+        ax.plot(capacity["q"], gap, label=RATES[rate].label, **style)
+    ax.axhline(0, color="black", linewidth=0.8)
+    ax.set(xlabel=Q_LABEL, ylabel="Rate minus capacity (bits per channel use)", xlim=(0, 1))
+    ax.figure.legend(loc="outside upper center", ncols=4, columnspacing=1, handlelength=2.6)
+
+
+def _policy(table: Sweep, ax: Axes) -> None:
+    (params,) = table.select(rate="capacity", q=_POLICY_Q).params or []
+    policy = params["policy"][:_POLICY_SLOTS]
+    attempt, wait = np.nonzero(policy >= 0.005)
+    chances = np.zeros((attempt.max() + 1, (attempt + wait).max() + 1))
+    chances[attempt, attempt + wait] = policy[attempt, wait]
+    edges = np.arange(chances.shape[1] + 1) + 0.5, np.arange(len(chances) + 1) - 0.5
+    mesh = ax.pcolormesh(*edges, chances, cmap="Greys", vmin=0, vmax=1, edgecolor="0.9", lw=0.3)
+    for k, column in zip(attempt, attempt + wait, strict=True):
+        chance = chances[k, column]
+        ink = "white" if chance > 0.55 else "black"
+        ax.text(column + 1, k, f"{chance:.2f}", size=7, ha="center", va="center", color=ink)
+    ax.figure.colorbar(mesh, label=f"Probability at $q = {_POLICY_Q}$")
+    ax.set(xticks=edges[0][1:] - 0.5, yticks=edges[1][1:] - 0.5)
+    ax.set(
+        xlabel="Slot $t$ of the next attempt", ylabel="Slot $k$ of the last attempt (0: a pulse)"
+    )
+    ax.tick_params(length=0)
+    ax.grid(False)
+
+
+def _in_order(table: Sweep, rates: list[str]) -> dict[str, Any]:
+    parts = [table.select(rate=rate) for rate in rates]
+    return {name: np.concatenate([part[name] for part in parts]) for name in table.columns}
+
+
+def _inside(table: Sweep, rate: str) -> Sweep:
+    """The rows of one rate without q = 0 and q = 1, where no frame or policy is the best."""
+    return table.select(rate=rate, q=np.setdiff1d(table["q"], [0.0, 1.0]))

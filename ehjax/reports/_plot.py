@@ -1,0 +1,149 @@
+"""Drawing a sweep, with its brackets as bands."""
+
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ehjax.reports._files import check_sweep
+from ehjax.reports._style import Q_LABEL, RATE_LABEL, rate_style, setting_style
+from ehjax.sweeps._layout import Columns, fixed_settings, plain, varying_settings
+from ehjax.sweeps._rates import RATES
+from ehjax.sweeps._settings import RESULT_COLUMNS
+from ehjax.sweeps._table import Sweep
+
+MAX_CURVES = 60
+_MOST_LABELS_INSIDE = 9
+_MARKERS_PER_CURVE = 9
+
+
+def plot_sweep(sweep: Sweep, ax: Axes | None = None, *, x: str | None = None) -> Axes:
+    """Draw one curve for each rate and setting, with its bracket as a band.
+
+    Points that did not converge are crossed, and the legend says which curves rest on simulation
+    or use feedback.
+
+    Args:
+        sweep: What `sweep` or `load_sweep` returned.
+        ax: The Matplotlib axes to draw on; by default those of a new pyplot figure.
+        x: The column along the horizontal axis. By default q, or the swept setting if there is
+            only one q.
+
+    Returns:
+        The axes. Save them with `ax.figure.savefig(path)`.
+    """
+    check_sweep(sweep)
+    columns = sweep.columns
+    x = _horizontal(columns, x)
+    _curves(columns, x)  # refuse before a figure is opened
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.figure(layout="constrained").add_subplot()
+    handles = draw_curves(ax, columns, x)
+    outside = {"loc": "upper left", "bbox_to_anchor": (1.01, 1)}
+    place = outside if len(handles) > _MOST_LABELS_INSIDE else {"loc": _free_corner(ax, x)}
+    ax.legend(handles, [handle.get_label() for handle in handles], handlelength=3.2, **place)
+    ax.set(xlabel=Q_LABEL if x == "q" else _as_text(x), ylabel=RATE_LABEL)
+    if columns[x].dtype.kind == "i":
+        ax.locator_params(axis="x", integer=True)
+    one_q = f"q = {plain(columns['q'][0])}" if x != "q" and np.ptp(columns["q"]) == 0 else ""
+    ax.set_title(_as_text(", ".join(filter(None, [one_q, fixed_settings(columns)]))), size="medium")
+    return ax
+
+
+def draw_curves(ax: Axes, columns: Columns, x: str = "q") -> list[Any]:
+    """Draw the curves and their bands, and return what belongs in the legend."""
+    curves = _curves(columns, x)
+    rates = list(dict.fromkeys((rate, feedback) for rate, feedback, _ in curves))
+    settings = list(dict.fromkeys(setting for *_, setting in curves))
+    handles = []
+    for index, ((rate, feedback, setting), rows) in enumerate(curves.items()):
+        if len(settings) > 1 or len(dict(rates)) < len(rates):
+            style = setting_style(rates.index((rate, feedback)), settings.index(setting))
+        else:
+            style = rate_style(rate, index)
+        notes = ["with feedback"] * feedback + ["simulated"] * bool(columns["stderr"][rows].any())
+        name = RATES[rate].label if rate in RATES else rate
+        label = ", ".join(filter(None, [name, setting])) + f" ({', '.join(notes)})" * bool(notes)
+        points = (columns[column][rows] for column in (x, "value", "lower", "upper"))
+        handles.append(_draw_curve(ax, *points, style | {"label": _as_text(label)}, index))
+    failed = ~columns["converged"]
+    if failed.any():
+        cross = {"color": "black", "markersize": 8, "label": "Did not converge"}
+        handles += ax.plot(columns[x][failed], columns["value"][failed], "x", **cross)
+    return handles
+
+
+def needs_outside_legend(columns: Columns, x: str | None) -> bool:
+    curves = _curves(columns, _horizontal(columns, x))
+    return len(curves) + (not columns["converged"].all()) > _MOST_LABELS_INSIDE
+
+
+def marker_places(points: int, index: int) -> slice:
+    """A few of the points, shifted from curve to curve so that close curves stay apart."""
+    step = max(points // _MARKERS_PER_CURVE, 1) if points > 2 * _MARKERS_PER_CURVE else 1
+    return slice(index * max(round(0.38 * step), 1) % step, None, step)
+
+
+def _draw_curve(
+    ax: Axes,
+    x: np.ndarray,
+    value: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    style: dict[str, Any],
+    index: int,
+) -> Any:
+    if x[0] == x[-1]:
+        ax.vlines(x, lower, upper, color=style["color"], alpha=0.3, linewidth=6)
+        style["marker"] = style["marker"] or "*"
+    else:
+        ax.fill_between(x, lower, upper, color=style["color"], alpha=0.2, linewidth=0)
+    return ax.plot(x, value, markevery=marker_places(len(x), index), **style)[0]
+
+
+def _curves(columns: Columns, x: str) -> dict[tuple[str, bool, str], np.ndarray]:
+    """The rows of each rate, feedback and setting, in the order of x."""
+    varying = varying_settings(columns) + ["q"] * bool(np.ptp(columns["q"]))
+    names = [name for name in varying if name != x]
+    rows = defaultdict(list)
+    keys = zip(*(columns[name].tolist() for name in ("rate", "feedback", *names)), strict=True)
+    for row, (rate, feedback, *values) in enumerate(keys):
+        setting = ", ".join(f"{n} = {plain(v)}" for n, v in zip(names, values, strict=True))
+        rows[rate, feedback, setting].append(row)
+        if len(rows) > MAX_CURVES:
+            raise ValueError(
+                f"one curve for each {' and '.join(['rate', *names])} is past the limit of "
+                f"{MAX_CURVES} curves; draw fewer rows, or choose another x"
+            )
+    return {
+        key: np.array(members)[np.argsort(columns[x][members], kind="stable")]
+        for key, members in rows.items()
+    }
+
+
+def _horizontal(columns: Columns, x: str | None) -> str:
+    numeric = [
+        name
+        for name, values in columns.items()
+        if name not in RESULT_COLUMNS and values.dtype.kind in "if"
+    ]
+    if x is None:
+        swept = [name for name in varying_settings(columns) if name in numeric]
+        return swept[0] if swept and np.ptp(columns["q"]) == 0 else "q"
+    if x != "q" and x not in numeric:
+        raise ValueError(f"x must be one of {', '.join(['q', *numeric])}, got {x!r}")
+    return x
+
+
+def _free_corner(ax: Axes, x: str) -> str:
+    # Searching for the best place is slow on many points; against q the rates always rise.
+    many = sum(np.size(line.get_xdata()) for line in ax.lines) > 10_000
+    return "lower right" if many and x == "q" else "best"
+
+
+def _as_text(label: str) -> str:
+    """Keep Matplotlib from reading a label as mathematics."""
+    return label.replace("$", r"\$")

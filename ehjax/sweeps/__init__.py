@@ -1,0 +1,1 @@
+"""Named rates over grids: batching, sharding and resuming."""

@@ -1,0 +1,92 @@
+"""Finished chunks on disk, from which the same sweep resumes."""
+
+import contextlib
+import json
+import logging
+import os
+import shutil
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from ehjax.sweeps._atomic import check_writable, replacing
+from ehjax.sweeps._piece import FIELDS, Piece
+
+FORMAT, VERSION = "ehjax-checkpoint", 1
+_DAMAGE = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error)
+
+_log = logging.getLogger("ehjax")
+
+
+class Checkpoint:
+    """The chunks of one sweep, in a folder named by the fingerprint of its settings.
+
+    Sweeps with other settings have other folders, so they neither mix nor destroy each other.
+    """
+
+    def __init__(
+        self, directory: str | os.PathLike[str], fingerprint: str, description: dict[str, Any]
+    ) -> None:
+        check_writable(Path(directory), directory=True)
+        self._folder = Path(directory) / fingerprint
+        self._description = {"format": FORMAT, "version": VERSION, **description}
+        self._has_failed = False
+
+    def load(self, size: int) -> Iterator[Piece]:
+        """The saved chunks. A damaged one is left out, and so computed again."""
+        if not self._folder.is_dir():
+            self._report_other_settings()
+        for path in sorted(self._folder.glob("*.npz")):
+            try:
+                piece = Piece.from_bytes(path.read_bytes())
+                rows = piece.rows
+                if piece.figures.shape != (len(FIELDS), len(rows)) or rows.max() >= size:
+                    raise ValueError("its rows do not fit the sweep")
+            except _DAMAGE:
+                _log.warning("%s is damaged; its rows will be computed again", path)
+                with contextlib.suppress(OSError):
+                    path.unlink()
+            else:
+                yield piece
+
+    def save(self, piece: Piece) -> None:
+        """Save a chunk. A full disk must not end a sweep that can still finish in memory."""
+        settings = self._folder / "settings.json"
+        try:
+            if not settings.exists():
+                with replacing(settings) as file:
+                    file.write(json.dumps(self._description, indent=1).encode() + b"\n")
+            with replacing(self._folder / f"{piece.rows[0]}-{piece.rows[-1]}.npz") as file:
+                file.write(piece.to_bytes())
+        except OSError as error:
+            if not self._has_failed:
+                _log.warning("cannot save to %s (%s); going on", self._folder, error.strerror)
+            self._has_failed = True
+
+    def _report_other_settings(self) -> None:
+        for path in sorted(self._folder.parent.glob("*/settings.json")):
+            with contextlib.suppress(OSError, ValueError, AttributeError):
+                saved = json.loads(path.read_bytes())
+                _log.warning(
+                    "the settings have changed (%s) since %s was saved; "
+                    "it is kept but not used, and this sweep starts afresh",
+                    ", ".join(_differences(saved, self._description)),
+                    path.parent,
+                )
+
+
+def discard(directory: Path, fingerprint: str) -> None:
+    """Remove one sweep's chunks, and the directory if nothing else is in it."""
+    shutil.rmtree(directory / fingerprint, ignore_errors=True)
+    with contextlib.suppress(OSError):
+        directory.rmdir()
+
+
+def _differences(old: dict[str, Any], new: dict[str, Any]) -> Iterator[str]:
+    for name, value in new.items():
+        if isinstance(value, dict) and isinstance(old.get(name), dict):
+            yield from _differences(old[name], value)
+        elif old.get(name) != value:
+            yield name

@@ -1,0 +1,154 @@
+"""Named rates over a grid of q and channel settings."""
+
+import os
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+import ehjax
+from ehjax.core._checks import tolerance, whole_number
+from ehjax.sweeps._channels import built_in_channel, combinations, q_grid, setting_values
+from ehjax.sweeps._checkpoint import Checkpoint
+from ehjax.sweeps._grid import MAX_ROWS, check_size
+from ehjax.sweeps._piece import FIELDS, Collector
+from ehjax.sweeps._plan import Request, covering_rates, fingerprint, survey
+from ehjax.sweeps._rates import rate_names
+from ehjax.sweeps._run import run
+from ehjax.sweeps._table import Sweep
+
+POINTS_THAT_KEEP_PARAMS = 2_000
+
+
+def sweep(
+    q: Any,
+    rates: str | Iterable[str] | None = None,
+    *,
+    channel: Callable[..., Any] | None = None,
+    tol: float | None = None,
+    seed: int = 0,
+    feedback: bool = False,
+    effort: int | None = None,
+    keep_params: bool | None = None,
+    chunk_size: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool = False,
+    **settings: Any,
+) -> Sweep:
+    """Compute named rates at every q, and at every value of any further setting.
+
+    The work is shared between all local devices, and between all processes if `jax.distributed`
+    is running. The result depends on neither, nor on the chunk size.
+
+    Args:
+        q: A number, a list or array, or text such as `"0.05:0.95:0.01"` (stop included).
+        rates: Names such as `["capacity", "markov2"]` or `"genie,leakage"`. By default those of
+            genie, leakage, capacity, extended and modulo that cover the channel.
+        channel: A function `channel(q, **settings)` that builds a channel of your own from one
+            plain float. By default an `EnergyHarvestingChannel` with the settings below.
+        tol: The bracket width asked of every rate; by default each rate's own.
+        seed: Every simulated row uses `jax.random.key(seed)`.
+        feedback: Whether `capacity` is the capacity with feedback.
+        effort: Passed to `capacity`, whose general bracket it tightens.
+        keep_params: Whether to keep each row's optimiser. By default they are kept for up to
+            2,000 points, since they are far larger than the rows.
+        chunk_size: How many points are computed between saves, rounded up to whole batches.
+        checkpoint: A directory for finished chunks, from which the same call resumes.
+        progress: Whether to show progress on standard error.
+        **settings: Each a value, or a list to sweep over. The built-in channel has `battery`,
+            `alphabet`, `crossover`, `erasure`, `miss`, `harvest_size`, `burstiness`, `discharge`,
+            `harvest_first`, `strategies` (`"all"` or `"threshold"`) and `costs` (one list).
+
+    Returns:
+        One row for each combination of settings, each q and each rate, in that order.
+    """
+    if channel is not None and not callable(channel):
+        raise ValueError(
+            "channel must be a function from q to a channel, such as "
+            f"lambda q: EnergyHarvestingChannel(q, battery=2); got {type(channel).__name__}"
+        )
+    grid, names = q_grid(q), None if rates is None else rate_names(rates)
+    values = setting_values(settings, built_in=channel is None)
+    chosen = combinations(values)
+    points = len(grid) * len(chosen)
+    check_size(points, "points")
+    if chunk_size is not None:
+        chunk_size = whole_number(chunk_size, "chunk_size", 1, MAX_ROWS)
+    with jax.enable_x64(True):
+        channels = survey(channel or built_in_channel, grid, chosen)
+        names = covering_rates(names, channels.kinds)
+    request = Request(
+        q=grid,
+        settings=chosen,
+        make_channel=channel or built_in_channel,
+        rates=names,
+        tol=None if tol is None else tolerance(tol),
+        seed=whole_number(seed, "seed", 0, 2**32 - 1),
+        capacity_options=_capacity_options(names, feedback, effort),
+        keep_params=points <= POINTS_THAT_KEEP_PARAMS if keep_params is None else bool(keep_params),
+    )
+    check_size(request.size, "rows")
+
+    metadata = _metadata(request, values)
+    description = {**metadata, "grid": channels.digest, "optimisers": request.keep_params}
+    metadata["fingerprint"] = identity = fingerprint(description)
+    saved = None if checkpoint is None else Checkpoint(checkpoint, identity, description)
+    return _table(request, run(request, identity, saved, chunk_size, progress), metadata)
+
+
+def _capacity_options(rates: list[str], feedback: bool, effort: int | None) -> dict[str, Any]:
+    if feedback not in (True, False):
+        raise ValueError(f"feedback must be True or False, got {feedback!r}")
+    options: dict[str, Any] = {"feedback": True} if feedback else {}
+    if effort is not None:
+        options["effort"] = whole_number(effort, "effort", 0, 10)
+    if options and "capacity" not in rates:
+        raise ValueError(f"{next(iter(options))} applies only to capacity; add it to the rates")
+    return options
+
+
+def _metadata(request: Request, values: dict[str, list[Any]]) -> dict[str, Any]:
+    import equinox
+    import jaxlib
+    import optax
+
+    own = request.make_channel is not built_in_channel
+    return {
+        "packages": {
+            package.__name__: package.__version__
+            for package in (ehjax, jax, jaxlib, equinox, optax, np)
+        },
+        "settings": {
+            "rates": request.rates,
+            "tol": request.tol,
+            "feedback": "feedback" in request.capacity_options,
+            "effort": request.capacity_options.get("effort"),
+            "channel": getattr(request.make_channel, "__name__", "function") if own else None,
+            **{name: listed[0] if len(listed) == 1 else listed for name, listed in values.items()},
+        },
+        "seed": request.seed,
+    }
+
+
+def _table(request: Request, collected: Collector, metadata: dict[str, Any]) -> Sweep:
+    shape = (len(request.settings), len(request.q), len(request.rates))
+
+    def along(axis: int, values: Any) -> np.ndarray:
+        array = np.asarray(values)
+        if (array == array[0]).all():
+            return np.broadcast_to(array[0], request.size)  # a constant column takes no memory
+        other_axes = tuple(other for other in range(3) if other != axis)
+        return np.broadcast_to(np.expand_dims(array, other_axes), shape).flatten()
+
+    with_feedback = "feedback" in request.capacity_options
+    columns = {"q": np.array(along(1, request.q)), "rate": along(2, request.rates)}
+    columns |= dict(zip(FIELDS, collected.figures, strict=True))
+    columns["converged"] = columns["converged"] == 1
+    columns["feedback"] = along(2, [with_feedback and name == "capacity" for name in request.rates])
+    for name in request.settings[0]:
+        columns[name] = along(0, [chosen[name] for chosen in request.settings])
+    params = None
+    if request.keep_params:
+        params = [collected.params.get(row, {}) for row in range(request.size)]
+    return Sweep(columns, params, metadata)

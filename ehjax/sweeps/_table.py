@@ -1,0 +1,84 @@
+"""The rows of a sweep."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ehjax.sweeps._layout import html_table, layout, text_table
+
+_ROWS_AT_ONCE = 10_000
+_LINES_SHOWN = 25
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sweep:
+    """A table with one row for each setting, q and rate, as `sweep` and `load_sweep` return it.
+
+    `table["value"]` is a column, and `len(table)` the number of rows.
+
+    Attributes:
+        columns: NumPy arrays by name: `q`, `rate`, `value`, `lower`, `upper`, `stderr`,
+            `converged`, `feedback`, and then the channel's settings.
+        params: Each row's optimiser as NumPy arrays by name, or None if they were not kept.
+        metadata: The package versions, the settings and the seed.
+    """
+
+    columns: dict[str, np.ndarray]
+    params: list[dict[str, np.ndarray]] | None = None
+    metadata: dict[str, Any] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.columns["q"])
+
+    def __getitem__(self, column: str) -> np.ndarray:
+        if column not in self.columns:
+            raise KeyError(
+                f"no column {column!r}; there are {', '.join(self.columns)}. "
+                "For the rows of one rate use select(rate=...)"
+            )
+        return self.columns[column]
+
+    def __iter__(self) -> Iterator[dict[str, Any]]:
+        for start in range(0, len(self), _ROWS_AT_ONCE):
+            part = [
+                array[start : start + _ROWS_AT_ONCE].tolist() for array in self.columns.values()
+            ]
+            for cells in zip(*part, strict=True):
+                yield dict(zip(self.columns, cells, strict=True))
+
+    def rows(self) -> list[dict[str, Any]]:
+        """The rows as plain dictionaries, which `pandas.DataFrame` accepts."""
+        return list(self)
+
+    def select(self, **wanted: Any) -> "Sweep":
+        """The rows with these values, such as `select(rate="capacity", battery=2)`.
+
+        A list stands for any of its values. Floats match to twelve digits, so that `q=0.3` finds
+        its row in a grid from `numpy.linspace`.
+        """
+        keep = np.ones(len(self), dtype=bool)
+        for name, values in wanted.items():
+            if name not in self.columns:
+                raise ValueError(f"no column {name!r}; there are {', '.join(self.columns)}")
+            keep &= np.any([_matches(self[name], value) for value in np.ravel(values)], axis=0)
+            if not keep.any():
+                raise ValueError(f"no row has {name} = {values!r}")
+        return Sweep(
+            {name: array[keep] for name, array in self.columns.items()},
+            None if self.params is None else [self.params[row] for row in np.flatnonzero(keep)],
+            self.metadata,
+        )
+
+    def __repr__(self) -> str:
+        return text_table(layout(self.columns, most_lines=_LINES_SHOWN))
+
+    def _repr_html_(self) -> str:
+        return html_table(layout(self.columns, most_lines=_LINES_SHOWN))
+
+
+def _matches(column: np.ndarray, value: Any) -> np.ndarray:
+    if column.dtype.kind == "f" and value.dtype.kind == "f":
+        return np.isclose(column, value, rtol=1e-12, atol=0)
+    return column == value
