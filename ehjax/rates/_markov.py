@@ -1,0 +1,57 @@
+"""The best Markov Shannon strategy on any channel."""
+
+from typing import Any, Literal
+
+import jax
+from jaxtyping import PRNGKeyArray
+
+from ehjax.channels._batching import Channel
+from ehjax.channels._source import MAX_ORDER, source_shape
+from ehjax.channels._unit_battery import require_unit_battery, unit_battery_obstacle
+from ehjax.core._checks import whole_number
+from ehjax.core._precision import require_float64
+from ehjax.core._result import Result
+from ehjax.rates._markov_exact import exact_markov_rate
+from ehjax.rates._markov_simulated import simulated_markov_rate
+
+
+@require_float64
+def markov_rate(
+    channel: Channel,
+    order: int = 0,
+    *,
+    tol: float | None = None,
+    method: Literal["auto", "exact", "simulate"] = "auto",
+    horizon: int | None = None,
+    key: PRNGKeyArray | None = None,
+    **simulation: Any,
+) -> Result:
+    """The rate of the best Markov source of Shannon strategies that a local search finds.
+
+    The bracket is that of the source returned, so its lower end is achievable. On the noiseless
+    unit battery it is exact. Elsewhere the source is optimised by simulation and its rate is
+    estimated again on fresh samples.
+
+    Args:
+        channel: Any channel.
+        order: How many past strategies the next depends on, from 0 (i.i.d.) to 8.
+        tol: The bracket width wanted, in bits. By default 1e-7 if exact, and none if simulated.
+        method: "simulate" forces simulation, and "exact" refuses it.
+        horizon: If exact, how many past slots the receiver's prediction may use.
+        key: If simulated, the random key; by default `jax.random.key(0)`.
+        **simulation: If simulated, `samples` for the last estimate and `steps` for the search.
+
+    Returns:
+        `params["source"]` is the `MarkovSource`.
+    """
+    order = whole_number(order, "the Markov order", 0, MAX_ORDER)
+    if method not in ("auto", "exact", "simulate"):
+        raise ValueError(f"method must be 'auto', 'exact' or 'simulate', got {method!r}")
+    if method == "simulate" or (method == "auto" and unit_battery_obstacle(channel)):
+        key = jax.random.key(0) if key is None else key
+        return simulated_markov_rate(channel, order, key=key, tol=tol, **simulation)
+    channel = require_unit_battery(channel, "the exact markov_rate", "method='simulate'")
+    if unknown := simulation.keys() - {"samples", "steps"}:
+        raise TypeError(f"markov_rate got an unexpected keyword argument {unknown.pop()!r}")
+    source_shape(channel.alphabet, order)
+    return exact_markov_rate(channel, order, 1e-7 if tol is None else tol, horizon)
