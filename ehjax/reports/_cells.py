@@ -36,7 +36,8 @@ def checked_columns(cells: dict[str, list[Any]], place: Callable[[int], str]) ->
         raise ValueError("the file has no rows")
     cells = {"feedback": [False] * len(cells["q"])} | cells
     columns = {}
-    for name in dict.fromkeys([*RESULT_COLUMNS, *cells]):
+    known_first = [name for name in (*RESULT_COLUMNS, *SETTINGS) if name in cells]
+    for name in dict.fromkeys([*known_first, *cells]):
         convert = _converter(name, cells[name])
         values = []
         for row, cell in enumerate(cells[name]):
@@ -98,7 +99,10 @@ def _text(cell: Any) -> str:
         raise ValueError("a text of 1 to 200 characters is needed")
     if UNREADABLE in str(cell):
         raise ValueError("its encoding is unknown, so save the file as UTF-8")
-    return " ".join(str(cell).split())
+    text = " ".join(str(cell).split())
+    if re.search(r"[\x00-\x1f\x7f]", text):
+        raise ValueError("it holds a control character")
+    return text
 
 
 def _check_figures(columns: dict[str, np.ndarray], place: Callable[[int], str]) -> None:
@@ -107,7 +111,7 @@ def _check_figures(columns: dict[str, np.ndarray], place: Callable[[int], str]) 
     )
     lost_point = "; a spreadsheet may have dropped its decimal point"
     faults = {
-        "q = {q:g} is outside [0, 1]" + lost_point: ~((q >= 0) & (q <= 1)),
+        "q = {q:g} is outside [0, 1]": ~((q >= 0) & (q <= 1)),
         "the value {value:g} is no rate in bits" + lost_point: abs(value) > _MOST_BITS,
         "the upper end {upper:g} is no rate in bits" + lost_point: np.isfinite(upper)
         & (upper > _MOST_BITS),
@@ -118,6 +122,6 @@ def _check_figures(columns: dict[str, np.ndarray], place: Callable[[int], str]) 
         & np.isnan([value, lower, upper, stderr]).any(axis=0),
     }
     for message, faulty in faults.items():
-        for row in np.flatnonzero(faulty):
+        for row in np.flatnonzero(faulty)[:1].tolist():
             figures = {name: array[row] for name, array in columns.items()}
             raise ValueError(f"{place(row)}: {message.format_map(figures)}")

@@ -45,11 +45,14 @@ def read_csv(text: str) -> Sweep:
         for column, cell in zip(cells, row, strict=True):
             column.append(shared.setdefault(cell, cell))
     named = {name: column for name, column in zip(header, cells, strict=True) if name}
-    for version in set(named.pop(_VERSION_COLUMN, ())):
+    for version in set(named.pop(_VERSION_COLUMN, ())) - {""}:
         check_version(version)
-    for name in [name for name in named if name not in _KNOWN and "" in named[name]]:
-        _log.warning("the column %r has empty cells, so it is no setting and is left out", name)
-        del named[name]
+    # An unknown column is a setting of the user's own channel, or else a note added later.
+    is_built_in = named.keys() >= SETTINGS.keys()
+    for name in [name for name in named if name not in _KNOWN]:
+        if is_built_in or "" in named[name]:
+            _log.warning("the column %r is no setting of the channel and is left out", name)
+            del named[name]
     return Sweep(checked_columns(named, lambda row: f"line {line_numbers[row]}"))
 
 
@@ -76,7 +79,7 @@ def _rows(
         for raw in reader:
             number, row = header_line + reader.line_num, [cell.strip() for cell in raw]
             is_header = "rate" in map(str.lower, row) and list(map(_column_name, row)) == header
-            if not any(row) or is_header or row[0].startswith("#"):
+            if not any(row) or is_header or row[0].startswith("# "):
                 continue
             if len(row) < width or any(row[len(header) :]):
                 commas = delimiter == "," and len(row) > width

@@ -39,7 +39,7 @@ def write_figures(binary: Sweep, ternary: Sweep, directory: Path) -> None:
             draw(ax)
 
 
-def _rates(table: Sweep, rates: list[str], ax: Axes, legend_at: str = "lower right") -> None:
+def _rates(table: Sweep, rates: list[str], ax: Axes, legend_at: Any = "lower right") -> None:
     handles = draw_curves(ax, _in_order(table, rates))
     ax.legend(handles=handles, loc=legend_at, handlelength=3.2)
     top = 1.03 * table["value"].max()
@@ -75,8 +75,8 @@ def _gaps(table: Sweep, ax: Axes) -> None:
     capacity = _inside(table, "capacity")
     for index, rate in enumerate(["genie", "leakage", *BINARY_SCHEMES[1:]]):
         gap = _inside(table, rate)["value"] - capacity["value"]
-        style = rate_style(rate, index) | {"markevery": marker_places(len(gap), index)}
-        ax.plot(capacity["q"], gap, label=RATES[rate].label, **style)
+        style, places = rate_style(rate, index), marker_places(len(gap), index)
+        ax.plot(capacity["q"], gap, label=RATES[rate].label, markevery=places, **style)
     ax.axhline(0, color="black", linewidth=0.8)
     ax.set(xlabel=Q_LABEL, ylabel="Rate minus capacity (bits per channel use)", xlim=(0, 1))
     ax.figure.legend(loc="outside upper center", ncols=4, columnspacing=1, handlelength=2.6)
@@ -90,7 +90,7 @@ def _policy(table: Sweep, ax: Axes) -> None:
     chances[attempt, attempt + wait] = policy[attempt, wait]
     edges = np.arange(chances.shape[1] + 1) + 0.5, np.arange(len(chances) + 1) - 0.5
     mesh = ax.pcolormesh(*edges, chances, cmap="Greys", vmin=0, vmax=1, edgecolor="0.9", lw=0.3)
-    for k, column in zip(attempt, attempt + wait, strict=True):
+    for k, column in zip(attempt.tolist(), (attempt + wait).tolist(), strict=True):
         chance = chances[k, column]
         ink = "white" if chance > 0.55 else "black"
         ax.text(column + 1, k, f"{chance:.2f}", size=7, ha="center", va="center", color=ink)

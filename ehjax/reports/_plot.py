@@ -43,7 +43,7 @@ def plot_sweep(sweep: Sweep, ax: Axes | None = None, *, x: str | None = None) ->
         ax = pyplot.figure(layout="constrained").add_subplot()
     handles = draw_curves(ax, columns, x)
     outside = {"loc": "upper left", "bbox_to_anchor": (1.01, 1)}
-    place = outside if len(handles) > _MOST_LABELS_INSIDE else {"loc": _free_corner(ax, x)}
+    place: Any = outside if len(handles) > _MOST_LABELS_INSIDE else {"loc": _free_corner(ax, x)}
     ax.legend(handles, [handle.get_label() for handle in handles], handlelength=3.2, **place)
     ax.set(xlabel=Q_LABEL if x == "q" else _as_text(x), ylabel=RATE_LABEL)
     if columns[x].dtype.kind == "i":
@@ -67,8 +67,8 @@ def draw_curves(ax: Axes, columns: Columns, x: str = "q") -> list[Any]:
         notes = ["with feedback"] * feedback + ["simulated"] * bool(columns["stderr"][rows].any())
         name = RATES[rate].label if rate in RATES else rate
         label = ", ".join(filter(None, [name, setting])) + f" ({', '.join(notes)})" * bool(notes)
-        points = (columns[column][rows] for column in (x, "value", "lower", "upper"))
-        handles.append(_draw_curve(ax, *points, style | {"label": _as_text(label)}, index))
+        points = [columns[column][rows] for column in (x, "value", "lower", "upper")]
+        handles.append(_draw_curve(ax, points, style | {"label": _as_text(label)}, index))
     failed = ~columns["converged"]
     if failed.any():
         cross = {"color": "black", "markersize": 8, "label": "Did not converge"}
@@ -87,15 +87,8 @@ def marker_places(points: int, index: int) -> slice:
     return slice(index * max(round(0.38 * step), 1) % step, None, step)
 
 
-def _draw_curve(
-    ax: Axes,
-    x: np.ndarray,
-    value: np.ndarray,
-    lower: np.ndarray,
-    upper: np.ndarray,
-    style: dict[str, Any],
-    index: int,
-) -> Any:
+def _draw_curve(ax: Axes, points: list[np.ndarray], style: dict[str, Any], index: int) -> Any:
+    x, value, lower, upper = points
     if x[0] == x[-1]:
         ax.vlines(x, lower, upper, color=style["color"], alpha=0.3, linewidth=6)
         style["marker"] = style["marker"] or "*"

@@ -1,0 +1,169 @@
+import errno
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from ehjax import Sweep, load_sweep, save_sweep
+from ehjax.reports import _files
+
+SAMPLES = Path(__file__).parents[1] / "samples"
+CSV = (SAMPLES / "sweep.csv").read_text()
+
+
+def european(text):
+    return text.replace(",", ";").replace(".", ",")
+
+
+def with_header(change):
+    header, rest = CSV.split("\n", 1)
+    return f"{change(header)}\n{rest}"
+
+
+def each_line(change):
+    return "\n".join(map(change, CSV.splitlines()))
+
+
+def with_cell(column, text):
+    lines = [line.split(",") for line in CSV.splitlines()]
+    lines[2][lines[0].index(column)] = text
+    return "\n".join(map(",".join, lines))
+
+
+def load(tmp_path, content):
+    path = tmp_path / "results"
+    path.write_bytes(content.encode() if isinstance(content, str) else content)
+    return load_sweep(path)
+
+
+def test_the_samples_open_and_agree():
+    from_json, from_csv = load_sweep(SAMPLES / "sweep.json"), load_sweep(SAMPLES / "sweep.csv")
+    assert from_json.rows() == from_csv.rows()
+    row = from_json.select(q=0.5, rate="modulo")
+    assert row["value"][0] == pytest.approx(0.593909540, abs=1e-9)
+    assert row.params[0]["frame"] == 6
+    assert from_json.metadata["seed"] == 0
+    assert "jax" in from_json.metadata["packages"]
+
+
+@pytest.mark.parametrize("name", ["sweep.json", "sweep.csv"])
+def test_saving_what_was_loaded_gives_the_same_bytes(tmp_path, name):
+    save_sweep(load_sweep(SAMPLES / name), tmp_path / "new" / name)
+    assert (tmp_path / "new" / name).read_bytes() == (SAMPLES / name).read_bytes()
+
+
+@pytest.mark.parametrize("name", ["odd.json", "odd.csv"])
+def test_failed_rows_and_own_settings_survive(tmp_path, name):
+    columns = {"q": [0.1, 0.2], "rate": ['a, "b"', "capacity"], "value": [np.nan, 0.1]}
+    columns |= {"lower": [np.nan, 0.1], "upper": [np.nan, np.inf], "stderr": [0.0, 0.0]}
+    columns |= {"converged": [False, False], "feedback": [False, True]}
+    columns |= {"Taps": [1, 2], "leak": [0.5, 1.0], "mode": ["é", "b"], "on": [True, False]}
+    params = [{"policy": np.eye(20) / 3, "rho": np.array([-np.inf, np.nan, 1])}, {}]
+    table = Sweep({key: np.array(values) for key, values in columns.items()}, params)
+    save_sweep(table, tmp_path / name)
+    loaded = load_sweep(tmp_path / name)
+    np.testing.assert_equal(loaded.columns, table.columns)
+    assert [a.dtype for a in loaded.columns.values()] == [a.dtype for a in table.columns.values()]
+    if name.endswith("json"):
+        np.testing.assert_equal(loaded.params, params)
+        json.loads((tmp_path / name).read_text(), parse_constant=pytest.fail)
+
+
+SPREADSHEETS = {
+    "byte-order mark": CSV.encode("utf-8-sig"),
+    "UTF-16 with tabs": CSV.replace(",", "\t").encode("utf-16"),
+    "unmarked UTF-16": CSV.encode("utf-16-be"),
+    "CRLF": CSV.replace("\n", "\r\n"),
+    "CR": CSV.replace("\n", "\r"),
+    "decimal commas": european(CSV),
+    "quoted decimal commas": each_line(lambda x: '"' + european(x).replace(";", '","') + '"'),
+    "separator line": "sep=;\n" + european(CSV),
+    "upper case": CSV.upper(),
+    "German truth": european(CSV).replace("true", "WAHR").replace("false", "FALSCH"),
+    "spaced header": with_header(lambda h: h.title().replace(",", ", ").replace("_", " ")),
+    "empty rows": CSV.replace("\n", "\n\n,,,\n"),
+    "title in a code page": ("Kapazität, q, März\n\n" + CSV).encode("cp1252"),
+    "empty columns": each_line(lambda line: f",{line},,"),
+    "other order": each_line(lambda line: ",".join(line.split(",")[::-1])),
+    "a column of notes": each_line(lambda line: line + ",note"),
+}
+
+
+@pytest.mark.parametrize("name", SPREADSHEETS)
+def test_a_csv_from_a_spreadsheet_reads_the_same(tmp_path, name):
+    read, original = load(tmp_path, SPREADSHEETS[name]), load(tmp_path, CSV)
+    assert read.rows() == original.rows()
+    assert list(read.columns) == list(original.columns)
+
+
+JSON = (SAMPLES / "sweep.json").read_text()
+DAMAGED = {
+    "the file is empty": "",
+    "no rows": CSV.splitlines()[0],
+    "no header": "a,b\n1,2\n",
+    "'lower' is missing": with_header(lambda header: header.replace("lower", "")),
+    "'upper' stands twice": with_header(lambda header: header.replace("lower", "upper")),
+    "decimal commas need semicolons": CSV.replace(".", ","),
+    r"line \d+ has \d+ cells": CSV[:-30],
+    "line 3: q is '#VALUE!'": with_cell("q", "#VALUE!"),
+    "line 3: value is '61%'": with_cell("value", "61%"),
+    "thousands separator": with_cell("value", "6.112.849"),
+    "dropped its decimal point": with_cell("upper", "6112849"),
+    "line 3: .* outside its bracket": with_cell("value", "0.99"),
+    "converged but a figure is missing": with_cell("lower", "nan"),
+    "true or false": with_cell("converged", "maybe"),
+    "save the file as UTF-8": with_cell("rate", "Kapazität").encode("cp1252"),
+    "format version '2'": with_cell("format_version", "2"),
+    "workbook": b"PK\x03\x04" + bytes(20),
+    "not valid JSON": JSON[:-40],
+    "format version 2": JSON.replace('"version": 1', '"version": 2'),
+    "not a sweep": '{"format": "ehjax-certificate"}',
+    "nested too deeply|not valid JSON": "[" * 100_000,
+    "rows 1 and 2 has 'lower'": JSON.replace('"lower"', '"lowest"', 1),
+    "params are not arrays": JSON.replace('"params": {', '"params": {"a": "b", ', 1),
+}
+
+
+@pytest.mark.parametrize("cause", DAMAGED)
+def test_a_damaged_file_names_the_cause(tmp_path, cause):
+    with pytest.raises(ValueError, match=cause):
+        load(tmp_path, DAMAGED[cause])
+
+
+def test_an_oversized_file_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(_files, "MAX_FILE_BYTES", 100)
+    with pytest.raises(ValueError, match="limit of 100 bytes"):
+        load(tmp_path, CSV)
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    path = tmp_path / "results.csv"
+    path.write_text("old")
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="No space"):
+        save_sweep(load_sweep(SAMPLES / "sweep.csv"), path)
+    assert path.read_text() == "old"
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_a_link_and_the_permissions_are_kept(tmp_path):
+    real, link = tmp_path / "real.csv", tmp_path / "link.csv"
+    real.touch(0o640)
+    link.symlink_to(real)
+    save_sweep(load_sweep(SAMPLES / "sweep.csv"), link)
+    assert link.is_symlink()
+    assert (real.read_text(), real.stat().st_mode & 0o777) == (CSV, 0o640)
+
+
+def test_labels_stay_text_in_latex_and_markdown(tmp_path):
+    table = load(tmp_path, with_cell("rate", r"\input{x} $a_1$ 5% & |b"))
+    save_sweep(table, tmp_path / "table.tex")
+    save_sweep(table, tmp_path / "table.md")
+    latex = r"\textbackslash{}input\{x\} \$a\_1\$ 5\% \& \textbar{}b"
+    assert latex in (tmp_path / "table.tex").read_text()
+    assert r"\\input{x} \$a_1\$ 5% & \|b" in (tmp_path / "table.md").read_text()

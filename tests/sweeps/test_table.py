@@ -1,0 +1,84 @@
+import re
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from ehjax import Sweep
+from ehjax.sweeps._layout import result_cell
+
+
+def table(lower, upper, stderr=0.0, converged=True, feedback=False, **more):
+    row = {"q": 0.5, "rate": "capacity", "value": lower, "lower": lower, "upper": upper}
+    row |= {"stderr": stderr, "converged": converged, "feedback": feedback} | more
+    columns = np.broadcast_arrays(*map(np.atleast_1d, row.values()))
+    return Sweep(dict(zip(row, columns, strict=True)))
+
+
+@pytest.mark.parametrize(
+    ("row", "text"),
+    [
+        (table(0.61128490412, 0.61128490413), "0.6112849041"),
+        (table(0.61128490412, 0.6112854), "0.611285"),
+        (table(0.7751, 0.8021, converged=False), "[0.775, 0.803] !"),
+        (table(0.34009, 0.34111, stderr=1e-4, feedback=True), "[0.3400, 0.3412] sf"),
+        (table(0.5000001, 0.5000002, stderr=1e-8), "[0.500000100, 0.500000200] s"),
+        (table(-0.0, 0.0), "0.0000000000"),
+        (table(0.25, np.inf, converged=False), "[0.250000, inf] !"),
+        (table(np.nan, np.nan, converged=False), "[nan, nan] !"),
+    ],
+)
+def test_cells_show_what_the_bracket_supports(row, text):
+    assert str(result_cell(row.columns, 0)) == text
+
+
+@given(st.floats(0, 3), st.floats(-15, 0))
+def test_no_printed_digit_is_wrong(lower, log_width):
+    upper = lower + 10**log_width
+    numbers = re.findall(r"\d+\.\d+", result_cell(table(lower, upper).columns, 0).text)
+    if len(numbers) == 2:
+        assert float(numbers[0]) <= lower and upper <= float(numbers[1])
+    else:
+        unit = 10.0 ** -len(numbers[0].split(".")[1])
+        assert max(abs(float(numbers[0]) - end) for end in (lower, upper)) <= unit
+
+
+def test_display_names_the_settings_and_explains_the_marks():
+    rows = table(0.5, 0.6, stderr=0.01, battery=[2, 3], crossover=0.1, alphabet=2, kind="<b>")
+    assert repr(rows).splitlines() == [
+        "battery  q    capacity",
+        "2        0.5  [0.500, 0.600] s",
+        "3        0.5  [0.500, 0.600] s",
+        "",
+        "bits per channel use; crossover = 0.1, kind = <b>",
+        "s  rests on simulation; a simulated end is a 99.9% confidence limit",
+    ]
+    assert "kind = &lt;b&gt;" in rows._repr_html_()
+
+
+def test_a_long_sweep_is_displayed_in_part():
+    rows = table(0.5, 0.5, q=np.linspace(0, 1, 1000))
+    assert len(repr(rows).splitlines()) < 30
+    assert "first 25 points" in rows._repr_html_()
+
+
+def test_pandas_accepts_the_rows_and_the_columns():
+    import pandas
+
+    rows = table(0.5, 0.6, battery=[2, 3])
+    frame = pandas.DataFrame(rows.rows())
+    assert frame["battery"].tolist() == [2, 3]
+    assert frame["converged"].dtype == bool
+    assert frame.to_dict() == pandas.DataFrame(rows.columns).to_dict()
+
+
+def test_select_forgives_rounding_but_not_absence():
+    rows = table(0.5, 0.6, q=np.linspace(0, 1, 11))
+    assert len(rows.select(q=[0.3, 0.7], rate="capacity")) == 2
+    with pytest.raises(ValueError, match="no row has rate = 'genie'"):
+        rows.select(rate="genie")
+    with pytest.raises(ValueError, match="no column 'battery'"):
+        rows.select(battery=1)
+    with pytest.raises(KeyError, match="select"):
+        rows["capacity"]
