@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, UInt32
 
 from ehjax.core._entropy import entropy_nats, safe_log
 from ehjax.rates._hidden_chain import Model, push_by_output
-from ehjax.rates._sampling import BLOCK, block_of_uniforms, draw, one_hot, pick
+from ehjax.rates._sampling import BLOCK, Stream, draw, one_hot, pick, uniforms
 
 
 class Beliefs(NamedTuple):
@@ -47,21 +47,21 @@ class BurnIn(NamedTuple):
     bias: Float[Array, ""]  # nats per slot that the start can still be worth
 
 
-def start_paths(law: Float[Array, "h s"], chains: int, key: PRNGKeyArray) -> Paths:
+def start_paths(law: Float[Array, "h s"], noise: Float[Array, " c"]) -> Paths:
     """Chains drawn from the stationary law, whose observers are told the starting state."""
-    joint = jax.random.choice(key, law.size, (chains,), p=jnp.maximum(law.ravel(), 0))
+    joint = draw(law.reshape(-1, 1), noise)
     history, state = jnp.divmod(joint, law.shape[1])
-    known = one_hot(joint, law.size).reshape(*law.shape, chains)
+    known = one_hot(joint, law.size).reshape(*law.shape, -1)
     return Paths(history, Beliefs(known, one_hot(state, law.shape[1])))
 
 
-def advance(model: Model, paths: Paths, uniforms: Float[Array, "2 c"]) -> tuple[Paths, Slot]:
+def advance(model: Model, paths: Paths, noise: Float[Array, "2 c"]) -> tuple[Paths, Slot]:
     histories, inputs = model.probs.shape
-    sent = draw(input_laws(model, paths.history), uniforms[0])
+    sent = draw(input_laws(model, paths.history), noise[0])
     branches = _branch(model, paths.beliefs, sent)
-    received = draw(branches[1].sum(1), uniforms[1])
+    received = draw(branches[1].sum(1), noise[1])
     beliefs, slot = _observe(branches, sent, received)
-    return Paths((paths.history * inputs + sent) % histories, beliefs), slot
+    return Paths(jax.lax.rem(paths.history * inputs + sent, histories), beliefs), slot
 
 
 def input_laws(model: Model, history: Int[Array, " c"]) -> Float[Array, "u c"]:
@@ -74,7 +74,7 @@ def burn_in(
     model: Model,
     law: Float[Array, "h s"],
     paths: Paths,
-    key: PRNGKeyArray,
+    seed: UInt32[Array, "2"],
     allowed_bias: Float[Array, ""],
     most_steps: Int[Array, ""],
 ) -> BurnIn:
@@ -91,8 +91,8 @@ def burn_in(
         state_given_history / state_given_history.sum(0),
     )
 
-    def step(carry: tuple[Paths, Beliefs], uniforms: Array) -> tuple[tuple[Paths, Beliefs], Array]:
-        paths, slot = advance(model, carry[0], uniforms)
+    def step(carry: tuple[Paths, Beliefs], noise: Array) -> tuple[tuple[Paths, Beliefs], Array]:
+        paths, slot = advance(model, carry[0], noise)
         untold, guess = _observe(_branch(model, carry[1], slot.input), slot.input, slot.output)
         gaps = _divergence(slot.given_outputs, guess.given_outputs)
         gaps += _divergence(slot.given_inputs, guess.given_inputs)
@@ -100,8 +100,8 @@ def burn_in(
 
     def run_block(carry: tuple[BurnIn, Beliefs]) -> tuple[BurnIn, Beliefs]:
         so_far, untold = carry
-        uniforms = block_of_uniforms(key, so_far.steps, 2, chains)
-        (paths, untold), gaps = jax.lax.scan(step, (so_far.paths, untold), uniforms)
+        noise = uniforms(seed, Stream.BURN_IN, so_far.steps, (BLOCK, 2, chains))
+        (paths, untold), gaps = jax.lax.scan(step, (so_far.paths, untold), noise)
         return BurnIn(paths, so_far.steps + BLOCK, jnp.abs(gaps.mean())), untold
 
     return jax.lax.while_loop(
@@ -115,7 +115,7 @@ def _branch(
     model: Model, beliefs: Beliefs, sent: Int[Array, " c"]
 ) -> tuple[Float[Array, "y h s c"], Float[Array, "y s c"]]:
     """Each observer's joint law of the next output and the next state."""
-    by_input = jnp.einsum("suyt,sc->uytc", model.kernel, beliefs.given_inputs)
+    by_input = jnp.tensordot(model.kernel.transpose(1, 2, 3, 0), beliefs.given_inputs, 1)
     return push_by_output(model, beliefs.given_outputs), pick(by_input, sent)
 
 

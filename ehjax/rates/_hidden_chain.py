@@ -57,30 +57,29 @@ def build_model(probs: Float[Array, "h u"], kernel: Float[Array, "s u y s"]) -> 
 
 def push_by_output(model: Model, law: Float[Array, "h s c"]) -> Float[Array, "y h s c"]:
     """The joint law of the next output and the next joint state."""
+    chains = law.shape[-1]
     if model.dense is not None:
-        flat = model.dense.transpose(1, 2, 0) @ law.reshape(-1, law.shape[-1])
+        flat = model.dense.reshape(len(model.dense), -1).T @ law.reshape(-1, chains)
         return flat.reshape(-1, *law.shape)
-    moved = jnp.einsum("suyt,rusc->yrutc", model.kernel, input_flows(model.probs, law))
-    return moved.reshape(-1, *law.shape)
+    states, inputs, outputs, _ = model.kernel.shape
+    flows = input_flows(model.probs, law).transpose(1, 2, 0, 3).reshape(inputs, states, -1)
+    moved = model.kernel.transpose(1, 2, 3, 0).reshape(inputs, -1, states) @ flows
+    moved = moved.reshape(inputs, outputs, states, -1, chains)
+    return moved.transpose(1, 3, 0, 2, 4).reshape(-1, *law.shape)
 
 
-def pull_by_output(model: Model, values: Float[Array, "h s c"]) -> Float[Array, "y h s c"]:
-    """E[values(next joint state); next output = y | joint state]."""
-    if model.dense is not None:
-        flat = model.dense.transpose(1, 0, 2) @ values.reshape(-1, values.shape[-1])
-        return flat.reshape(-1, *values.shape)
-    inputs = model.probs.shape[1]
-    by_input = values.reshape(-1, inputs, *values.shape[1:])
-    moved = jnp.einsum("suyt,rutc->yrusc", model.kernel, by_input)
-    weights = model.probs.reshape(inputs, -1, inputs, 1, 1)
-    return (weights * moved[:, None]).sum(3).reshape(-1, *values.shape)
+def pull(model: Model, values: Float[Array, "#y h s c"]) -> Float[Array, "h s c"]:
+    """E[values(next output, next joint state) | joint state]."""
+    values = jnp.broadcast_to(values, (model.kernel.shape[2], *values.shape[1:]))
+    return jax.vjp(lambda law: push_by_output(model, law), values[0])[1](values)[0]
 
 
 def input_flows(probs: Float[Array, "h u"], law: Float[Array, "h s c"]) -> Float[Array, "r u s c"]:
     """The joint law of the next input u, the state, and the part r of the history that is kept."""
-    oldest = min(probs.shape)
-    weights = probs.reshape(oldest, -1, probs.shape[1], 1, 1)
-    return (weights * law.reshape(oldest, -1, 1, *law.shape[1:])).sum(0)
+    oldest, inputs = min(probs.shape), probs.shape[1]
+    weights = probs.reshape(oldest, -1, inputs).transpose(1, 2, 0)
+    flows = weights @ law.reshape(oldest, len(weights), -1).swapaxes(0, 1)
+    return flows.reshape(-1, inputs, *law.shape[1:])
 
 
 def measure_mixing(model: Model) -> Mixing:
@@ -94,7 +93,7 @@ def measure_mixing(model: Model) -> Mixing:
 
     def advance(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         steps, values, law, _ = carry
-        change = _MOVE * (pull_by_output(model, values[..., None]).sum((0, 3)) - values)
+        change = _MOVE * (pull(model, values[None, ..., None])[..., 0] - values)
         values = values + change
         # Centring keeps the relative precision as the values shrink.
         values = values - values.mean()

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from ehjax.channels._batching import Channel
 from ehjax.channels._source import MarkovSource
@@ -27,7 +27,7 @@ from ehjax.rates._models import (
     refuse_if_start_matters,
 )
 from ehjax.rates._rate_gradient import rate_gradient
-from ehjax.rates._sampling import BLOCK, block_of_uniforms, check_key
+from ehjax.rates._sampling import BLOCK, Stream, seeds, uniforms
 
 DEFAULT_SAMPLES = 2**19
 MAX_SAMPLES = 10**12
@@ -68,8 +68,7 @@ def information_rate(
             start. Under `jit` or `vmap` the result is then NaN and not converged.
     """
     entries = check_model(channel, source)
-    check_key(key)
-    result = simulate(channel, source, key, *plan_chains(entries, samples))
+    result = simulate(channel, source, seeds(key, 1)[0], *plan_chains(entries, samples))
     refuse_if_start_matters(result.value, source.probs)
     return result
 
@@ -86,14 +85,14 @@ def plan_chains(entries_per_step: int, samples: int) -> tuple[int, int]:
 def simulate(
     channel: Channel,
     source: MarkovSource,
-    key: PRNGKeyArray,
+    seed: UInt32[Array, "2"],
     chains: int,
     blocks: Int[ArrayLike, "#*q"],
 ) -> Result:
     """`information_rate` without the checks."""
     blocks = jnp.broadcast_to(blocks, grid_shape(channel))
     estimate = each_kernel(
-        lambda kernel, probs, blocks: _estimate(chains, probs, kernel, key, blocks),
+        lambda kernel, probs, blocks: _estimate(chains, probs, kernel, seed, blocks),
         channel,
         probs_per_q(channel, source),
         blocks,
@@ -129,12 +128,11 @@ class _Estimate(NamedTuple):
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 @jax.default_matmul_precision("highest")
 def _estimate(
-    chains: int, probs: Array, kernel: Array, key: PRNGKeyArray, blocks: Int[Array, ""]
+    chains: int, probs: Array, kernel: Array, seed: Array, blocks: Int[Array, ""]
 ) -> _Estimate:
     model = build_model(probs, kernel)
     mixing = measure_mixing(model)
     law = stationary(model, mixing)
-    start_key, burn_in_key, path_key, _ = jax.random.split(key, 4)
     samples, eps = blocks * float(chains * BLOCK), jnp.finfo(float).eps
 
     # Events too rare to have been seen can be worth about 1/samples, and the stationary law
@@ -142,11 +140,10 @@ def _estimate(
     unseen, rounding = 1 / samples, eps * mixing.steps
     allowed_bias = jnp.maximum(unseen / 4, eps)
     most_steps = jnp.maximum(jnp.minimum(blocks, 2**20) * BLOCK, _PATIENCE)
-    warm = burn_in(
-        model, law, start_paths(law, chains, start_key), burn_in_key, allowed_bias, most_steps
-    )
+    paths = start_paths(law, uniforms(seed, Stream.START, 0, (chains,)))
+    warm = burn_in(model, law, paths, seed, allowed_bias, most_steps)
     blocks = jnp.where(mixing.forgets, blocks, 0)
-    terms, controls = _chain_means(model, law, warm.paths, path_key, blocks)
+    terms, controls = _chain_means(model, law, warm.paths, seed, blocks)
     mean = controlled_mean(terms, controls)
     return _Estimate(
         rate=jnp.where(mixing.forgets, mean.value, jnp.nan),
@@ -163,13 +160,13 @@ def _estimate_jvp(
     chains: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[_Estimate, _Estimate]:
     """Autodiff along fixed paths would give a gradient of mean 0, so it has its own estimate."""
-    probs, kernel, key, blocks = jax.lax.stop_gradient(primals)
-    estimate = _estimate(chains, probs, kernel, key, blocks)
+    probs, kernel, seed, blocks = jax.lax.stop_gradient(primals)
+    estimate = _estimate(chains, probs, kernel, seed, blocks)
     gradient = rate_gradient(
         probs,
         kernel,
         estimate.mixing,
-        jax.random.split(key, 4)[3],
+        seed,
         chains=chains,
         blocks=blocks,
         window=jnp.maximum(estimate.burn_in, estimate.mixing.steps_until(_WINDOW_REMAINDER)),
@@ -185,22 +182,22 @@ def _estimate_jvp(
 
 
 def _chain_means(
-    model: Model, law: Float[Array, "h s"], paths: Paths, key: PRNGKeyArray, blocks: Int[Array, ""]
+    model: Model, law: Float[Array, "h s"], paths: Paths, seed: Array, blocks: Int[Array, ""]
 ) -> tuple[Float[Array, " c"], Float[Array, "control c"]]:
     """Each chain's average information, and its average of each control."""
     chains = paths.history.size
 
-    def measure(paths: Paths, uniforms: Array) -> tuple[Paths, list[Array]]:
-        after, slot = advance(model, paths, uniforms)
+    def measure(paths: Paths, noise: Array) -> tuple[Paths, list[Array]]:
+        after, slot = advance(model, paths, noise)
         return after, [slot.information, *slot_controls(model, law, paths.beliefs, slot)]
 
-    def step(carry: tuple[Paths, list], uniforms: Array) -> tuple[tuple[Paths, list], None]:
-        paths, terms = measure(carry[0], uniforms)
+    def step(carry: tuple[Paths, list], noise: Array) -> tuple[tuple[Paths, list], None]:
+        paths, terms = measure(carry[0], noise)
         return (paths, jax.tree.map(jnp.add, carry[1], terms)), None
 
     def run_block(block: Array, carry: tuple[Paths, list]) -> tuple[Paths, list]:
-        uniforms = block_of_uniforms(key, block, 2, chains)
-        (paths, sums), _ = jax.lax.scan(step, (carry[0], zeros), uniforms)
+        noise = uniforms(seed, Stream.VALUE, block, (BLOCK, 2, chains))
+        (paths, sums), _ = jax.lax.scan(step, (carry[0], zeros), noise)
         # A running mean of blocks, since one long sum stalls in float32.
         return paths, [
             mean + (total / BLOCK - mean) / (block + 1)

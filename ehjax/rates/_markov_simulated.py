@@ -20,7 +20,7 @@ from ehjax.rates._hidden_chain import build_model, measure_mixing
 from ehjax.rates._information_rate import DEFAULT_SAMPLES, plan_chains, simulate
 from ehjax.rates._models import each_kernel, kernel_shape, refuse_if_start_matters, step_entries
 from ehjax.rates._rate_gradient import rate_gradient
-from ehjax.rates._sampling import BLOCK, check_key
+from ehjax.rates._sampling import BLOCK, seeds
 
 DEFAULT_STEPS = 160
 # To meet `tol`, the final estimate takes up to this many times `samples`.
@@ -67,19 +67,18 @@ def simulated_markov_rate(
     chains, blocks = plan_chains(entries, samples)
     steps = whole_number(steps, "steps", 1, MAX_STEPS)
     tol = None if tol is None else tolerance(tol)
-    check_key(key)
-    search_key, pilot_key, final_key = jax.random.split(key, 3)
+    search_seed, pilot_seed, final_seed = seeds(key, 3)
 
     step_blocks = jnp.ceil(float(samples) * _STEP_SHARE / (_SEARCH_CHAINS * BLOCK)).astype(int)
     fixed = jax.lax.stop_gradient(channel)
-    source, levelled = _search(fixed, int(order), search_key, step_blocks, steps, optimizer)
+    source, levelled = _search(fixed, int(order), search_seed, step_blocks, steps, optimizer)
     if tol is not None:
-        pilot = simulate(fixed, source, pilot_key, chains, blocks)
+        pilot = simulate(fixed, source, pilot_seed, chains, blocks)
         # Half as much again, since the pilot's own width is only an estimate.
         extra = 1.5 * (2 * (pilot.upper - pilot.value) / tol) ** 2
         blocks = jnp.ceil(blocks * jnp.clip(jnp.nan_to_num(extra), 1, MOST_EXTRA_SAMPLES))
         blocks = blocks.astype(int)
-    final = simulate(channel, source, final_key, chains, blocks)
+    final = simulate(channel, source, final_seed, chains, blocks)
     refuse_if_start_matters(final.value, source.probs)
     narrow = True if tol is None else final.upper - final.lower <= tol
     return Result(
@@ -97,7 +96,7 @@ def simulated_markov_rate(
 def _search(
     channel: Channel,
     order: int,
-    key: PRNGKeyArray,
+    seed: Array,
     blocks: Array,
     steps: int,
     optimizer: optax.GradientTransformation | None,
@@ -109,7 +108,7 @@ def _search(
     def at(kernel: Array) -> tuple[MarkovSource, Array]:
         inputs = kernel.shape[1]
         start = [jnp.zeros((inputs**depth, inputs)) for depth in range(order + 1)]
-        objective = functools.partial(_rough_rate, kernel, key, blocks)
+        objective = functools.partial(_rough_rate, kernel, seed, blocks)
         run = ascend(objective, start, optimizer, steps, -1.0)
         levelled = _has_levelled_off(run.history, jnp.asarray(_LEVELLED_OFF))
         return MarkovSource(_probs(run.params)), levelled
@@ -129,7 +128,7 @@ def _probs(logits: list[Float[Array, "_ u"]]) -> Float[Array, "h u"]:
 
 
 def _rough_rate(
-    kernel: Array, key: PRNGKeyArray, blocks: Array, logits: Any, step: Array
+    kernel: Array, seed: Array, blocks: Array, logits: Any, step: Array
 ) -> Float[Array, ""]:
     """A noisy rate in bits, with a noisy gradient in the logits."""
     probs = _probs(logits)
@@ -140,7 +139,7 @@ def _rough_rate(
         fixed,
         kernel,
         mixing,
-        jax.random.fold_in(key, step),
+        seed + step.astype(seed.dtype),
         chains=_SEARCH_CHAINS,
         blocks=jnp.maximum(blocks, window // BLOCK),
         window=window,

@@ -17,7 +17,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+import optax
+from jaxtyping import Array, Float, Int, UInt32
 
 from ehjax.rates._forward import Paths, advance, input_laws, start_paths
 from ehjax.rates._hidden_chain import (
@@ -25,11 +26,12 @@ from ehjax.rates._hidden_chain import (
     Model,
     build_model,
     input_flows,
-    pull_by_output,
+    pull,
+    push_by_output,
     stationary,
     stationary_with_restarts,
 )
-from ehjax.rates._sampling import BLOCK, block_of_uniforms, draw, pick
+from ehjax.rates._sampling import BLOCK, Stream, draw, one_hot, pick, uniforms
 
 # A future is unused for one window after each restart, so this wastes about an eighth of them.
 _WINDOWS_PER_RESTART = 8
@@ -44,11 +46,27 @@ class Futures(NamedTuple):
     length: Int[Array, " c"]
 
 
+class Reference(NamedTuple):
+    """The law ν that futures start from, carried through one more symbol.
+
+    Multiplied by a future's likelihood, each array gives the weight of every next symbol.
+    """
+
+    outputs: Float[Array, "y x"]
+    inputs_and_outputs: Float[Array, "r u y s"]  # r is the part of the history that is kept
+    outputs_given_inputs: Float[Array, "u y s"]
+    restart: Float[Array, ""]
+
+
 class Sums(NamedTuple):
     model: Model  # the first term of the formula
-    law: Float[Array, "h s"]  # the factor of dπ in the second
+    outputs: Float[Array, "y x"]  # β log(ν M_y β), for the second
+    inputs_and_outputs: Float[Array, "r u y s"]  # the same for H(Y | U)
     information: Float[Array, ""]
     count: Float[Array, ""]
+
+
+_Carry = tuple[Paths, Futures, Sums]
 
 
 class Gradient(NamedTuple):
@@ -63,7 +81,7 @@ def rate_gradient(
     probs: Float[Array, "h u"],
     kernel: Float[Array, "s u y s"],
     mixing: Mixing,
-    key: PRNGKeyArray,
+    seed: UInt32[Array, "2"],
     *,
     chains: int,
     blocks: Int[Array, ""],
@@ -77,106 +95,97 @@ def rate_gradient(
 
     (model, law), pull_back = jax.vjp(prepare, probs, kernel)
     restart = 1 / (_WINDOWS_PER_RESTART * window)
-    reference = stationary_with_restarts(model, mixing, restart)
-    start_key, path_key = jax.random.split(key)
-    nothing = Sums(jax.tree.map(jnp.zeros_like, model), 0 * law, jnp.zeros(()), jnp.zeros(()))
+    start = stationary_with_restarts(model, mixing, restart)
+    reference = Reference(
+        *_one_symbol_on(model, start), jnp.tensordot(start.sum(0), kernel, 1), restart
+    )
+    zero = jnp.zeros(())
+    nothing = jax.tree.map(jnp.zeros_like, Sums(model, *reference[:2], zero, zero))
 
-    def step(
-        carry: tuple[Paths, Futures, Sums], uniforms: Array
-    ) -> tuple[tuple[Paths, Futures, Sums], None]:
+    def step(carry: _Carry, noise: Array) -> tuple[_Carry, None]:
         paths, futures, sums = carry
         usable = (futures.length >= window).astype(float)
-        model_terms, branches = jax.grad(_joined, has_aux=True)(model, paths, futures, usable)
-        futures, law_terms = _extend(
-            model, reference, restart, futures, branches, usable, uniforms[2:]
-        )
-        paths, slot = advance(model, paths, uniforms[:2])
-        terms = Sums(model_terms, law_terms, slot.information @ usable, usable.sum())
+        model_terms = jax.grad(_joined)(model, paths, futures, usable)
+        futures, *law_terms = _extend(model, reference, futures, usable, noise[2:])
+        paths, slot = advance(model, paths, noise[:2])
+        terms = Sums(model_terms, *law_terms, (slot.information * usable).sum(), usable.sum())
         return (paths, futures, jax.tree.map(jnp.add, sums, terms)), None
 
-    def run_block(block: Array, carry: tuple[Paths, Futures, Sums]) -> tuple[Paths, Futures, Sums]:
-        uniforms = block_of_uniforms(path_key, block, 5, chains)
-        (paths, futures, sums), _ = jax.lax.scan(step, (*carry[:2], nothing), uniforms)
+    def run_block(block: Array, carry: _Carry) -> _Carry:
+        noise = uniforms(seed, Stream.GRADIENT, block, (BLOCK, 5, chains))
+        (paths, futures, sums), _ = jax.lax.scan(step, (*carry[:2], nothing), noise)
         return paths, futures, jax.tree.map(jnp.add, carry[2], sums)
 
-    start = start_paths(law, chains, start_key), _no_future(model, chains), nothing
-    total_blocks = jnp.where(mixing.forgets, blocks - (-window // BLOCK), 0)
-    sums = jax.lax.fori_loop(0, total_blocks, run_block, start)[2]
+    paths = start_paths(law, uniforms(seed, Stream.GRADIENT_START, 0, (chains,)))
+    total_blocks = jnp.where(mixing.forgets, blocks + (window + BLOCK - 1) // BLOCK, 0)
+    carry = paths, _no_future(model, chains), nothing
+    sums = jax.lax.fori_loop(0, total_blocks, run_block, carry)[2]
     means = jax.tree.map(lambda total: total / sums.count, sums)
-    return Gradient(*pull_back((means.model, means.law)), means.information)
+    _, through_law = jax.vjp(lambda law: _one_symbol_on(model, law), law)
+    (law_factor,) = through_law((-means.outputs, means.inputs_and_outputs))
+    return Gradient(*pull_back((means.model, law_factor)), means.information)
 
 
-class _Branches(NamedTuple):
-    """The futures' likelihoods with each possible symbol put in front."""
-
-    outputs: Float[Array, "y h s c"]
-    outputs_given_inputs: Float[Array, "u y s c"]
+def _one_symbol_on(
+    model: Model, law: Float[Array, "h s"]
+) -> tuple[Float[Array, "y x"], Float[Array, "r u y s"]]:
+    flows = input_flows(model.probs, law[..., None])[..., 0]
+    by_output = push_by_output(model, law[..., None]).reshape(-1, law.size)
+    return by_output, jnp.einsum("rus,suyt->ruyt", flows, model.kernel)
 
 
 def _joined(
     model: Model, paths: Paths, futures: Futures, usable: Float[Array, " c"]
-) -> tuple[Float[Array, ""], _Branches]:
+) -> Float[Array, ""]:
     """A sum whose gradient in the model is the first term of the formula, for both entropies."""
     histories, inputs = model.probs.shape
-    branches = _Branches(
-        pull_by_output(model, futures.outputs),
-        jnp.einsum("suyt,tc->uysc", model.kernel, futures.outputs_given_inputs),
-    )
-    output = (paths.beliefs.given_outputs * branches.outputs).sum((1, 2))
-    conditional = (paths.beliefs.given_inputs * branches.outputs_given_inputs).sum(2)
-    successors = (paths.history * inputs + jnp.arange(inputs)[:, None]) % histories
-    sent = input_laws(model, paths.history) * jnp.take_along_axis(futures.inputs, successors, 0)
+    output = (push_by_output(model, paths.beliefs.given_outputs) * futures.outputs).sum((1, 2))
+    state_pairs = paths.beliefs.given_inputs[:, None] * futures.outputs_given_inputs
+    conditional = jnp.tensordot(model.kernel.transpose(1, 2, 0, 3), state_pairs, 2)
+    successors = jax.lax.rem(paths.history * inputs + jnp.arange(inputs)[:, None], histories)
+    ahead = jnp.take_along_axis(futures.inputs, successors, 0, mode="clip")
+    sent = input_laws(model, paths.history) * ahead
     terms = (sent[:, None] * conditional * _fixed_log(conditional)).sum((0, 1))
     terms -= (output * _fixed_log(output)).sum(0)
-    return terms @ usable, branches
+    return (terms * usable).sum()
 
 
 def _extend(
     model: Model,
-    reference: Float[Array, "h s"],
-    restart: Float[Array, ""],
+    reference: Reference,
     futures: Futures,
-    branches: _Branches,
     usable: Float[Array, " c"],
-    uniforms: Float[Array, "3 c"],
-) -> tuple[Futures, Float[Array, "h s"]]:
-    """Put one more symbol in front of each future; also give the factor of dπ."""
-    (histories, inputs), chains = model.probs.shape, usable.size
-    flows = input_flows(model.probs, reference[..., None])[..., 0]
-    # ahead[r, u] is the likelihood of the future inputs after a history that ends in (r, u).
-    ahead = futures.inputs.reshape(len(flows), -1, chains)
-    ahead = jnp.broadcast_to(ahead, (len(flows), inputs, chains))
-    before = jnp.einsum("rus,ruc->usc", flows, ahead)
-    weights = (before[:, None] * branches.outputs_given_inputs).sum(2)
-    output_scales = jnp.einsum("hs,yhsc->yc", reference, branches.outputs)
-    conditional_scales = jnp.einsum("s,uysc->uyc", reference.sum(0), branches.outputs_given_inputs)
+    noise: Float[Array, "3 c"],
+) -> tuple[Futures, Float[Array, "y x"], Float[Array, "r u y s"]]:
+    """Put one more symbol in front of each future; also give the sums for the second term."""
+    kept, inputs, outputs, _ = reference.inputs_and_outputs.shape
+    chains = usable.size
+    of_outputs, given_inputs = futures.outputs.reshape(-1, chains), futures.outputs_given_inputs
+    ahead = jnp.broadcast_to(futures.inputs.reshape(kept, -1, 1, chains), (kept, inputs, 1, chains))
+    weights = (ahead * jnp.tensordot(reference.inputs_and_outputs, given_inputs, 1)).sum(0)
+    output_scales = reference.outputs @ of_outputs
+    scales = jnp.tensordot(reference.outputs_given_inputs, given_inputs, 1)
+    output_terms = (_fixed_log(output_scales) * usable) @ of_outputs.T
+    conditional_terms = jnp.tensordot(ahead * (_fixed_log(scales) * usable), given_inputs.T, 1)
 
-    by_input = (branches.outputs_given_inputs * _fixed_log(conditional_scales)[:, :, None]).sum(1)
-    by_kept = jnp.einsum("ruc,usc->rus", ahead * usable, by_input)
-    law_terms = jnp.einsum("oru,rus->ors", model.probs.reshape(-1, len(flows), inputs), by_kept)
-    law_terms = law_terms.reshape(reference.shape)
-    law_terms -= (branches.outputs * (_fixed_log(output_scales) * usable)[:, None, None]).sum(
-        (0, 3)
-    )
-
-    sent = draw(weights.sum(1), uniforms[0])
-    received = draw(pick(weights, sent), uniforms[1])
+    sent = draw(weights.sum(1), noise[0])
+    received = draw(pick(weights, sent), noise[1])
 
     def chosen(options: Array) -> Array:
-        return pick(options.reshape(-1, *options.shape[2:]), sent * options.shape[1] + received)
+        return pick(options.reshape(-1, *options.shape[2:]), sent * outputs + received)
 
-    scale = chosen(conditional_scales)
-    carried = jnp.tile(pick(ahead.swapaxes(0, 1), sent), (histories // len(flows), 1))
+    seen = one_hot(received, outputs) / pick(output_scales, received)
+    carried = jnp.tile(pick(ahead[:, :, 0].swapaxes(0, 1), sent), (len(model.probs) // kept, 1))
+    branches = jnp.tensordot(model.kernel.transpose(1, 2, 0, 3), given_inputs, 1)
     longer = Futures(
-        outputs=pick(branches.outputs, received) / pick(output_scales, received),
-        inputs=model.probs[:, sent] * carried * (scale / chosen(weights)),
-        outputs_given_inputs=chosen(branches.outputs_given_inputs) / scale,
+        outputs=pull(model, seen[:, None, None] * futures.outputs),
+        inputs=model.probs[:, sent] * carried * (chosen(scales) / chosen(weights)),
+        outputs_given_inputs=chosen(branches) / chosen(scales),
         length=futures.length + 1,
     )
-    restarts = uniforms[2] < restart * futures.inputs.mean(0) * futures.outputs_given_inputs.mean(0)
-    return jax.tree.map(
-        lambda fresh, old: jnp.where(restarts, fresh, old), _no_future(model, chains), longer
-    ), law_terms
+    restarts = noise[2] < reference.restart * futures.inputs.mean(0) * given_inputs.mean(0)
+    longer = optax.tree.where(restarts, _no_future(model, chains), longer)
+    return longer, output_terms, conditional_terms
 
 
 def _no_future(model: Model, chains: int) -> Futures:

@@ -1,11 +1,13 @@
 """Random choices for many independent chains at once, the chain on the last axis."""
 
+import enum
 import itertools
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 
 # Slots whose random numbers are drawn together, and whose terms are summed together.
 BLOCK = 16
@@ -20,10 +22,46 @@ def check_key(key: Any) -> None:
         raise ValueError(f"key must be one JAX key, such as jax.random.key(0), got {key!r:.60}")
 
 
-def block_of_uniforms(
-    key: PRNGKeyArray, block: Int[Array, ""], per_slot: int, chains: int
-) -> Float[Array, "slot per_slot c"]:
-    return jax.random.uniform(jax.random.fold_in(key, block), (BLOCK, per_slot, chains))
+class Stream(enum.IntEnum):
+    """Independent random numbers from one seed."""
+
+    START = 0
+    BURN_IN = 1
+    VALUE = 2
+    GRADIENT_START = 3
+    GRADIENT = 4
+
+
+def seeds(key: PRNGKeyArray, count: int) -> UInt32[Array, "count 2"]:
+    check_key(key)
+    return jax.random.bits(key, (count, 2), jnp.uint32)
+
+
+def uniforms(
+    seed: UInt32[Array, "2"], stream: Stream, block: Int[ArrayLike, ""], shape: tuple[int, ...]
+) -> Float[Array, "..."]:
+    """Numbers in [0, 1) that depend only on the arguments."""
+    index = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape) + (stream << 28)
+    high, low = threefry(seed, jnp.asarray(block).astype(jnp.uint32), index)
+    # No more bits than the significand holds, so that nothing rounds up to 1.
+    coarse = (high >> 8).astype(jnp.int32).astype(float) / 2**24
+    if coarse.dtype == jnp.float32:
+        return coarse
+    return coarse + (low >> 3).astype(jnp.int32).astype(float) / 2**53
+
+
+def threefry(
+    seed: UInt32[Array, "2"], left: UInt32[Array, "..."], right: UInt32[Array, "..."]
+) -> tuple[UInt32[Array, "..."], UInt32[Array, "..."]]:
+    """Threefry-2x32, JAX's own generator. On a CPU JAX runs it as a loop, which does not fuse."""
+    words = seed[0], seed[1], seed[0] ^ seed[1] ^ 0x1BD11BDA
+    left, right = left + words[0], right + words[1]
+    for group in range(1, 6):
+        for turn in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
+            left = left + right
+            right = left ^ ((right << turn) | (right >> (32 - turn)))
+        left, right = left + words[group % 3], right + words[(group + 1) % 3] + group
+    return left, right
 
 
 def draw(weights: Float[Array, "k c"], uniform: Float[Array, " c"]) -> Int[Array, " c"]:
