@@ -152,7 +152,7 @@ def _optimize_grid(
             tol if key is None else -1.0,
         )
         final = evaluate(run.params, q, steps)
-        stopped = run.stationary if key is None else _has_levelled_off(run.history, tol)
+        stopped = run.stationary if key is None else has_levelled_off(run.history, tol)
         return Optimum(
             value=envelope(final.value, final.value),
             lower=envelope(final.lower, final.value),
@@ -180,7 +180,7 @@ def _as_result(outcome: Any) -> Result:
     return Result(value, value, value, jnp.zeros_like(value), jnp.isfinite(value), None)
 
 
-def _has_levelled_off(history: Float[Array, " steps"], tol: Float[Array, ""]) -> Bool[Array, ""]:
+def has_levelled_off(history: Float[Array, " steps"], tol: Float[Array, ""]) -> Bool[Array, ""]:
     quarter = history.size // 4
     if quarter < 2:
         return jnp.asarray(False)

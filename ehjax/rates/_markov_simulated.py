@@ -13,7 +13,7 @@ from ehjax.channels._batching import Channel
 from ehjax.channels._source import MarkovSource, source_shape
 from ehjax.core._checks import tolerance, whole_number
 from ehjax.core._entropy import LN2
-from ehjax.core._optimize import MAX_STEPS, _has_levelled_off, ascend
+from ehjax.core._optimize import MAX_STEPS, has_levelled_off, ascend
 from ehjax.core._precision import prefer_float64
 from ehjax.core._result import Result
 from ehjax.rates._hidden_chain import build_model, measure_mixing
@@ -110,7 +110,7 @@ def _search(
         start = [jnp.zeros((inputs**depth, inputs)) for depth in range(order + 1)]
         objective = functools.partial(_rough_rate, kernel, seed, blocks)
         run = ascend(objective, start, optimizer, steps, -1.0)
-        levelled = _has_levelled_off(run.history, jnp.asarray(_LEVELLED_OFF))
+        levelled = has_levelled_off(run.history, jnp.asarray(_LEVELLED_OFF))
         return MarkovSource(_probs(run.params)), levelled
 
     return each_kernel(at, channel)
