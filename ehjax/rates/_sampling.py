@@ -3,23 +3,17 @@
 import enum
 import itertools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 
+from ehjax.core._keys import check_key
+
 # Slots whose random numbers are drawn together, and whose terms are summed together.
 BLOCK = 16
 
 _UNROLLED = 8
-
-
-def check_key(key: Any) -> None:
-    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
-    typed = dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and shape == ()
-    if not (typed or (shape == (2,) and dtype == jnp.uint32)):
-        raise ValueError(f"key must be one JAX key, such as jax.random.key(0), got {key!r:.60}")
 
 
 class Stream(enum.IntEnum):
