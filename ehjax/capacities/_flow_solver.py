@@ -15,8 +15,8 @@ from ehjax.capacities import _tridiagonal as tridiagonal
 from ehjax.capacities._band import Block, Edges, Index, Nodes, at_end, at_start, read
 from ehjax.core._entropy import safe_log
 
-_MAX_STEPS = 150
-_TO_BOUNDARY = 0.99
+_MAX_STEPS = 150  # 15 to 40 are usual
+_TO_BOUNDARY = 0.99  # the share of the way to the boundary that a step may go
 # No product flow × slack may fall below this share of the mean, which keeps the steps long.
 _CENTRALITY = 0.1
 # Added to the slacks in the Newton system, whose elimination cancels 1 / slack against itself.
@@ -85,11 +85,12 @@ class System(NamedTuple):
 
 
 class Solution(NamedTuple):
+    """The last iterate, with the node arrays indexed by time."""
+
     policy: Float[Array, "rows W"]
     output: Float[Array, " rows+W"]
     value: Float[Array, " rows+W"]
     rate: Scalar
-    steps: Index
 
 
 class _State(NamedTuple):
@@ -117,7 +118,7 @@ def solve_flow(q: Scalar, m: Scalar, tol: Scalar, rows: Index, blocks: int, widt
 
     end = jax.lax.while_loop(lambda state: state.going, advance, _start(program))
     policy = _policy(program, end.point, end.output)
-    return Solution(policy, end.output.ravel(), end.point.value.ravel(), end.rate, end.steps)
+    return Solution(policy, end.output.ravel(), end.point.value.ravel(), end.rate)
 
 
 def _policy(program: Program, point: Point, output: Nodes) -> Float[Array, "rows W"]:

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 _MAX_NEWTON_STEPS = 100
+_SETTLED = 4e-15  # the rounding error of the logarithm of the sum
 
 Scalar = Float[Array, ""]
 Index = Int[Array, ""]
@@ -94,7 +95,7 @@ def _root(log_weights: Float[Array, " L+1"]) -> Scalar:
         return jnp.maximum(rate + excess / slope, rate / 4), bound, excess, steps + 1
 
     def unsettled(state: tuple[Scalar, Scalar, Scalar, Index]) -> Array:
-        return (jnp.abs(state[2]) > 4e-15) & (state[3] < _MAX_NEWTON_STEPS)
+        return (jnp.abs(state[2]) > _SETTLED) & (state[3] < _MAX_NEWTON_STEPS)
 
     one = jnp.ones(())
     return jax.lax.while_loop(unsettled, newton, (one, one, one, jnp.asarray(0)))[1]

@@ -2,23 +2,23 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ehjax.channels._batching import over_q
+from ehjax.channels._batching import Channel, over_q
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 from ehjax.channels._unit_battery import require_unit_battery
 from ehjax.core._checks import float_array, known_value, probability_rows, within_limit
 from ehjax.core._entropy import LN2, entropy_nats, xlogx
 from ehjax.core._geometric import charged_within, still_empty
-from ehjax.core._precision import prefer_float64
+from ehjax.core._precision import attainable, prefer_float64
+from ehjax.core._result import Result, bracket
 
 MAX_POLICY_ENTRIES = 2**26
 
 
 @prefer_float64
-def policy_rate(
-    channel: EnergyHarvestingChannel, policy: Float[ArrayLike, "rows waits"]
-) -> Float[Array, "*q"]:
+def policy_rate(channel: Channel, policy: Float[ArrayLike, "rows waits"]) -> Result:
     """The rate of an attempt policy on the noiseless unit-battery channel.
 
     The transmitter counts time from its last non-zero symbol and attempts to send at random
@@ -32,13 +32,12 @@ def policy_rate(
             row, every slot is an attempt.
 
     Returns:
-        The rate in bits per channel use, with the shape of q.
+        The rate, in a bracket that covers only rounding.
     """
     channel = require_unit_battery(channel, "policy_rate", "information_rate")
     rows, waits = _table(policy, "policy").shape
     within_limit((channel.q.size, rows + waits, waits), MAX_POLICY_ENTRIES, "the policy's flow")
-    table, m = probability_rows(policy, "policy"), float(channel.alphabet - 1)
-    return over_q(lambda single: rate_nats(single.q, m, table) / LN2, channel)
+    return _objective(channel, probability_rows(policy, "policy"))
 
 
 @prefer_float64
@@ -54,12 +53,23 @@ def policy_from_logits(logits: Float[ArrayLike, "rows waits"]) -> Float[Array, "
     """
     table = _table(logits, "logits")
     known = known_value(table)
-    if known is not None and not jnp.isfinite(known.max(1)).all():
+    if known is not None and not np.isfinite(known.max(1)).all():
         raise ValueError("each row of logits needs a finite entry, and none may be NaN or +inf")
     return jax.nn.softmax(table, axis=1)
 
 
 @jax.jit
+def _objective(channel: EnergyHarvestingChannel, policy: Array) -> Result:
+    def evaluate(single: EnergyHarvestingChannel) -> Result:
+        bits = rate_nats(single.q, single.alphabet - 1.0, policy) / LN2
+        params = {"policy": policy}
+        return bracket(
+            bits, bits, quote="lower", tol=attainable(1e-9), params=params, magnitude=single.q
+        )
+
+    return over_q(evaluate, channel)
+
+
 def rate_nats(
     q: Float[Array, ""], m: Float[ArrayLike, ""], policy: Float[Array, "rows waits"]
 ) -> Float[Array, ""]:

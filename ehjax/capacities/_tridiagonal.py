@@ -62,7 +62,7 @@ def _divide(pivot: Block, right: Block) -> Block:
     if width >= _SMALL_BLOCK:
         return jax.lax.linalg.triangular_solve(pivot, right, left_side=True, lower=True)
     # OpenBLAS starts threads for more columns than this, and on a busy machine waiting for them
-    # made the whole solver twenty times slower.
+    # makes the whole solver twenty times slower.
     columns = right.T.reshape(-1, COLUMNS_AT_ONCE, width).mT
     pivots = jnp.broadcast_to(pivot, (len(columns), width, width))
     solved = jax.lax.linalg.triangular_solve(pivots, columns, left_side=True, lower=True)
