@@ -1,5 +1,7 @@
 """The entry point. A command's own imports wait until it runs, so that help comes at once."""
 
+import atexit
+import gc
 import importlib
 import logging
 import os
@@ -15,6 +17,11 @@ PIPE_CLOSED = 141
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
+    if arguments is None:
+        # Importing and tracing make millions of lasting objects. Searching them for garbage,
+        # during the run and again at exit, would take a quarter of a short command's time.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     log, handler = logging.getLogger("ehjax"), logging.StreamHandler(sys.stderr)
     handler.setFormatter(logging.Formatter("ehjax: %(message)s"))
     log.addHandler(handler)

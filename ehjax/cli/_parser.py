@@ -41,7 +41,8 @@ def parser() -> argparse.ArgumentParser:
 
 
 def _sweep(command: argparse.ArgumentParser) -> None:
-    add, words = command.add_argument, {"nargs": "+", "action": "extend"}
+    add = command.add_argument
+    words: dict[str, Any] = {"nargs": "+", "action": "extend"}
     add(
         "--q",
         required=True,

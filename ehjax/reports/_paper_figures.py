@@ -20,7 +20,7 @@ TERNARY_SCHEMES = ["capacity", "extended", "modulo", "markov1", "iid"]
 
 _ZOOM = (0.6, 0.7)  # where the Shannon strategies overtake modulo encoding
 _POLICY_Q = 0.5
-_POLICY_SLOTS = 12
+_POLICY_SLOTS = 7
 
 
 def write_figures(binary: Sweep, ternary: Sweep, directory: Path) -> None:
@@ -40,7 +40,9 @@ def write_figures(binary: Sweep, ternary: Sweep, directory: Path) -> None:
 
 
 def _rates(table: Sweep, rates: list[str], ax: Axes, legend_at: Any = "lower right") -> None:
-    handles = draw_curves(ax, _in_order(table, rates))
+    # A straight line from the origin to the first point would misstate the steep start.
+    positive = table.select(q=np.setdiff1d(table["q"], [0.0]))
+    handles = draw_curves(ax, _in_order(positive, rates))
     ax.legend(handles=handles, loc=legend_at, handlelength=3.2)
     top = 1.03 * table["value"].max()
     ax.set(xlabel=Q_LABEL, ylabel=RATE_LABEL, xlim=(0, 1), ylim=(0, top))
@@ -52,7 +54,9 @@ def _rates_with_inset(table: Sweep, rates: list[str], ax: Axes) -> None:
     near = table.select(q=q[(q >= _ZOOM[0]) & (q <= _ZOOM[1])])
     inset = ax.inset_axes((0.55, 0.08, 0.42, 0.44))
     columns = _in_order(near, [rate for rate in rates if rate != "naive"])
-    draw_curves(inset, columns)
+    for index, line in enumerate(draw_curves(inset, columns)):
+        step = max(len(line.get_xdata()) // 3, 1)
+        line.set_markevery(slice(index % step, None, step))
     inset.set(xlim=_ZOOM, ylim=(columns["value"].min(), columns["value"].max()))
     inset.tick_params(labelsize=7.5)
     inset.locator_params(nbins=5)
@@ -79,7 +83,9 @@ def _gaps(table: Sweep, ax: Axes) -> None:
         ax.plot(capacity["q"], gap, label=RATES[rate].label, markevery=places, **style)
     ax.axhline(0, color="black", linewidth=0.8)
     ax.set(xlabel=Q_LABEL, ylabel="Rate minus capacity (bits per channel use)", xlim=(0, 1))
-    ax.figure.legend(loc="outside upper center", ncols=4, columnspacing=1, handlelength=2.6)
+    ax.figure.legend(
+        loc="outside upper center", ncols=4, columnspacing=0.8, handletextpad=0.4, frameon=False
+    )
 
 
 def _policy(table: Sweep, ax: Axes) -> None:
@@ -93,11 +99,13 @@ def _policy(table: Sweep, ax: Axes) -> None:
     for k, column in zip(attempt.tolist(), (attempt + wait).tolist(), strict=True):
         chance = chances[k, column]
         ink = "white" if chance > 0.55 else "black"
-        ax.text(column + 1, k, f"{chance:.2f}", size=7, ha="center", va="center", color=ink)
+        text = f"{chance:.2f}".removeprefix("0")
+        ax.text(column + 1, k, text, size=8, ha="center", va="center", color=ink)
     ax.figure.colorbar(mesh, label=f"Probability at $q = {_POLICY_Q}$")
     ax.set(xticks=edges[0][1:] - 0.5, yticks=edges[1][1:] - 0.5)
     ax.set(
-        xlabel="Slot $t$ of the next attempt", ylabel="Slot $k$ of the last attempt (0: a pulse)"
+        xlabel="Slot $t$ of the next attempt",
+        ylabel="Slot $k$ of the last attempt (0: a transmission)",
     )
     ax.tick_params(length=0)
     ax.grid(False)

@@ -16,6 +16,12 @@ from ehjax.sweeps._piece import FIELDS, Params, Piece
 from ehjax.sweeps._plan import Group, Request
 from ehjax.sweeps._rates import Rate
 
+# The solvers are many small kernels. These options halve their compile time at no cost in speed.
+_QUICK_TO_COMPILE: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 2,
+}
+
 
 def compute(request: Request, group: Group, batches: np.ndarray, device: Any) -> Piece:
     """The rows `batches[batch, lane]`: sharded over all devices, or one by one on `device`."""
@@ -74,8 +80,19 @@ def _program(
             in_specs=(PartitionSpec(), split),
             out_specs=split,
             check_vma=False,
-        )
+        ),
+        compiler_options=_compiler_options(),
     )
+
+
+@functools.cache
+def _compiler_options() -> dict[str, Any]:
+    """The options, unless this version of XLA no longer has them."""
+    try:
+        jax.jit(lambda: None).lower().compile(_QUICK_TO_COMPILE)
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return _QUICK_TO_COMPILE
 
 
 def _q_of(request: Request, rows: Any) -> Any:

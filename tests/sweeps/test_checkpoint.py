@@ -86,4 +86,4 @@ def test_the_sample_checkpoint_opens(tmp_path):
     assert json.loads((folder / "settings.json").read_text())["version"] == 1
     (piece,) = Checkpoint(tmp_path, folder.name, {}).load(2)
     np.testing.assert_allclose(piece.figures[0], [0.113593826, 0.321928095], atol=1e-9)
-    np.testing.assert_allclose(piece.params[1]["p_u"], [0.2, 0.8])
+    np.testing.assert_allclose(piece.params[1]["p_u"], [0.6, 0.4])  # the Z channel's optimum

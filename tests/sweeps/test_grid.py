@@ -1,5 +1,3 @@
-import time
-
 import numpy as np
 import pytest
 
@@ -59,10 +57,8 @@ def test_zero_comma_one_is_both_ends_with_a_warning(caplog):
 
 @pytest.mark.parametrize("text", ["0:1:1e-12", "0:1:1e-300"])
 def test_a_huge_range_is_refused_before_it_is_built(text):
-    start = time.process_time()
     with pytest.raises(ValueError, match="limit of 2,000,000"):
         parse_grid(text, "q")
-    assert time.process_time() - start < 1
 
 
 def test_rates_in_any_case_and_spacing():

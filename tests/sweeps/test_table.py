@@ -23,7 +23,7 @@ def table(lower, upper, stderr=0.0, converged=True, feedback=False, **more):
         (table(0.61128490412, 0.6112854), "0.611285"),
         (table(0.7751, 0.8021, converged=False), "[0.775, 0.803] !"),
         (table(0.34009, 0.34111, stderr=1e-4, feedback=True), "[0.3400, 0.3412] sf"),
-        (table(0.5000001, 0.5000002, stderr=1e-8), "[0.500000100, 0.500000200] s"),
+        (table(0.5000001, 0.5000003, stderr=1e-8), "[0.50000010, 0.50000030] s"),
         (table(-0.0, 0.0), "0.0000000000"),
         (table(0.25, np.inf, converged=False), "[0.250000, inf] !"),
         (table(np.nan, np.nan, converged=False), "[nan, nan] !"),
@@ -45,11 +45,11 @@ def test_no_printed_digit_is_wrong(lower, log_width):
 
 
 def test_display_names_the_settings_and_explains_the_marks():
-    rows = table(0.5, 0.6, stderr=0.01, battery=[2, 3], crossover=0.1, alphabet=2, kind="<b>")
+    rows = table(0.5, 0.55, stderr=0.01, battery=[2, 3], crossover=0.1, alphabet=2, kind="<b>")
     assert repr(rows).splitlines() == [
         "battery  q    capacity",
-        "2        0.5  [0.500, 0.600] s",
-        "3        0.5  [0.500, 0.600] s",
+        "2        0.5  [0.500, 0.550] s",
+        "3        0.5  [0.500, 0.550] s",
         "",
         "bits per channel use; crossover = 0.1, kind = <b>",
         "s  rests on simulation; a simulated end is a 99.9% confidence limit",

@@ -1,0 +1,81 @@
+"""Whole processes: devices, machines, signals and what is imported."""
+
+import signal
+import socket
+import time
+from pathlib import Path
+
+import pytest
+
+PROOF = Path(__file__).parents[1] / "samples" / "proof.json"
+# 41 points, which neither two processes nor three devices divide.
+SWEEP = "sweep --q 0.05:0.09:0.001 --rates genie,capacity --out out.json"
+PATIENCE = 240
+
+
+def finish(process, status=0):
+    out, err = process.communicate(timeout=PATIENCE)
+    assert process.returncode == status, err
+    return out, err
+
+
+def team(start, commands, directory):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    flags = f"--coordinator 127.0.0.1:{port} --num-processes {len(commands)} --process-id"
+    return [start(f"{command} {flags} {rank}", directory) for rank, command in enumerate(commands)]
+
+
+@pytest.fixture(scope="module")
+def expected(start, tmp_path_factory, cache_home):
+    directory = tmp_path_factory.mktemp("alone")
+    finish(start(SWEEP, directory))
+    assert list((cache_home / "ehjax").glob("*capacity*"))
+    return (directory / "out.json").read_bytes()
+
+
+def test_three_devices_give_the_same_file(start, tmp_path, expected):
+    finish(start(f"{SWEEP} --chunk-size 7", tmp_path, JAX_NUM_CPU_DEVICES="3"))
+    assert (tmp_path / "out.json").read_bytes() == expected
+
+
+def test_two_processes_give_the_same_file(start, tmp_path, expected):
+    for process in team(start, [SWEEP, SWEEP], tmp_path):
+        assert finish(process)[0] == ""
+    assert [path.name for path in tmp_path.iterdir()] == ["out.json"]
+    assert (tmp_path / "out.json").read_bytes() == expected
+
+
+def test_processes_with_different_settings_both_stop(start, tmp_path):
+    for process in team(start, [SWEEP, f"{SWEEP} --alphabet 3"], tmp_path):
+        assert "differ in their settings" in finish(process, 2)[1]
+
+
+def test_a_sweep_resumes_after_ctrl_c_and_after_a_kill(start, tmp_path, expected):
+    def saved():
+        return len(list(tmp_path.glob("out.json.checkpoint/*/*.npz")))
+
+    def stop_after_more_chunks(how):
+        enough, deadline = saved() + 2, time.monotonic() + PATIENCE
+        process = start(f"{SWEEP} --chunk-size 1", tmp_path)
+        while saved() < enough and process.poll() is None and time.monotonic() < deadline:
+            time.sleep(0.005)
+        process.send_signal(how)
+        return process
+
+    (tmp_path / "out.json").write_text("old")
+    assert "the same command resumes" in finish(stop_after_more_chunks(signal.SIGINT), 130)[1]
+    assert "resuming with" in finish(stop_after_more_chunks(signal.SIGKILL), -signal.SIGKILL)[1]
+    assert (tmp_path / "out.json").read_text() == "old"
+    assert "resuming with" in finish(start(SWEEP, tmp_path))[1]
+    assert (tmp_path / "out.json").read_bytes() == expected
+    assert [path.name for path in tmp_path.iterdir()] == ["out.json"]
+
+
+@pytest.mark.parametrize("command", ["--help", "sweep --help", "verify proof.json"])
+def test_help_and_the_checker_load_no_jax(start, command):
+    out, imports = finish(start(command, PROOF.parent, PYTHONPROFILEIMPORTTIME="1"))
+    loaded = {line.rpartition("|")[2].strip() for line in imports.splitlines()}
+    assert out and "ehjax.cli._parser" in loaded
+    assert not loaded & {"jax", "numpy", "ehjax.capacities._flow_solver"}
