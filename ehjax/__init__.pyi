@@ -1,4 +1,3 @@
-from .bounds._dual import dual_bound as dual_bound
 from .bounds._genie import genie_bound as genie_bound
 from .bounds._leakage import leakage_bound as leakage_bound
 from .bounds._leakage_objective import feasible_gap_law as feasible_gap_law

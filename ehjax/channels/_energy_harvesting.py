@@ -89,6 +89,9 @@ class EnergyHarvestingChannel(eqx.Module):
             None if strategies is None else checked_strategies(strategies, self._affordable)
         )
 
+    def __repr__(self) -> str:
+        return eqx.tree_pformat(self, short_arrays=False)
+
     @property
     def feasible(self) -> Bool[np.ndarray, "s x"]:
         """Whether each state can pay for each symbol."""
@@ -125,6 +128,10 @@ class EnergyHarvestingChannel(eqx.Module):
         return 1 if self.burstiness is None else 2
 
     @property
+    def _outputs(self) -> int:
+        return self.alphabet if self.noise is None else self.noise.shape[-1]
+
+    @property
     def _affordable(self) -> Bool[np.ndarray, "level x"]:
         return np.arange(self._levels)[:, None] >= self.costs
 
@@ -136,8 +143,8 @@ class EnergyHarvestingChannel(eqx.Module):
 
     def _check_size(self, inputs: int, advice: str = "") -> None:
         states = self._levels * self._modes
-        outputs = self.alphabet if self.noise is None else self.noise.shape[-1]
-        within_limit((states, inputs, outputs, states), MAX_KERNEL_ENTRIES, "the kernel", advice)
+        shape = (states, inputs, self._outputs, states)
+        within_limit(shape, MAX_KERNEL_ENTRIES, "the kernel", advice)
 
 
 @jax.jit

@@ -42,7 +42,8 @@ def probability(values: Any, name: str, *, scalar: bool = False) -> Float[Array,
         raise ValueError(f"{name} must be a single number, got shape {array.shape}")
     known = known_value(array)
     if known is None:
-        return jnp.where((array >= 0) & (array <= 1), array, jnp.nan)
+        # A product, so that the slope is NaN too.
+        return array * jnp.where((array >= 0) & (array <= 1), 1.0, jnp.nan)
     outside = ~((known >= 0) & (known <= 1))
     if outside.any():
         raise ValueError(f"{name} must lie in [0, 1], got {known[outside].flat[0]:.15g}")

@@ -1,0 +1,119 @@
+"""Finite-memory controllers that see past outputs, and a proved floor under their rate, in nats.
+
+A controller has a private memory m and follows an output graph. At node n it draws the input from
+π(u | n, m), and after output y its next memory from a law given (u, m, y). For any backward model
+of (m, u) given the next memory, y and n, the directed information is at least the long-run mean of
+log(backward model / the controller's own choices). docs/larger-batteries.md has the argument.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from ehjax.rates import _output_graph as graph
+from ehjax.rates._output_graph import Successors
+
+# Staying put for the rest of each sweep removes any period.
+MOVE = 0.8
+# Only ever added to something that the backward model divides by, or that has weight 0.
+_TINY = 1e-30
+_SETTLED = 1e-7
+
+Kernel = Float[Array, "s u y s"]
+
+
+class Controller(NamedTuple):
+    successors: Successors
+    policy: Float[Array, "n u m"]
+    update: Float[Array, "u m y m"]
+
+
+class Step(NamedTuple):
+    """One slot, seen from a guess of the stationary law and of the values."""
+
+    flow: Float[Array, "n s u m"]
+    arrivals: Float[Array, "n y s m"]
+    worth: Float[Array, "n s m"]  # of arriving at a node
+    ahead: Float[Array, "n y s m"]  # of leaving one
+    gains: Float[Array, "n s u m"]  # this slot's reward and the next value
+
+
+def step(
+    kernel: Kernel,
+    controller: Controller,
+    mass: Float[Array, "n s m"],
+    values: Float[Array, "n s m"],
+) -> Step:
+    """The backward model is Bayes' rule for the positive `mass`, whether stationary or not.
+
+    The reward is then log p(y | n, m, u) − log p(y, m′ | n) + log p(m′ | n′), after telescoping.
+    """
+    nodes, states, memories = mass.shape
+    moves = jnp.einsum("suyt,umyk->sumytk", kernel, controller.update)
+    moves = moves.reshape(states * controller.policy[0].size, -1)
+    flow = mass[:, :, None] * controller.policy[:, None]
+    arrivals = (flow.reshape(nodes, -1) @ moves).reshape(nodes, -1, states, memories) + _TINY
+
+    by_memory, outputs = mass.sum(1), kernel.sum(-1)
+    by_node = by_memory.sum(1)[:, None]
+    predicted = jnp.einsum("nsm,suy->nyum", mass / by_memory[:, None], outputs)
+    clarity = _expected(jnp.log(predicted + _TINY), outputs)
+    worth = values + jnp.log(by_memory / by_node)[:, None]
+    surprise = jnp.log(arrivals.sum(2) / by_node[..., None])
+    ahead = graph.follow(worth, controller.successors) - surprise[:, :, None]
+    gains = (ahead.reshape(nodes, -1) @ moves.T).reshape(flow.shape) + clarity
+    return Step(flow, arrivals, worth, ahead, gains)
+
+
+def surplus(controller: Controller, slot: Step, values: Float[Array, "n s m"]) -> Array:
+    """Tv − v."""
+    return (controller.policy[:, None] * slot.gains).sum(2) - values
+
+
+def rate_floor(
+    kernel: Kernel,
+    controller: Controller,
+    mass: Float[Array, "n s m"],
+    values: Float[Array, "n s m"],
+    sweeps: Int[ArrayLike, ""],
+) -> tuple[Float[Array, ""], Kernel]:
+    """min(Tv − v), which the rate is above from every starting state, and its slope in `kernel`."""
+    used = graph.in_use(controller.successors, mass)[:, None, None]
+
+    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        values, _, _, count = carry
+        gains = surplus(controller, step(kernel, controller, mass, values), values)
+        bottom = gains.min(initial=jnp.inf, where=used)
+        top = gains.max(initial=-jnp.inf, where=used)
+        return values + MOVE * (gains - bottom), bottom, top - bottom, count + 1
+
+    values, floor, _, _ = jax.lax.while_loop(
+        lambda carry: (carry[2] > _SETTLED) & (carry[3] < sweeps),
+        improve,
+        (values, jnp.asarray(-jnp.inf), jnp.asarray(jnp.inf), jnp.asarray(0)),
+    )
+    slot = step(kernel, controller, mass, values)
+    return floor, _kernel_slope(kernel, controller, mass, slot)
+
+
+def pair_worth(slot: Step) -> Float[Array, "s u m y s m"]:
+    """For each way that a slot can begin and end, its mass times the worth of that end."""
+    nodes = len(slot.flow)
+    pairs = slot.flow.reshape(nodes, -1).T @ slot.ahead.reshape(nodes, -1)
+    return pairs.reshape(slot.flow.shape[1:] + slot.ahead.shape[1:])
+
+
+def _kernel_slope(kernel: Kernel, controller: Controller, mass: Array, slot: Step) -> Kernel:
+    """The backward model is the best one, so it may be held fixed like the controller."""
+    predicted = jnp.einsum("nsm,suy->nyum", mass / mass.sum(1, keepdims=True), kernel.sum(-1))
+    clarity = jnp.einsum("nsum,nyum->suy", slot.flow, jnp.log(predicted + _TINY))
+    return clarity[..., None] + jnp.einsum("sumytk,umyk->suyt", pair_worth(slot), controller.update)
+
+
+def _expected(
+    by_output: Float[Array, "n y u m"], outputs: Float[Array, "s u y"]
+) -> Float[Array, "n s u m"]:
+    # Written out, so that it fuses; as an einsum it is many tiny matrix products.
+    return (by_output[:, :, None] * outputs.transpose(2, 0, 1)[..., None]).sum(1)
