@@ -63,8 +63,8 @@ def verify(proof: str | bytes | dict[str, Any]) -> Verdict:
     pairs = zip(f"{lower:f}", f"{upper:f}", strict=False)
     shared = "".join(digit for digit, _ in takewhile(lambda pair: pair[0] == pair[1], pairs))
     digits = shared.rstrip(".") if not faults and ("." in shared or lower == upper) else ""
-    q = _decimal(fields["q"], "q")
-    return Verdict(not faults, "; ".join(faults), q, fields["alphabet"], lower, upper, digits)
+    q, alphabet = _decimal(fields["q"], "q"), int(_decimal(fields["alphabet"], "alphabet"))
+    return Verdict(not faults, "; ".join(faults), q, alphabet, lower, upper, digits)
 
 
 def proved_ends(fields: dict[str, Any]) -> tuple[fmpq, fmpq]:
@@ -146,7 +146,7 @@ def _parse(text: str | bytes) -> dict[str, Any]:
     for name in ("version", "q", "alphabet", "lower", "upper", "policy", "rho"):
         if name not in fields:
             raise ValueError(f"the proof has no {name!r}")
-    if fields["version"] != VERSION:
+    if _decimal(fields["version"], "version") != VERSION:
         raise ValueError(f"the proof has version {fields['version']!r:.30}; this reads {VERSION}")
     return fields
 
@@ -178,9 +178,10 @@ def _list(value: Any, name: str) -> list[Any]:
 
 
 def _whole(value: Any, name: str, least: int, most: int) -> int:
-    if type(value) is not int or not least <= value <= most:
-        raise ValueError(f"{name} must be a whole number from {least} to {most}, got {value!r:.40}")
-    return value
+    number = _decimal(value, name)
+    if not (least <= number <= most and number == int(number)):
+        raise ValueError(f"{name} must be a whole number from {least} to {most}, got {number:.20}")
+    return int(number)
 
 
 def _decimal(value: Any, name: str) -> Decimal:
@@ -189,7 +190,7 @@ def _decimal(value: Any, name: str) -> Decimal:
     except InvalidOperation:
         number = Decimal("NaN")
     if not number.is_finite() or max(len(str(value)), abs(number.adjusted())) > _MAX_DIGITS:
-        raise ValueError(f"{name} must be a decimal of at most 400 digits, got {value!r:.40}")
+        raise ValueError(f"{name} must be a finite decimal, not overlong; got {value!r:.40}")
     return number
 
 

@@ -27,7 +27,7 @@ MAX_HORIZON = 2**14
 MAX_RETURNED_ENTRIES = 2**27
 # Few horizons, because each is compiled anew.
 _HORIZONS = (DEFAULT_HORIZON, 1024, 2048, 4096, 8192, MAX_HORIZON)
-_LEAST_WIDTH = 40
+_DEFAULT_WIDTH = 32  # 24 is too narrow for q = 0.05, and 40 takes almost twice as long
 # A policy gets L rows, where _TAIL × q (1 − q)^L = tol; a fit that leaves about a third of tol.
 _TAIL = 12.0
 _SPARE_ROWS = 2  # for large q, where that fit gives only a handful
@@ -70,14 +70,15 @@ def capacity_shapes(q: float, tol: float) -> dict[str, int]:
         return {"horizon": DEFAULT_HORIZON}
     rows = math.log(_TAIL * q / max(tol, _LEAST_SOLVED_TOL)) / -math.log1p(-q)
     # However loose the tolerance, the band must hold the first wait, which is below this fit.
-    fits = (h for h in _HORIZONS if h >= rows and longest_wait(h) >= 0.7 / q**0.95)
+    fits = (h for h in _HORIZONS if h >= rows and longest_wait(h) >= 2 / q**0.8)
     return {"horizon": next(fits, MAX_HORIZON)}
 
 
 def longest_wait(horizon: int) -> int:
     """The width of the band. The best waits grow more slowly than the horizon as q falls."""
-    width = _LEAST_WIDTH * (horizon / DEFAULT_HORIZON) ** 0.7
-    return max(_LEAST_WIDTH, COLUMNS_AT_ONCE * math.ceil(width / COLUMNS_AT_ONCE))
+    if horizon <= DEFAULT_HORIZON:
+        return _DEFAULT_WIDTH
+    return COLUMNS_AT_ONCE * math.ceil(0.564 * horizon**0.7 / COLUMNS_AT_ONCE)
 
 
 def _capacity(q: Scalar, m: Scalar, tol: Scalar, *, horizon: int) -> Result:

@@ -8,6 +8,8 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+import numpy as np
+
 from ehjax.reports._cells import REQUIRED, VERSION, check_version, checked_columns
 from ehjax.sweeps._settings import RESULT_COLUMNS, SETTINGS
 from ehjax.sweeps._table import Sweep
@@ -15,14 +17,22 @@ from ehjax.sweeps._table import Sweep
 _VERSION_COLUMN = "format_version"
 _KNOWN = (*RESULT_COLUMNS, *SETTINGS, _VERSION_COLUMN)
 _LINES_SEARCHED_FOR_HEADER = 100
+_ROWS_AT_ONCE = 10_000
 
 _log = logging.getLogger("ehjax")
 
 
 def csv_lines(sweep: Sweep) -> Iterator[str]:
     yield csv_line([*sweep.columns, _VERSION_COLUMN])
-    for row in sweep:
-        yield csv_line([*row.values(), VERSION])
+    for start in range(0, len(sweep), _ROWS_AT_ONCE):
+        parts = [array[start : start + _ROWS_AT_ONCE] for array in sweep.columns.values()]
+        cells = [
+            (np.where(part, "true", "false") if part.dtype == bool else part).tolist()
+            for part in parts
+        ]
+        lines = io.StringIO()
+        csv.writer(lines, lineterminator="\n").writerows(zip(*cells, itertools.repeat(VERSION)))
+        yield lines.getvalue()
 
 
 def csv_line(cells: Iterable[Any]) -> str:

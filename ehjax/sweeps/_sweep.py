@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 import ehjax
+from ehjax.capacities._effort import EFFORTS
 from ehjax.core._checks import tolerance, whole_number
 from ehjax.sweeps._channels import built_in_channel, combinations, q_grid, setting_values
 from ehjax.sweeps._checkpoint import Checkpoint
@@ -19,7 +20,6 @@ from ehjax.sweeps._run import run
 from ehjax.sweeps._table import Sweep
 
 POINTS_THAT_KEEP_PARAMS = 2_000
-_MAX_EFFORT = 4
 
 
 def sweep(
@@ -103,7 +103,7 @@ def _capacity_options(rates: list[str], feedback: bool, effort: int | None) -> d
         raise ValueError(f"feedback must be True or False, got {feedback!r}")
     options: dict[str, Any] = {"feedback": True} if feedback else {}
     if effort is not None:
-        options["effort"] = whole_number(effort, "effort", 0, _MAX_EFFORT)
+        options["effort"] = whole_number(effort, "effort", 0, len(EFFORTS) - 1)
     if options and "capacity" not in rates:
         raise ValueError(f"{next(iter(options))} applies only to capacity; add it to the rates")
     return options

@@ -87,7 +87,8 @@ def test_weights_count_only_by_their_ratios():
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_proof_saved_by_another_program_holds(encoding):
-    assert ehjax.verify(json.dumps(PROOF, indent=2, sort_keys=True).encode(encoding)).holds
+    resaved = PROOF | {"version": 1.0, "alphabet": "2", "q": 0.5}
+    assert ehjax.verify(json.dumps(resaved, indent=2, sort_keys=True).encode(encoding)).holds
 
 
 MALFORMED = {
@@ -100,9 +101,9 @@ MALFORMED = {
     "no 'rho'": {name: value for name, value in PROOF.items() if name != "rho"},
     "version 2": PROOF | {"version": 2},
     r"q must lie in \[0, 1\], got 1.5": PROOF | {"q": "1.5"},
-    "q must be a decimal": PROOF | {"q": "1e-99999999"},
-    "lower must be a decimal": PROOF | {"lower": None},
-    "upper must be a decimal": PROOF | {"upper": "Infinity"},
+    "q must be a finite decimal": PROOF | {"q": "1e-99999999"},
+    "lower must be a finite decimal": PROOF | {"lower": None},
+    "upper must be a finite decimal": PROOF | {"upper": "Infinity"},
     "alphabet must be a whole number": PROOF | {"alphabet": 1},
     "entry of rho": PROOF | {"rho": [float("nan")]},
     "rho must be a list": PROOF | {"rho": []},

@@ -91,7 +91,13 @@ def test_optimisers_are_dropped_from_a_long_sweep():
 
 
 def test_default_rates_are_those_that_cover_the_channel():
-    assert covering_rates(None, [channel()]) == "genie leakage capacity extended modulo".split()
+    assert covering_rates(None, [channel()]) == [
+        "genie",
+        "leakage",
+        "capacity",
+        "extended",
+        "modulo",
+    ]
     assert covering_rates(None, [channel(), channel(battery=2)]) == ["genie", "capacity"]
 
 
