@@ -8,7 +8,8 @@ from jaxtyping import Array, Float
 from ehjax.channels._batching import Channel, over_q
 from ehjax.channels._end_points import zero_without_energy
 from ehjax.channels._finite_state import FiniteStateChannel
-from ehjax.channels._unit_battery import solve_unit_battery, unit_battery_obstacle
+from ehjax.channels._unit_battery import unit_battery_obstacle
+from ehjax.channels._unit_battery_grid import solve_unit_battery
 from ehjax.core._chains import has_one_recurrent_class, stationary_law
 from ehjax.core._checks import tolerance
 from ehjax.core._entropy import LN2, binary_entropy_nats, divergences_nats

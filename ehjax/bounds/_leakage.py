@@ -8,12 +8,8 @@ from jaxtyping import Array, Bool, Float
 
 from ehjax.bounds._leakage_objective import leaked_nats
 from ehjax.channels._batching import Channel
-from ehjax.channels._unit_battery import (
-    gap_horizon,
-    require_unit_battery,
-    sizing_q,
-    solve_unit_battery,
-)
+from ehjax.channels._unit_battery import gap_horizon, require_unit_battery, sizing_q, sizing_tol
+from ehjax.channels._unit_battery_grid import solve_unit_battery
 from ehjax.core._checks import whole_number
 from ehjax.core._entropy import binary_entropy_nats, xlogx
 from ehjax.core._envelope import optimum_bracket
@@ -36,17 +32,17 @@ def leakage_bound(channel: Channel, *, tol: float = 1e-9, horizon: int | None = 
         `params["p_t"]` is the best law of the gap, as `leakage_objective` takes it.
     """
     channel = require_unit_battery(channel, "leakage_bound", "genie_bound or capacity")
+    shortcuts = (64, 128) if horizon is None else ()
     if horizon is None:
-        horizon = gap_horizon(sizing_q(channel), 1e-10, MAX_HORIZON)
-    return solve_unit_battery(
-        _solve, channel, tol, horizon=whole_number(horizon, "horizon", 1, MAX_HORIZON)
-    )
+        horizon = leakage_shapes(sizing_q(channel), sizing_tol(tol))["horizon"]
+    horizon = whole_number(horizon, "horizon", 1, MAX_HORIZON)
+    return solve_unit_battery(_solve, channel, tol, lanes=50, shortcuts=shortcuts, horizon=horizon)
 
 
 def leakage_shapes(q: float, tol: float) -> dict[str, int]:
     # The tail's error is its mass times Δ_t, and both fade, unless the switch point is far out.
-    level = tol if q > 0.12 else tol**0.55
-    return {"horizon": gap_horizon(q, level / 2, MAX_HORIZON)}
+    early, late = gap_horizon(q, tol**0.55 / 2, MAX_HORIZON), gap_horizon(0.1, tol / 2, MAX_HORIZON)
+    return {"horizon": max(early, late)}
 
 
 class _GapLaw(NamedTuple):
@@ -60,14 +56,15 @@ class _GapLaw(NamedTuple):
     mean_gap: Float[Array, ""]
 
 
-def _solve(q: Array, m: Array, tol: Array, *, horizon: int) -> Result:
-    gaps = jnp.arange(1.0, horizon + 1)
+def _solve(q: Array, m: Array, tol: Array, *, horizon: int, slots: int | None = None) -> Result:
+    slots = min(slots or horizon, horizon)
+    gaps = jnp.arange(1.0, slots + 1)
     fixed_q = jax.lax.stop_gradient(q)
     log_stay = jnp.log1p(-fixed_q)
     leaked = leaked_nats(fixed_q, gaps)
     log_arrival = jnp.log(fixed_q) + (gaps - 1) * log_stay
     arrival, charged = jnp.exp(log_arrival), -jnp.expm1(gaps * log_stay)
-    late_gap = horizon + 1 / fixed_q
+    late_gap = slots + 1 / fixed_q
     late_nats = binary_entropy_nats(fixed_q) / fixed_q - leaked_nats(fixed_q, gaps[-1:] + 1)[0]
 
     def best_law(rate: Array) -> _GapLaw:
@@ -93,13 +90,15 @@ def _solve(q: Array, m: Array, tol: Array, *, horizon: int) -> Result:
     prices = jnp.where(law.tight, -leaked - rate * gaps - log_arrival, free_price)
     price_drop = jnp.where(law.tight[-1], jnp.maximum(rate + log_stay, 0), 0.0)
     surplus = _dual_surplus(q, rate, prices, price_drop) + jnp.log(m)
+    later = jnp.arange(horizon - slots + 1)
+    tail = law.late * jnp.exp(later * log_stay) * jnp.where(later < horizon - slots, fixed_q, 1)
     return optimum_bracket(
         law.rate,
         rate_ceiling(rate, surplus, fixed_q),
         slope_of=surplus / law.mean_gap,
         quote="upper",
         tol=tol,
-        params={"p_t": jnp.append(law.head, law.late)},
+        params={"p_t": jnp.append(law.head, tail)},
         magnitude=4 * rate,
     )
 

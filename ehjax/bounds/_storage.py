@@ -9,7 +9,8 @@ from ehjax.channels._batching import Channel, check_channel, over_q
 from ehjax.channels._end_points import zero_without_energy
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 from ehjax.channels._finite_state import MAX_KERNEL_ENTRIES
-from ehjax.channels._unit_battery import has_unit_costs, is_noiseless, is_zero, solve_unit_battery
+from ehjax.channels._unit_battery import has_unit_costs, is_noiseless, is_zero
+from ehjax.channels._unit_battery_grid import solve_unit_battery
 from ehjax.core._checks import tolerance, within_limit
 from ehjax.core._entropy import LN2, binary_entropy_nats, divergences_nats
 from ehjax.core._envelope import optimum_bracket

@@ -14,7 +14,8 @@ from ehjax.capacities._path_bound import path_bound, propose_rho
 from ehjax.capacities._policy import rate_nats
 from ehjax.capacities._tridiagonal import COLUMNS_AT_ONCE
 from ehjax.channels._batching import Channel
-from ehjax.channels._unit_battery import require_unit_battery, sizing_q, solve_unit_battery
+from ehjax.channels._unit_battery import require_unit_battery, sizing_q
+from ehjax.channels._unit_battery_grid import solve_unit_battery
 from ehjax.core._checks import known_value, tolerance, whole_number, within_limit
 from ehjax.core._entropy import LN2
 from ehjax.core._envelope import envelope

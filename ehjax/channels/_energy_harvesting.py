@@ -18,8 +18,10 @@ from ehjax.channels._strategies import (
     every_strategy,
     symbol_costs,
 )
-from ehjax.core._checks import probability, probability_rows, whole_number, within_limit
+from ehjax.core._checks import probability, probability_rows, size_of, whole_number, within_limit
 from ehjax.core._precision import prefer_float64
+
+MAX_GRID = 2**24
 
 
 class EnergyHarvestingChannel(eqx.Module):
@@ -72,6 +74,7 @@ class EnergyHarvestingChannel(eqx.Module):
         harvest_first: bool = False,
         strategies: Int[ArrayLike, "u level"] | list | None = None,
     ) -> None:
+        within_limit(size_of(q), MAX_GRID, "q", "; use sweep, which works in chunks")
         self.q = probability(q, "q")
         self.battery = whole_number(battery, "battery", 0, MAX_BATTERY)
         self.alphabet = alphabet_size(alphabet)

@@ -1,23 +1,19 @@
-"""What every timing-domain method shares: the channels it covers, its shapes and its end points."""
+"""What every timing-domain method shares: the channels it covers, and the shapes it needs."""
 
-import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from ehjax.channels._batching import Channel, check_channel
-from ehjax.channels._end_points import is_starved, override
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 from ehjax.core._checks import known_value, tolerance
-from ehjax.core._result import Result
 
 DEFAULT_SHAPES_SERVE_FROM = 0.05
-_NEAR_END = 2.0**-40
+# Optimal gap laws fade like the slower of (1 − q)^t and exp(−λt), and λ > 0.35 above this q.
+FASTEST_FADING_Q = 0.3
 
 
 def unit_battery_obstacle(channel: Channel) -> str | None:
@@ -73,6 +69,12 @@ def sizing_q(channel: EnergyHarvestingChannel) -> float:
     return float(known.min(initial=DEFAULT_SHAPES_SERVE_FROM, where=known > 0))
 
 
+def sizing_tol(tol: float) -> float:
+    """The tolerance to size arrays for: the default, unless a concrete one is tighter."""
+    known = known_value(tolerance(tol))
+    return 1e-9 if known is None else min(float(known), 1e-9)
+
+
 def power_of_two(size: float, least: int, most: int) -> int:
     """Round a size up to a power of two, so that few shapes are ever compiled."""
     return 2 ** math.ceil(math.log2(min(max(size, least), most)))
@@ -84,65 +86,8 @@ def slots_to_fade(q: float, level: float) -> float:
 
 
 def gap_horizon(q: float, level: float, most: int) -> int:
-    """A horizon past which gaps have probability of about `level`.
-
-    Optimal gap laws fade like the slower of (1 − q)^t and exp(−λt), and λ > 0.35 for q > 0.3.
-    """
-    return power_of_two(slots_to_fade(min(q, 0.3), level), 64, most)
-
-
-def solve_unit_battery(
-    solver: Callable[..., Result],
-    channel: EnergyHarvestingChannel,
-    tol: float,
-    *,
-    finite_slope_at: tuple[int, ...] = (),
-    **shapes: int,
-) -> Result:
-    """Run `solver(q, m, tol, **shapes)` at each q, with m = alphabet − 1 paid symbols.
-
-    The solver sees a scalar q strictly between 0 and 1, and returns bits with envelope gradients.
-    At q = 0 and 1 the exact value replaces its own, with an infinite slope unless that end is in
-    `finite_slope_at`. Call this under `require_float64`.
-    """
-    return _solve(
-        solver,
-        jnp.asarray(channel.q, dtype=float),
-        float(channel.alphabet - 1),
-        tolerance(tol),
-        finite_slope_at,
-        tuple(shapes.items()),
-    )
-
-
-@functools.partial(jax.jit, static_argnums=(0, 4, 5))
-def _solve(
-    solver: Callable[..., Result],
-    grid: Float[Array, "*q"],
-    m: Float[Array, ""],
-    tol: Float[Array, ""],
-    finite_slope_at: tuple[int, ...],
-    shapes: tuple[tuple[str, int], ...],
-) -> Result:
-    def solve(q: Array) -> Result:
-        at_zero, at_one = is_starved(q), q == 1
-        at_end, inside = at_zero | at_one, (q > 0) & (q < 1) & ~at_zero
-        near_zero = _NEAR_END if 0 in finite_slope_at else 0.5
-        stand_in = jnp.where(at_one, 1 - _NEAR_END, jnp.where(at_zero, near_zero, 0.5))
-        stand_in += jnp.where(at_end, q - jax.lax.stop_gradient(q), 0.0)
-        result = solver(jnp.where(inside, q, stand_in), m, tol, **dict(shapes))
-        steep = (at_zero & (0 not in finite_slope_at)) | (at_one & (1 not in finite_slope_at))
-        return override(
-            result,
-            ~inside,
-            q,
-            bits=jnp.where(at_one, jnp.log2(m + 1), jnp.where(at_zero, 0.0, jnp.nan)),
-            extra_slope=jnp.where(steep, jnp.inf, jnp.where(at_end, 0.0, jnp.nan)),
-        )
-
-    for _ in range(grid.ndim):
-        solve = jax.vmap(solve)
-    return solve(grid)
+    """A horizon past which gaps have probability of about `level`."""
+    return power_of_two(slots_to_fade(min(q, FASTEST_FADING_Q), level), 64, most)
 
 
 def _has_every_strategy(channel: EnergyHarvestingChannel) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Sized
 from typing import Any
 
 import jax
@@ -93,6 +94,13 @@ def tolerance(tol: Any) -> Any:
     if known is not None and not (known.ndim == 0 and 0 < known < np.inf):
         raise ValueError(f"tol must be a positive number, got {tol!r}")
     return tol if known is None else float(known)
+
+
+def size_of(values: Any) -> tuple[int, ...]:
+    """The shape of an array or the length of a sequence, found without copying either."""
+    if hasattr(values, "shape"):
+        return tuple(values.shape)
+    return (len(values),) if isinstance(values, Sized) and not isinstance(values, str) else ()
 
 
 def within_limit(shape: tuple[int, ...], limit: int, name: str, advice: str = "") -> None:

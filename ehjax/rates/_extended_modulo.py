@@ -7,18 +7,15 @@ only the share of the mass that those earlier symbols keep is left to choose.
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.nn import logsumexp
 from jaxtyping import Array, Float, Int
 
 from ehjax.channels._batching import Channel
-from ehjax.channels._unit_battery import (
-    gap_horizon,
-    require_unit_battery,
-    sizing_q,
-    solve_unit_battery,
-)
+from ehjax.channels._unit_battery import gap_horizon, require_unit_battery, sizing_q, sizing_tol
+from ehjax.channels._unit_battery_grid import solve_unit_battery
 from ehjax.core._checks import whole_number
 from ehjax.core._precision import require_float64
 from ehjax.core._ratio import best_rate, newton_step, rate_ceiling
@@ -46,13 +43,16 @@ def extended_modulo_rate(
         `params["frame"]` is N, and `params["p_u"]` the law of the symbol.
     """
     channel = require_unit_battery(channel, "extended_modulo_rate", "markov_rate or capacity")
-    shapes = extended_modulo_shapes(sizing_q(channel), 1e-9)
+    shapes = extended_modulo_shapes(sizing_q(channel), sizing_tol(tol))
+    shortcuts = (64, 128) if horizon is None and max_frame is None else ()
     horizon = whole_number(
         shapes["horizon"] if horizon is None else horizon, "horizon", 1, MAX_SYMBOLS
     )
     max_frame = shapes["max_frame"] if max_frame is None else max_frame
     max_frame = min(whole_number(max_frame, "max_frame", 1, MAX_EXTENDED_FRAME), horizon)
-    return solve_unit_battery(_solve, channel, tol, horizon=horizon, max_frame=max_frame)
+    return solve_unit_battery(
+        _solve, channel, tol, lanes=4, shortcuts=shortcuts, horizon=horizon, max_frame=max_frame
+    )
 
 
 def extended_modulo_shapes(q: float, tol: float) -> dict[str, int]:
@@ -139,7 +139,13 @@ def _close(
     return jnp.where(age < frame, stopped, -jnp.inf), jnp.where(age < frame, relaxed, -jnp.inf)
 
 
-def _solve(q: Array, m: Array, tol: Array, *, horizon: int, max_frame: int) -> Result:
+def _solve(
+    q: Array, m: Array, tol: Array, *, horizon: int, max_frame: int, slots: int | None = None
+) -> Result:
+    if slots is not None:
+        short = _solve(q, m, tol, horizon=slots, max_frame=slots * 3 // 8)
+        p_u = jnp.pad(short.params["p_u"], (0, horizon - slots))
+        return eqx.tree_at(lambda result: result.params["p_u"], short, p_u)
     fixed_q = jax.lax.stop_gradient(q)
     frames = jnp.arange(1, max_frame + 1)
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 from ehjax.channels._source import symmetric_source
-from ehjax.channels._unit_battery import solve_unit_battery
+from ehjax.channels._unit_battery_grid import solve_unit_battery
 from ehjax.core._envelope import optimum_bracket
 from ehjax.core._optimize import ascend
 from ehjax.core._result import Result
@@ -24,7 +24,7 @@ def exact_markov_rate(
 ) -> Result:
     """Search the sources whose non-zero symbols are uniform, so only attempts have memory."""
     result = solve_unit_battery(
-        _solve, channel, tol, order=order, depth=tree_depth(channel, horizon)
+        _solve, channel, tol, lanes=1, order=order, depth=tree_depth(channel, horizon)
     )
     source = symmetric_source(result.params, channel.alphabet)
     return eqx.tree_at(lambda r: r.params, result, {"source": source})

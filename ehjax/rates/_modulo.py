@@ -9,12 +9,8 @@ from jax.nn import logsumexp
 from jaxtyping import Array, Float, Real
 
 from ehjax.channels._batching import Channel
-from ehjax.channels._unit_battery import (
-    power_of_two,
-    require_unit_battery,
-    sizing_q,
-    solve_unit_battery,
-)
+from ehjax.channels._unit_battery import power_of_two, require_unit_battery, sizing_q
+from ehjax.channels._unit_battery_grid import solve_unit_battery
 from ehjax.core._checks import whole_number
 from ehjax.core._entropy import entropy_nats
 from ehjax.core._envelope import optimum_bracket
@@ -42,7 +38,7 @@ def modulo_rate(channel: Channel, *, tol: float = 1e-9, max_frame: int | None = 
     if max_frame is None:
         max_frame = modulo_shapes(sizing_q(channel), tol)["max_frame"]
     return solve_unit_battery(
-        _solve, channel, tol, max_frame=whole_number(max_frame, "max_frame", 1, MAX_FRAME)
+        _solve, channel, tol, lanes=16, max_frame=whole_number(max_frame, "max_frame", 1, MAX_FRAME)
     )
 
 

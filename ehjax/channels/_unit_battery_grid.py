@@ -1,0 +1,114 @@
+"""Running a unit-battery solver over a grid of q, its end points included."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ehjax.channels._end_points import is_starved, override
+from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
+from ehjax.channels._unit_battery import FASTEST_FADING_Q
+from ehjax.core._checks import tolerance, within_limit
+from ehjax.core._result import Result
+
+MAX_GRID_ENTRIES = 2**27
+
+_NEAR_END = 2.0**-40
+# Smaller grids are solved at once, which compiles fastest.
+_LARGE_GRID = 64
+_LANES_OFF_CPU = 4096
+
+Solver = Callable[..., Result]
+
+
+def solve_unit_battery(
+    solver: Solver,
+    channel: EnergyHarvestingChannel,
+    tol: float,
+    *,
+    finite_slope_at: tuple[int, ...] = (),
+    lanes: int = 256,
+    shortcuts: tuple[int, ...] = (),
+    **shapes: int,
+) -> Result:
+    """Run `solver(q, m, tol, **shapes)` at each q, with m = alphabet − 1 paid symbols.
+
+    The solver sees a scalar q strictly between 0 and 1, and returns bits with envelope gradients.
+    At q = 0 and 1 the exact value replaces its own, with an infinite slope unless that end is in
+    `finite_slope_at`. Call this under `require_float64`.
+
+    A large grid goes `lanes` values at a time, which keeps the working memory flat. Where all the
+    gaps of a batch fade within one of the `shortcuts`, the solver gets that as `slots`.
+    """
+    size = (channel.q.size, max(shapes.values(), default=1))
+    within_limit(size, MAX_GRID_ENTRIES, "the optimisers", "; use sweep, which works in chunks")
+    return _solve(
+        solver,
+        jnp.asarray(channel.q, dtype=float),
+        float(channel.alphabet - 1),
+        tolerance(tol),
+        finite_slope_at,
+        lanes if jax.default_backend() == "cpu" else _LANES_OFF_CPU,
+        shortcuts,
+        tuple(shapes.items()),
+    )
+
+
+@functools.partial(jax.jit, static_argnums=(0, 4, 5, 6, 7))
+def _solve(
+    solver: Solver,
+    grid: Float[Array, "*q"],
+    m: Float[Array, ""],
+    tol: Float[Array, ""],
+    finite_slope_at: tuple[int, ...],
+    lanes: int,
+    shortcuts: tuple[int, ...],
+    shapes: tuple[tuple[str, int], ...],
+) -> Result:
+    def solving(**slots: int) -> Callable[[Array], Result]:
+        return lambda q: _at(
+            lambda q: solver(q, m, tol, **dict(shapes), **slots), q, m, finite_slope_at
+        )
+
+    def solve_batch(batch: Array) -> Result:
+        fading = jnp.log1p(-jnp.minimum(batch.min(), FASTEST_FADING_Q))
+        too_short = jnp.array(shortcuts) * fading > jnp.log(tol / 2)
+        options = [*(solving(slots=slots) for slots in shortcuts), solving()]
+        # With a NaN in the batch no comparison holds, so the last option is named outright.
+        choice = jnp.where(jnp.isnan(fading), len(shortcuts), too_short.sum())
+        return jax.lax.switch(choice, [jax.vmap(option) for option in options], batch)
+
+    if grid.ndim == 0:
+        return solving()(grid)
+    if grid.size <= max(lanes, _LARGE_GRID):
+        return _reshaped(jax.vmap(solving())(grid.ravel()), 1, grid.shape)
+    batches = jnp.pad(grid.ravel(), (0, -grid.size % lanes), mode="edge").reshape(-1, lanes)
+    return _reshaped(jax.lax.map(solve_batch, batches), 2, grid.shape)
+
+
+def _at(solver: Solver, q: Array, m: Array, finite_slope_at: tuple[int, ...]) -> Result:
+    at_zero, at_one = is_starved(q), q == 1
+    at_end, inside = at_zero | at_one, (q > 0) & (q < 1) & ~at_zero
+    near_zero = _NEAR_END if 0 in finite_slope_at else 0.5
+    stand_in = jnp.where(at_one, 1 - _NEAR_END, jnp.where(at_zero, near_zero, 0.5))
+    stand_in += jnp.where(at_end, q - jax.lax.stop_gradient(q), 0.0)
+    steep = (at_zero & (0 not in finite_slope_at)) | (at_one & (1 not in finite_slope_at))
+    return override(
+        solver(jnp.where(inside, q, stand_in)),
+        ~inside,
+        q,
+        bits=jnp.where(at_one, jnp.log2(m + 1), jnp.where(at_zero, 0.0, jnp.nan)),
+        extra_slope=jnp.where(steep, jnp.inf, jnp.where(at_end, 0.0, jnp.nan)),
+    )
+
+
+def _reshaped(result: Result, grid_axes: int, shape: tuple[int, ...]) -> Result:
+    def reshape(leaf: Any) -> Array:
+        rest = leaf.shape[grid_axes:]
+        return leaf.reshape(-1, *rest)[: math.prod(shape)].reshape(shape + rest)
+
+    return jax.tree.map(reshape, result)
