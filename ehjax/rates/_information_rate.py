@@ -21,8 +21,9 @@ from ehjax.rates._forward import Paths, advance, burn_in, start_paths
 from ehjax.rates._hidden_chain import Mixing, Model, build_model, measure_mixing, stationary
 from ehjax.rates._models import (
     check_model,
-    each_kernel,
+    each_q,
     grid_shape,
+    kernel_for_slopes,
     probs_per_q,
     refuse_if_start_matters,
 )
@@ -91,12 +92,11 @@ def simulate(
 ) -> Result:
     """`information_rate` without the checks."""
     blocks = jnp.broadcast_to(blocks, grid_shape(channel))
-    estimate = each_kernel(
-        lambda kernel, probs, blocks: _estimate(chains, probs, kernel, seed, blocks),
-        channel,
-        probs_per_q(channel, source),
-        blocks,
-    )
+
+    def at(single: Channel, probs: Array, blocks: Array) -> _Estimate:
+        return _estimate(chains, probs, single.kernel, kernel_for_slopes(single), seed, blocks)
+
+    estimate = each_q(at, channel, probs_per_q(channel, source), blocks)
     value, stderr = estimate.rate / LN2, estimate.stderr / LN2
     margin = _student_quantile(chains - 1) * stderr
     return Result(
@@ -128,8 +128,9 @@ class _Estimate(NamedTuple):
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 @jax.default_matmul_precision("highest")
 def _estimate(
-    chains: int, probs: Array, kernel: Array, seed: Array, blocks: Int[Array, ""]
+    chains: int, probs: Array, kernel: Array, inner: Array, seed: Array, blocks: Int[Array, ""]
 ) -> _Estimate:
+    """Only the derivative uses `inner`, the kernel at which it is taken."""
     model = build_model(probs, kernel)
     mixing = measure_mixing(model)
     law = stationary(model, mixing)
@@ -160,11 +161,11 @@ def _estimate_jvp(
     chains: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[_Estimate, _Estimate]:
     """Autodiff along fixed paths would give a gradient of mean 0, so it has its own estimate."""
-    probs, kernel, seed, blocks = jax.lax.stop_gradient(primals)
-    estimate = _estimate(chains, probs, kernel, seed, blocks)
+    probs, kernel, inner, seed, blocks = jax.lax.stop_gradient(primals)
+    estimate = _estimate(chains, probs, kernel, inner, seed, blocks)
     gradient = rate_gradient(
         probs,
-        kernel,
+        inner,
         estimate.mixing,
         seed,
         chains=chains,

@@ -24,7 +24,7 @@ from ehjax.rates._hidden_chain import (
 )
 from ehjax.rates._models import (
     check_model,
-    each_kernel,
+    each_q,
     kernel_shape,
     probs_per_q,
     refuse_if_start_matters,
@@ -96,12 +96,13 @@ def _over_grid(channel: Channel, source: MarkovSource, outputs: Array) -> Float[
     if sequences.dtype.itemsize < 4:
         sequences = sequences.astype(jnp.int32)
 
-    def at(kernel: Array, probs: Array) -> Array:
+    def at(single: Channel, probs: Array) -> Array:
+        kernel = single.kernel
         nats = _log_probability(build_model(probs, kernel), sequences.astype(jnp.int32))
         invalid = _is_stranger(sequences, kernel.shape[2]).any(1)
         return jnp.where(invalid, jnp.nan, nats / LN2).reshape(outputs.shape[:-1])
 
-    return each_kernel(at, channel, probs_per_q(channel, source))
+    return each_q(at, channel, probs_per_q(channel, source))
 
 
 def _log_probability(model: Model, sequences: Int[Array, "b n"]) -> Float[Array, " b"]:

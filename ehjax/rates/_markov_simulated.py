@@ -6,19 +6,21 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ehjax.channels._batching import Channel
+from ehjax.channels._finite_state import FiniteStateChannel
 from ehjax.channels._source import MarkovSource, source_shape
 from ehjax.core._checks import tolerance, whole_number
 from ehjax.core._entropy import LN2
-from ehjax.core._optimize import MAX_STEPS, has_levelled_off, ascend
+from ehjax.core._optimize import MAX_STEPS, ascend, has_levelled_off
 from ehjax.core._precision import prefer_float64
 from ehjax.core._result import Result
 from ehjax.rates._hidden_chain import build_model, measure_mixing
 from ehjax.rates._information_rate import DEFAULT_SAMPLES, plan_chains, simulate
-from ehjax.rates._models import each_kernel, kernel_shape, refuse_if_start_matters, step_entries
+from ehjax.rates._models import each_q, kernel_shape, refuse_if_start_matters, step_entries
 from ehjax.rates._rate_gradient import rate_gradient
 from ehjax.rates._sampling import BLOCK, seeds
 
@@ -33,6 +35,8 @@ _SEARCH_CHAINS = 64
 # A short window can only cost rate, never honesty, since the final estimate has its own burn-in.
 _WINDOW_REMAINDER, _LONGEST_WINDOW = 0.05, 512
 _LEVELLED_OFF = 2e-3
+# The weight of all other strategies at the start, against the eager ones.
+_EXPLORING = 0.1
 
 
 @prefer_float64
@@ -105,15 +109,32 @@ def _search(
         schedule = optax.cosine_decay_schedule(_LEARNING_RATE / (order + 1) ** 0.5, steps)
         optimizer = optax.adam(schedule, b1=0.7, b2=0.95)
 
-    def at(kernel: Array) -> tuple[MarkovSource, Array]:
+    def at(single: Channel) -> tuple[MarkovSource, Array]:
+        kernel = single.kernel
         inputs = kernel.shape[1]
-        start = [jnp.zeros((inputs**depth, inputs)) for depth in range(order + 1)]
+        start = [jnp.log(_first_guess(single))[None]]
+        start += [jnp.zeros((inputs**depth, inputs)) for depth in range(1, order + 1)]
         objective = functools.partial(_rough_rate, kernel, seed, blocks)
         run = ascend(objective, start, optimizer, steps, -1.0)
         levelled = has_levelled_off(run.history, jnp.asarray(_LEVELLED_OFF))
         return MarkovSource(_probs(run.params)), levelled
 
-    return each_kernel(at, channel)
+    return each_q(at, channel)
+
+
+def _first_guess(channel: Channel) -> Float[Array, " u"]:
+    """Mostly silence and "send if you can", spending energy about as fast as it comes.
+
+    A uniform law on the strategies of a large battery lies on a plateau far below the maximum.
+    """
+    if isinstance(channel, FiniteStateChannel):
+        return jnp.ones(channel.kernel.shape[1])
+    levels_used = (channel.strategies[..., None] == np.arange(1, channel.alphabet)).sum(1)
+    eager = np.eye(len(levels_used))[levels_used.argmax(0)].mean(0)
+    # A source that hardly ever sends mixes slowly, so rarer pulses are left to the search.
+    income = jnp.where(channel.q == 0, 1, channel.q * channel.harvest_size)
+    sending = jnp.clip(income, 0.01, 1 - 1 / channel.alphabet)
+    return (sending * (eager + _EXPLORING / eager.size)).at[0].add(1 - sending)
 
 
 def _probs(logits: list[Float[Array, "_ u"]]) -> Float[Array, "h u"]:

@@ -17,6 +17,8 @@ from ehjax.rates._hidden_chain import MAX_MIXING_STEPS, build_model, measure_mix
 
 MAX_STEP_ENTRIES = 2**19
 
+_INSIDE = 1e-6
+
 Out = TypeVar("Out")
 
 
@@ -54,21 +56,35 @@ def check_model(channel: Channel, source: Any) -> int:
     return step_entries(histories, shape)
 
 
-def each_kernel(function: Callable[..., Out], channel: Channel, *per_q: Array) -> Out:
-    """Call `function(kernel, *per_q)` at each q; every leaf gains the shape of q.
+def each_q(function: Callable[..., Out], channel: Channel, *per_q: Array) -> Out:
+    """Call `function(channel at one q, *per_q)` at each q; every leaf gains the shape of q.
 
     The values of q take turns. The chains already fill the processor, and side by side every q
     would wait for the one that mixes most slowly.
     """
     grid = grid_shape(channel)
     if isinstance(channel, FiniteStateChannel) or not grid:
-        return function(channel.kernel, *per_q)
+        return function(channel, *per_q)
 
     def at(row: list[Array]) -> Out:
-        return function(eqx.tree_at(lambda c: c.q, channel, row[0]).kernel, *row[1:])
+        return function(eqx.tree_at(lambda c: c.q, channel, row[0]), *row[1:])
 
     rows = [array.reshape(-1, *array.shape[len(grid) :]) for array in (channel.q, *per_q)]
     return jax.tree.map(lambda leaf: leaf.reshape(grid + leaf.shape[1:]), jax.lax.map(at, rows))
+
+
+def kernel_for_slopes(channel: Channel) -> Float[Array, "s u y s"]:
+    """The kernel a hair inside its boundary, where the gradient is taken.
+
+    Where impossible events become possible, both entropies have infinite slopes. These can cancel
+    and leave a finite part that depends on the direction, so the step inside must follow it. This
+    one follows the two directions that are known here: a change of q, and noise on the outputs.
+    """
+    if not isinstance(channel, FiniteStateChannel):
+        q = jnp.where(channel.q == 0, _INSIDE, jnp.where(channel.q == 1, 1 - _INSIDE, channel.q))
+        channel = eqx.tree_at(lambda c: c.q, channel, q)
+    kernel = channel.kernel
+    return kernel + jnp.finfo(float).eps ** 2 * kernel.sum(2, keepdims=True)
 
 
 def probs_per_q(channel: Channel, source: MarkovSource) -> Float[Array, "*q h u"]:

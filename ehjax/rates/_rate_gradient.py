@@ -63,7 +63,7 @@ class Sums(NamedTuple):
     outputs: Float[Array, "y x"]  # β log(ν M_y β), for the second
     inputs_and_outputs: Float[Array, "r u y s"]  # the same for H(Y | U)
     information: Float[Array, ""]
-    count: Float[Array, ""]
+    slots: Float[Array, ""]
 
 
 _Carry = tuple[Paths, Futures, Sums]
@@ -106,9 +106,11 @@ def rate_gradient(
         paths, futures, sums = carry
         usable = (futures.length >= window).astype(float)
         model_terms = jax.grad(_joined)(model, paths, futures, usable)
-        futures, *law_terms = _extend(model, reference, futures, usable, noise[2:])
+        futures, output_terms, joint_terms = _extend(model, reference, futures, usable, noise[2:])
         paths, slot = advance(model, paths, noise[:2])
-        terms = Sums(model_terms, *law_terms, (slot.information * usable).sum(), usable.sum())
+        terms = Sums(
+            model_terms, output_terms, joint_terms, slot.information @ usable, usable.sum()
+        )
         return (paths, futures, jax.tree.map(jnp.add, sums, terms)), None
 
     def run_block(block: Array, carry: _Carry) -> _Carry:
@@ -120,10 +122,11 @@ def rate_gradient(
     total_blocks = jnp.where(mixing.forgets, blocks + (window + BLOCK - 1) // BLOCK, 0)
     carry = paths, _no_future(model, chains), nothing
     sums = jax.lax.fori_loop(0, total_blocks, run_block, carry)[2]
-    means = jax.tree.map(lambda total: total / sums.count, sums)
+    means = jax.tree.map(lambda total: total / sums.slots, sums)
     _, through_law = jax.vjp(lambda law: _one_symbol_on(model, law), law)
     (law_factor,) = through_law((-means.outputs, means.inputs_and_outputs))
-    return Gradient(*pull_back((means.model, law_factor)), means.information)
+    in_probs, in_kernel = pull_back((means.model, law_factor))
+    return Gradient(in_probs, in_kernel, means.information)
 
 
 def _one_symbol_on(
@@ -200,4 +203,4 @@ def _no_future(model: Model, chains: int) -> Futures:
 
 def _fixed_log(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """The floor turns an infinite slope into a large one of the same sign."""
-    return jnp.log(jnp.maximum(jax.lax.stop_gradient(x), jnp.finfo(float).eps ** 2))
+    return jnp.log(jnp.maximum(jax.lax.stop_gradient(x), jnp.finfo(float).eps ** 3))
