@@ -32,7 +32,7 @@ _DEFAULT_WIDTH = 32  # 24 is too narrow for q = 0.05, and 40 takes almost twice 
 # A policy gets L rows, where _TAIL × q (1 − q)^L = tol; a fit that leaves about a third of tol.
 _TAIL = 12.0
 _SPARE_ROWS = 2  # for large q, where that fit gives only a handful
-# Added to either end, relative to it. Ball arithmetic finds errors of a few percent of this.
+# Added to either end, relative to it. Ball arithmetic finds errors of about 1% of this.
 _ROUNDING = 2.0**-44
 _LEAST_SOLVED_TOL = 4e-13  # asking for less only adds steps that rounding defeats
 # Below this q the best waits do not fit in the widest band, so the closed forms stand in.

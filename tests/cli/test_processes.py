@@ -1,5 +1,6 @@
 """Whole processes: devices, machines, signals and what is imported."""
 
+import csv
 import signal
 import socket
 import time
@@ -45,6 +46,14 @@ def test_two_processes_give_the_same_file(start, tmp_path, expected):
         assert finish(process)[0] == ""
     assert [path.name for path in tmp_path.iterdir()] == ["out.json"]
     assert (tmp_path / "out.json").read_bytes() == expected
+
+
+def test_a_simulated_row_is_the_same_on_any_device_and_in_any_chunk(start, tmp_path):
+    command = "sweep --q 0.7,0.7,0.7 --crossover 0.1 --rates iid --chunk-size 2 --format csv"
+    out, _ = finish(start(command, tmp_path, JAX_NUM_CPU_DEVICES="2"))
+    first, *others = csv.DictReader(out.splitlines())
+    assert float(first["stderr"]) > 0
+    assert others == [first, first]
 
 
 def test_processes_with_different_settings_both_stop(start, tmp_path):
