@@ -69,7 +69,7 @@ def controlled_mean(terms: Float[Array, " c"], controls: Float[Array, "control c
     offsets = controls.mean(1)
     centred, deviations = controls - offsets[:, None], terms - terms.mean()
     gram = centred @ centred.T
-    ridge = _RIDGE * jnp.trace(gram) + chains * jnp.finfo(float).eps
+    ridge = _RIDGE * jnp.trace(gram) + chains * jnp.finfo(gram.dtype).eps
     influence = jnp.linalg.solve(gram + ridge * jnp.eye(len(gram)), centred)
     coefficients = influence @ deviations
     leverage = 1 / chains + (centred * influence).sum(0)

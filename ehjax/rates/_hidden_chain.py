@@ -98,7 +98,7 @@ def measure_mixing(model: Model) -> Mixing:
         # Centring keeps the relative precision as the values shrink.
         values = values - values.mean()
         spread = jnp.ptp(values)
-        moving = jnp.ptp(change) > 4 * jnp.finfo(float).eps * spread
+        moving = jnp.ptp(change) > 4 * jnp.finfo(spread.dtype).eps * spread
         return steps + 1, values, _lazy_step(model, law), moving & (spread > _forgotten())
 
     steps, values, law, _ = jax.lax.while_loop(
@@ -148,4 +148,4 @@ def _lazy_step(model: Model, law: Float[Array, "h s"]) -> Float[Array, "h s"]:
 
 
 def _forgotten() -> float:
-    return float(jnp.finfo(float).eps)
+    return float(jnp.finfo(jnp.result_type(float)).eps)

@@ -134,7 +134,7 @@ def _estimate(
     model = build_model(probs, kernel)
     mixing = measure_mixing(model)
     law = stationary(model, mixing)
-    samples, eps = blocks * float(chains * BLOCK), jnp.finfo(float).eps
+    samples, eps = blocks * float(chains * BLOCK), jnp.finfo(law.dtype).eps
 
     # Events too rare to have been seen can be worth about 1/samples, and the stationary law
     # collects one rounding error for each step of mixing.

@@ -159,7 +159,7 @@ def _concatenations(first: Array, second: Array) -> Array:
 
 
 def _far_from_underflow(table: Array) -> Bool[Array, ""]:
-    return jnp.where(table == 0, 1, table).min() >= math.sqrt(jnp.finfo(float).tiny)
+    return jnp.where(table == 0, 1, table).min() >= math.sqrt(jnp.finfo(table.dtype).tiny)
 
 
 def _codes(sequences: Int[Array, "b n"], model: Model, block: int) -> Int[Array, "b blocks"]:

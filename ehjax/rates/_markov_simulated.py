@@ -117,7 +117,8 @@ def _search(
         objective = functools.partial(_rough_rate, kernel, seed, blocks)
         run = ascend(objective, start, optimizer, steps, -1.0)
         levelled = has_levelled_off(run.history, jnp.asarray(_LEVELLED_OFF))
-        return MarkovSource(_probs(run.params)), levelled
+        # A run that met a NaN stops early, and its history is then flat too.
+        return MarkovSource(_probs(run.params)), levelled & (run.steps == steps)
 
     return each_q(at, channel)
 

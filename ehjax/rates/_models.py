@@ -84,7 +84,7 @@ def kernel_for_slopes(channel: Channel) -> Float[Array, "s u y s"]:
         q = jnp.where(channel.q == 0, _INSIDE, jnp.where(channel.q == 1, 1 - _INSIDE, channel.q))
         channel = eqx.tree_at(lambda c: c.q, channel, q)
     kernel = channel.kernel
-    return kernel + jnp.finfo(float).eps ** 2 * kernel.sum(2, keepdims=True)
+    return kernel + jnp.finfo(kernel.dtype).eps ** 2 * kernel.sum(2, keepdims=True)
 
 
 def probs_per_q(channel: Channel, source: MarkovSource) -> Float[Array, "*q h u"]:

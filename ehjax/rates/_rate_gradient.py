@@ -203,4 +203,4 @@ def _no_future(model: Model, chains: int) -> Futures:
 
 def _fixed_log(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """The floor turns an infinite slope into a large one of the same sign."""
-    return jnp.log(jnp.maximum(jax.lax.stop_gradient(x), jnp.finfo(float).eps ** 3))
+    return jnp.log(jnp.maximum(jax.lax.stop_gradient(x), jnp.finfo(x.dtype).eps ** 3))

@@ -85,7 +85,7 @@ def _rate(
         q, slots = single.q, jnp.arange(horizon)
         idle, unseen = q * still_empty(q, slots), still_empty(q, horizon)
         # The gaps that open up below q = 1 need some mass, or their part of the slope is lost.
-        idle += ((q == 1) & (slots == 1)) * jnp.finfo(float).eps ** 2
+        idle += ((q == 1) & (slots == 1)) * jnp.finfo(idle.dtype).eps ** 2
         law = gap_law(waits, idle).at[:, -1].add(unseen)
 
         # Merging the late gaps loses at most what is still unknown about U once a gap is late.

@@ -45,6 +45,13 @@ def test_impossible_sequences_and_probabilities_too_small_for_a_block():
     np.testing.assert_allclose(bits, sequences.sum(1) * np.log2(1e-100), atol=1e-10)
 
 
+def test_float32_blocks_do_not_underflow():
+    sequences, rare = every_sequence(2, 11), MarkovSource([[1, 1e-9]])
+    with jax.enable_x64(False):
+        bits = np.asarray(jax.jit(ehjax.log_likelihood)(Channel(1), rare, sequences))
+    np.testing.assert_allclose(bits, sequences.sum(1) * np.log2(1e-9), atol=1e-3)
+
+
 def test_gradient_on_a_grid_under_jit():
     sequences, grid = every_sequence(2, 6), np.array([0.2, 0.7])
 

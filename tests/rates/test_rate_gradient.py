@@ -34,8 +34,10 @@ def within_noise(mean, spread, exact, slack=1e-5):
     return (abs(mean - exact) <= 5 * spread / len(KEYS) ** 0.5 + slack).all()
 
 
-def test_the_reference_gradient():
-    mean, spread = battery_slopes(0.6, 0.2, 0)
+@pytest.mark.parametrize("x64", [True, False])
+def test_the_reference_gradient(x64):
+    with jax.enable_x64(x64):
+        mean, spread = battery_slopes(0.6, 0.2, 0)
     assert within_noise(mean[:2], spread[:2], [-0.469962, 0.840824])
     assert (spread[:2] < 0.01).all()
 
