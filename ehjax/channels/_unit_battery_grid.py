@@ -18,7 +18,7 @@ from ehjax.core._result import Result
 MAX_GRID_ENTRIES = 2**27
 
 _NEAR_END = 2.0**-40
-# Smaller grids are solved at once, which compiles fastest.
+# On a smaller grid, shortcuts would take longer to compile than they save.
 _LARGE_GRID = 64
 _LANES_OFF_CPU = 4096
 
@@ -53,7 +53,7 @@ def solve_unit_battery(
         tolerance(tol),
         finite_slope_at,
         lanes if jax.default_backend() == "cpu" else _LANES_OFF_CPU,
-        shortcuts,
+        shortcuts if channel.q.size > _LARGE_GRID else (),
         tuple(shapes.items()),
     )
 
@@ -84,7 +84,9 @@ def _solve(
 
     if grid.ndim == 0:
         return solving()(grid)
-    if grid.size <= max(lanes, _LARGE_GRID):
+    if lanes == 1:
+        return _reshaped(jax.lax.map(solving(), grid.ravel()), 1, grid.shape)
+    if grid.size <= lanes:
         return _reshaped(jax.vmap(solving())(grid.ravel()), 1, grid.shape)
     batches = jnp.pad(grid.ravel(), (0, -grid.size % lanes), mode="edge").reshape(-1, lanes)
     return _reshaped(jax.lax.map(solve_batch, batches), 2, grid.shape)

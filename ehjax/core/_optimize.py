@@ -18,7 +18,7 @@ MAX_STEPS = 10**7
 MAX_HISTORY_ENTRIES = 2**28
 
 # Module-level, so that repeated calls share one compilation.
-_LBFGS = optax.lbfgs()
+_LBFGS = optax.lbfgs(memory_size=30)
 _ADAM = optax.adam(0.05)
 
 
@@ -43,7 +43,7 @@ def optimize(
     q: Float[ArrayLike, "*q"],
     *,
     optimizer: optax.GradientTransformation | None = None,
-    steps: int = 500,
+    steps: int = 1000,
     tol: float | None = None,
     key: PRNGKeyArray | None = None,
 ) -> Optimum:
@@ -56,7 +56,7 @@ def optimize(
         q: A value or a grid of any shape.
         optimizer: Any optax optimiser. By default L-BFGS, or Adam if `key` is given.
         steps: The most steps to take.
-        tol: A run stops, converged, when no entry of the gradient exceeds this: by default 1e-7,
+        tol: A run stops, converged, when no entry of the gradient exceeds this: by default 1e-6,
             or 1e-3 in float32. A run with a key takes every step, and has converged if its last
             quarter gained at most `tol` plus three standard errors on the quarter before.
         key: Makes the objective stochastic. Every q sees the same keys, and the value returned
@@ -69,7 +69,7 @@ def optimize(
     grid = jnp.asarray(probability(q, "q"))
     steps = whole_number(steps, "steps", 1, MAX_STEPS)
     within_limit((grid.size, steps), MAX_HISTORY_ENTRIES, "the history")
-    tol = attainable(1e-7) if tol is None else tol
+    tol = attainable(1e-6) if tol is None else tol
     if optimizer is None:
         optimizer = _LBFGS if key is None else _ADAM
     start = init if callable(init) else _as_floats(init)

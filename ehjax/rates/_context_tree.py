@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Bool, Float, Int
 
 from ehjax.core._chains import stationary_law
@@ -48,14 +49,16 @@ def source_bracket(
         if kept is None:
             # The run of zeros always grows: it can matter to the slope where its gap is zero.
             gaps = jax.lax.stop_gradient(ends[:, 1] - ends[:, 0]).at[0].set(jnp.inf)
-            kept = jax.lax.top_k(gaps.astype(jnp.float32), width)[1]
+            kept = checkpoint_name(jax.lax.top_k(gaps.astype(jnp.float32), width)[1], "kept")
         # Each level adds its finished contexts; the last adds those still growing too.
         finished = jnp.ones(len(children)).at[kept].set(0.0)
         return children[kept], (finished @ ends, kept)
 
     root = _prepend_output(q, probs, jnp.ones((2, histories)))
     contexts = jnp.zeros((width, *root.shape)).at[0].set(root)
-    contexts, (levels, tree) = jax.lax.scan(jax.checkpoint(grow), contexts, tree, length=depth)
+    # Rounding breaks ties between contexts, so the backward pass must not choose them again.
+    level = jax.checkpoint(grow, policy=jax.checkpoint_policies.save_only_these_names("kept"))
+    contexts, (levels, tree) = jax.lax.scan(level, contexts, tree, length=depth)
     least, most = levels.sum(0) + _conditional_entropies(states, contexts).sum(0)
     noise, noise_tail = _noise_entropy(q, probs, states.sum(0), depth)
     pulses = states[1] @ probs[:, 1:].sum(1)

@@ -18,8 +18,8 @@ _ROUNDS_WITH_FIXED_UPDATE = 20
 # Half a Blahut–Arimoto step. The values and the mass lag behind, and a whole one oscillates.
 _STEP = 0.5
 _LEAST_LOG_CHANCE = -15.0
-# A round that loses this share of the rate is taken back, and the steps are shortened.
-_SETBACK = 0.02
+# After a round whose unrest is this share of the rate, the steps are shortened.
+_UNREST, _NEGLIGIBLE = 0.03, 1e-3
 
 
 class TunedController(NamedTuple):
@@ -37,6 +37,7 @@ class _Search(NamedTuple):
     arrivals: Float[Array, "n y s m"]
     worth: Float[Array, "n s m"]
     rate: Float[Array, ""]
+    unrest: Float[Array, ""]  # how far the values are from settled, and so the rate from true
 
 
 def tune_controller(
@@ -50,10 +51,10 @@ def tune_controller(
         search = _regraph(search, turn)
         lengths = length, length * (turn >= _ROUNDS_WITH_FIXED_UPDATE)
         search = jax.lax.fori_loop(0, sweeps, lambda _, s: _climb(single, s, *lengths), search)
-        best = optax.tree.where((search.rate > best.rate) | (turn < 2), search, best)
-        holds = search.rate >= best.rate - _SETBACK * jnp.abs(best.rate)
-        length = jnp.where(holds, jnp.minimum(1.05 * length, _STEP), length / 2)
-        return optax.tree.where(holds, search, best), best, length
+        better = search.rate - search.unrest > best.rate - best.unrest
+        best = optax.tree.where(better, search, best)
+        calm = search.unrest <= jnp.maximum(_UNREST * jnp.abs(search.rate), _NEGLIGIBLE)
+        return search, best, jnp.clip(length * jnp.where(calm, 1.1, 0.7), _STEP / 8, _STEP)
 
     start = _start(kernel, memories, nodes)
     best = jax.lax.fori_loop(0, _ROUNDS, one_round, (start, start, jnp.float32(_STEP)))[1]
@@ -71,7 +72,7 @@ def _climb(kernel: Kernel, search: _Search, length: Array, update_length: Array)
     controller = Controller(search.successors, *map(jnp.exp, search[1:3]))
     slot = step(kernel, controller, search.mass, search.values)
     gains = surplus(controller, slot, search.values)
-    values = search.values + MOVE * gains
+    values, mean = search.values + MOVE * gains, jnp.vdot(search.mass, gains)
 
     belief = search.mass / search.mass.sum(1, keepdims=True)
     policy_slopes = (slot.gains * belief[:, :, None]).sum(1)
@@ -90,7 +91,8 @@ def _climb(kernel: Kernel, search: _Search, length: Array, update_length: Array)
         mass=graph.settle(search.mass, slot.arrivals, search.successors, MOVE),
         arrivals=slot.arrivals,
         worth=slot.worth,
-        rate=jnp.vdot(search.mass, gains),
+        rate=mean,
+        unrest=jnp.vdot(search.mass, jnp.abs(gains - mean)),
     )
 
 
@@ -122,7 +124,8 @@ def _start(kernel: Kernel, memories: int, nodes: int) -> _Search:
         mass=(values + LEAST_MASS).at[0].set(1 / (states * memories)),
         arrivals=jnp.zeros((nodes, outputs, states, memories), jnp.float32),
         worth=values,
-        rate=jnp.float32(0),
+        rate=jnp.float32(-jnp.inf),
+        unrest=jnp.float32(0),
     )
 
 

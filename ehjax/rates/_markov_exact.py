@@ -16,7 +16,9 @@ from ehjax.rates._context_tree import SourceRate, source_bracket
 from ehjax.rates._source_rate import tree_depth
 
 _MAX_STEPS = 400
-_LBFGS = optax.lbfgs(linesearch=optax.scale_by_backtracking_linesearch(15, increase_factor=2.0))
+_LBFGS = optax.lbfgs(
+    memory_size=48, linesearch=optax.scale_by_backtracking_linesearch(15, increase_factor=2.0)
+)
 
 
 def exact_markov_rate(
