@@ -32,7 +32,7 @@ def leakage_bound(channel: Channel, *, tol: float = 1e-9, horizon: int | None = 
         `params["p_t"]` is the best law of the gap, as `leakage_objective` takes it.
     """
     channel = require_unit_battery(channel, "leakage_bound", "genie_bound or capacity")
-    shortcuts = (64, 128) if horizon is None else ()
+    shortcuts = (80, 160) if horizon is None else ()
     if horizon is None:
         horizon = leakage_shapes(sizing_q(channel), sizing_tol(tol))["horizon"]
     horizon = whole_number(horizon, "horizon", 1, MAX_HORIZON)

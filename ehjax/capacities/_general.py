@@ -53,7 +53,7 @@ def general_capacity(
         lower=envelope(lower, rate),
         upper=envelope(upper, rate),
         stderr=stderr + jnp.zeros_like(lower),
-        converged=upper - lower <= (jnp.finfo(float).max if tol is None else tol),
+        converged=jnp.isfinite(upper - lower) if tol is None else upper - lower <= tol,
         params=jax.lax.stop_gradient(params | {"rates": rates, "bounds": bounds}),
     )
 

@@ -14,6 +14,8 @@ from ehjax.core._checks import known_value, tolerance
 DEFAULT_SHAPES_SERVE_FROM = 0.05
 # Optimal gap laws fade like the slower of (1 − q)^t and exp(−λt), and λ > 0.35 above this q.
 FASTEST_FADING_Q = 0.3
+# Cutting off gaps of some probability widens a bracket by at most about this many times that.
+TAIL_COST = 50
 
 
 def unit_battery_obstacle(channel: Channel) -> str | None:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from ehjax.channels._end_points import is_starved, override
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
-from ehjax.channels._unit_battery import FASTEST_FADING_Q
+from ehjax.channels._unit_battery import FASTEST_FADING_Q, TAIL_COST
 from ehjax.core._checks import tolerance, within_limit
 from ehjax.core._result import Result
 
@@ -20,7 +20,7 @@ MAX_GRID_ENTRIES = 2**27
 _NEAR_END = 2.0**-40
 # On a smaller grid, shortcuts would take longer to compile than they save.
 _LARGE_GRID = 64
-_LANES_OFF_CPU = 4096
+_WIDER_OFF_CPU = 64
 
 Solver = Callable[..., Result]
 
@@ -52,7 +52,7 @@ def solve_unit_battery(
         float(channel.alphabet - 1),
         tolerance(tol),
         finite_slope_at,
-        lanes if jax.default_backend() == "cpu" else _LANES_OFF_CPU,
+        lanes if jax.default_backend() == "cpu" else lanes * _WIDER_OFF_CPU,
         shortcuts if channel.q.size > _LARGE_GRID else (),
         tuple(shapes.items()),
     )
@@ -76,7 +76,7 @@ def _solve(
 
     def solve_batch(batch: Array) -> Result:
         fading = jnp.log1p(-jnp.minimum(batch.min(), FASTEST_FADING_Q))
-        too_short = jnp.array(shortcuts) * fading > jnp.log(tol / 2)
+        too_short = jnp.array(shortcuts) * fading > jnp.log(tol / TAIL_COST)
         options = [*(solving(slots=slots) for slots in shortcuts), solving()]
         # With a NaN in the batch no comparison holds, so the last option is named outright.
         choice = jnp.where(jnp.isnan(fading), len(shortcuts), too_short.sum())

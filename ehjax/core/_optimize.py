@@ -152,7 +152,8 @@ def _optimize_grid(
             tol if key is None else -1.0,
         )
         final = evaluate(run.params, q, steps)
-        stopped = run.stationary if key is None else has_levelled_off(run.history, tol)
+        levelled = has_levelled_off(run.history, tol) & (run.steps == steps)
+        stopped = run.stationary if key is None else levelled
         return Optimum(
             value=envelope(final.value, final.value),
             lower=envelope(final.lower, final.value),

@@ -11,10 +11,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.nn import logsumexp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from ehjax.channels._batching import Channel
-from ehjax.channels._unit_battery import gap_horizon, require_unit_battery, sizing_q, sizing_tol
+from ehjax.channels._unit_battery import (
+    TAIL_COST,
+    gap_horizon,
+    require_unit_battery,
+    sizing_q,
+    sizing_tol,
+)
 from ehjax.channels._unit_battery_grid import solve_unit_battery
 from ehjax.core._checks import whole_number
 from ehjax.core._precision import require_float64
@@ -44,19 +50,19 @@ def extended_modulo_rate(
     """
     channel = require_unit_battery(channel, "extended_modulo_rate", "markov_rate or capacity")
     shapes = extended_modulo_shapes(sizing_q(channel), sizing_tol(tol))
-    shortcuts = (64, 128) if horizon is None and max_frame is None else ()
+    shortcuts = (80, 160) if horizon is None and max_frame is None else ()
     horizon = whole_number(
         shapes["horizon"] if horizon is None else horizon, "horizon", 1, MAX_SYMBOLS
     )
     max_frame = shapes["max_frame"] if max_frame is None else max_frame
     max_frame = min(whole_number(max_frame, "max_frame", 1, MAX_EXTENDED_FRAME), horizon)
     return solve_unit_battery(
-        _solve, channel, tol, lanes=4, shortcuts=shortcuts, horizon=horizon, max_frame=max_frame
+        _solve, channel, tol, lanes=8, shortcuts=shortcuts, horizon=horizon, max_frame=max_frame
     )
 
 
 def extended_modulo_shapes(q: float, tol: float) -> dict[str, int]:
-    horizon = gap_horizon(q, tol, MAX_SYMBOLS)
+    horizon = gap_horizon(q, tol / TAIL_COST, MAX_SYMBOLS)
     # One frame size for each horizon keeps the number of compilations down.
     frames = max(modulo_shapes(min(q, 0.5), tol)["max_frame"], min(horizon // 4, 64))
     return {"horizon": horizon, "max_frame": min(frames, MAX_EXTENDED_FRAME)}
@@ -68,6 +74,13 @@ class _Slot(NamedTuple):
     charged: Array  # the probability that the battery is charged by this slot
     log_charged: Array
     log_gain: Array  # the reward −λt of a pulse in this slot
+
+
+class _Search(NamedTuple):
+    frame: Int[Array, ""]
+    rate: Float[Array, ""]
+    tables: tuple[Array, Array, Array]  # of every frame at that rate
+    tries: Int[ArrayLike, ""]
 
 
 def _extend(
@@ -143,21 +156,33 @@ def _solve(
     q: Array, m: Array, tol: Array, *, horizon: int, max_frame: int, slots: int | None = None
 ) -> Result:
     if slots is not None:
-        short = _solve(q, m, tol, horizon=slots, max_frame=slots * 3 // 8)
+        short = _solve(q, m, tol, horizon=slots, max_frame=slots * 2 // 5)
         p_u = jnp.pad(short.params["p_u"], (0, horizon - slots))
         return eqx.tree_at(lambda result: result.params["p_u"], short, p_u)
     fixed_q = jax.lax.stop_gradient(q)
     frames = jnp.arange(1, max_frame + 1)
 
-    def solve_at(rate: Array) -> tuple[Array, Array, Array]:
+    def solve_at(rate: Array, frames: Array) -> tuple[Array, Array, Array]:
         values, log_shares = _class_values(fixed_q, rate, frames, horizon, max_frame)
         return *_close(fixed_q, rate, frames, values, horizon), log_shares
 
-    def surplus(rate: Array) -> Array:
-        return jnp.log(m) + logsumexp(solve_at(rate)[0], axis=1).max()
+    def try_near(search: _Search) -> _Search:
+        """Find the best rate of a few frames, and see whether any other frame beats it."""
+        window = jnp.clip(search.frame + jnp.arange(-2, 2), 1, max_frame)
+        improve = newton_step(
+            lambda rate: jnp.log(m) + logsumexp(solve_at(rate, window)[0], axis=1).max()
+        )
+        rate = best_rate(lambda rate: jnp.maximum(improve(rate), rate / 4), fixed_q, m)
+        tables = solve_at(rate, frames)
+        surplus = jnp.log(m) + logsumexp(tables[0], axis=1)
+        beaten = surplus.max() > surplus[window - 1].max() + 1e-14
+        return _Search(frames[surplus.argmax()], rate, tables, beaten * (search.tries - 1))
 
-    rate = best_rate(lambda rate: jnp.maximum(newton_step(surplus)(rate), rate / 4), fixed_q, m)
-    stopped, relaxed, log_shares = solve_at(rate)
+    guess = jnp.ceil(2.9 / (fixed_q * jnp.log1p(m / fixed_q))).astype(int)
+    square = jnp.zeros((max_frame, max_frame))
+    start = _Search(guess, fixed_q, (square, square, jnp.zeros((horizon, max_frame))), max_frame)
+    search = jax.lax.while_loop(lambda search: search.tries > 0, try_near, start)
+    rate, (stopped, relaxed, log_shares) = search.rate, search.tables
     best = logsumexp(stopped, axis=1).argmax()
     p_u = _symbol_law(jax.nn.log_softmax(stopped[best]), log_shares[:, best], frames[best])
     any_frame = jnp.maximum(
