@@ -168,8 +168,13 @@ def _regraph(search: _Search, turn: Array) -> _Search:
     wanted = jnp.ceil(len(successors) ** _progress(turn + 1)).astype(int) + turn
     wanted *= turn < _GROWING_ROUNDS - _ROUNDS_PER_REFINEMENT
     successors, parents, mass = graph.grow(successors, search.mass, search.arrivals, wanted)
-    inherited = (part[parents] for part in (search.test_law, search.values, search.log_policy))
-    return _Search(successors, *inherited, mass, search.arrivals)
+    return search._replace(
+        successors=successors,
+        test_law=search.test_law[parents],
+        values=search.values[parents],
+        log_policy=search.log_policy[parents],
+        mass=mass,
+    )
 
 
 def _progress(turn: Array) -> Float[Array, "..."]:

@@ -46,7 +46,7 @@ def leakage_objective(channel: Channel, p_t: Float[ArrayLike, " L+1"]) -> Result
     channel = require_unit_battery(channel, "leakage_objective", "genie_bound or capacity")
     law, q = probability_law(p_t, "p_t"), known_value(channel.q)
     if q is not None and (known := known_value(law)) is not None:
-        early = known_value(_too_early(q.min(), known))
+        early = known_value(_too_early(q.min(), jnp.asarray(known)))
         if early is not None and early.any():
             raise ValueError(
                 f"p_t is not feasible at q = {q.min():g}: P(T ≤ s) exceeds 1 − (1 − q)^s at "

@@ -12,7 +12,7 @@ from ehjax.bounds._genie import genie_bound
 from ehjax.bounds._storage import infinite_storage_capacity, zero_storage_capacity
 from ehjax.capacities._effort import Effort, controller_sizes, dual_sizes, source_order
 from ehjax.channels._actions import action_kernel, action_shape, searchable
-from ehjax.channels._batching import Channel
+from ehjax.channels._batching import Channel, each_q, kernel_shape
 from ehjax.channels._end_points import is_starved
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 from ehjax.channels._unit_battery import has_unit_costs, is_noiseless, is_zero
@@ -21,7 +21,6 @@ from ehjax.core._envelope import envelope
 from ehjax.core._result import Result
 from ehjax.rates._controller_search import tune_controller
 from ehjax.rates._markov_simulated import simulated_markov_rate
-from ehjax.rates._models import each_q, kernel_shape
 from ehjax.rates._modulo import modulo_rate
 
 # In bits: far above the rounding of one sweep, and far below any width that the searches reach.

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 from ehjax.channels._finite_state import FiniteStateChannel
@@ -22,8 +23,21 @@ def check_channel(channel: Any) -> None:
         )
 
 
+def grid_shape(channel: Channel) -> tuple[int, ...]:
+    return () if isinstance(channel, FiniteStateChannel) else channel.q.shape
+
+
+def kernel_shape(channel: Channel) -> tuple[int, ...]:
+    """(states, inputs, outputs, states), without building the kernel."""
+    check_channel(channel)
+    return jax.eval_shape(lambda channel: channel.kernel, channel).shape[-4:]
+
+
 def over_q(function: Callable[[Any], Out], channel: Channel) -> Out:
-    """Apply a function of a single-q channel at each q; every leaf gains the shape of q."""
+    """Apply a function of a single-q channel at all q side by side.
+
+    Every leaf gains the shape of q.
+    """
     check_channel(channel)
     if isinstance(channel, FiniteStateChannel) or channel.q.ndim == 0:
         return function(channel)
@@ -32,3 +46,19 @@ def over_q(function: Callable[[Any], Out], channel: Channel) -> Out:
         jnp.ravel(channel.q)
     )
     return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), flat)
+
+
+def each_q(function: Callable[..., Out], channel: Channel, *per_q: Array) -> Out:
+    """Like `over_q` with `function(channel at one q, *per_q)`, but the values of q take turns.
+
+    For work that fills the processor alone, where side by side every q would wait for the slowest.
+    """
+    grid = grid_shape(channel)
+    if isinstance(channel, FiniteStateChannel) or not grid:
+        return function(channel, *per_q)
+
+    def at(row: list[Array]) -> Out:
+        return function(eqx.tree_at(lambda c: c.q, channel, row[0]), *row[1:])
+
+    rows = [array.reshape(-1, *array.shape[len(grid) :]) for array in (channel.q, *per_q)]
+    return jax.tree.map(lambda leaf: leaf.reshape(grid + leaf.shape[1:]), jax.lax.map(at, rows))

@@ -18,7 +18,14 @@ from ehjax.channels._strategies import (
     every_strategy,
     symbol_costs,
 )
-from ehjax.core._checks import probability, probability_rows, size_of, whole_number, within_limit
+from ehjax.core._checks import (
+    is_traced,
+    probability,
+    probability_rows,
+    size_of,
+    whole_number,
+    within_limit,
+)
 from ehjax.core._precision import prefer_float64
 
 MAX_GRID = 2**24
@@ -179,7 +186,7 @@ def _checked_noise(noise: Float[ArrayLike, "x y"] | list, alphabet: int) -> Floa
 
 def _checked_burstiness(burstiness: Float[ArrayLike, ""]) -> Float[Array, ""]:
     correlation = probability(burstiness, "burstiness", scalar=True)
-    if isinstance(correlation, jax.core.Tracer):
+    if is_traced(correlation):
         return jnp.where(correlation < 1, correlation, jnp.nan)
     if correlation == 1:
         raise ValueError("burstiness must lie in [0, 1); at 1 the harvests never change")

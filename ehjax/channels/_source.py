@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -78,13 +79,18 @@ def symmetric_source(attempt: Float[Array, "*q pattern"], alphabet: int) -> Mark
     return eqx.tree_at(lambda source: source.probs, MarkovSource([[1.0]]), probs)
 
 
-def check_source(source: MarkovSource, inputs: int) -> None:
-    """Check that a source is a single one, on as many symbols as the channel has inputs."""
+def check_source(source: Any, inputs: int, grid: tuple[int, ...]) -> None:
+    """Check that this is one source, or one for each q, on the inputs that the channel takes."""
     if not isinstance(source, MarkovSource):
-        raise ValueError(f"expected a MarkovSource, got {type(source).__name__}")
-    if source.probs.ndim != 2:
-        raise ValueError("this source holds one law for each q; map over it with jax.vmap")
-    if source.probs.shape[1] != inputs:
         raise ValueError(
-            f"the source has {source.probs.shape[1]} symbols, but the channel has {inputs} inputs"
+            f"expected a MarkovSource, got {type(source).__name__}; write MarkovSource(probs)"
         )
+    *own_grid, _, symbols = source.probs.shape
+    if symbols != inputs:
+        raise ValueError(f"the source has {symbols} inputs, but the channel takes {inputs}")
+    if own_grid and tuple(own_grid) != grid:
+        raise ValueError(f"sources of grid shape {tuple(own_grid)} need a q of the same shape")
+
+
+def probs_per_q(source: MarkovSource, grid: tuple[int, ...]) -> Float[Array, "*q h u"]:
+    return jnp.broadcast_to(source.probs, grid + source.probs.shape[-2:])

@@ -3,13 +3,12 @@
 import math
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from ehjax.channels._batching import Channel, check_channel
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
-from ehjax.core._checks import known_value, tolerance
+from ehjax.core._checks import is_traced, known_value, tolerance
 
 DEFAULT_SHAPES_SERVE_FROM = 0.05
 # Optimal gap laws fade like the slower of (1 − q)^t and exp(−λt), and λ > 0.35 above this q.
@@ -48,15 +47,13 @@ def require_unit_battery(channel: Any, name: str, instead: str) -> EnergyHarvest
 def is_noiseless(channel: EnergyHarvestingChannel) -> bool:
     """Whether the noise is absent or the identity. Noise being traced or varied is noise."""
     noise = channel.noise
-    if noise is None or isinstance(noise, jax.core.Tracer):
+    if noise is None or is_traced(noise):
         return noise is None
-    return np.array_equal(noise, np.eye(*noise.shape))
+    return np.array_equal(noise, np.eye(len(noise), noise.shape[1]))
 
 
 def is_zero(setting: Float[Array, ""] | None) -> bool:
-    return setting is None or (
-        not isinstance(setting, jax.core.Tracer) and bool(np.all(setting == 0))
-    )
+    return setting is None or (not is_traced(setting) and bool(np.all(setting == 0)))
 
 
 def has_unit_costs(channel: EnergyHarvestingChannel) -> bool:

@@ -8,15 +8,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, Float
 
 # Wide enough for rows written in float32, and far too narrow for a typing slip.
 ROW_SUM_TOLERANCE = 1e-6
 
 
+def is_traced(value: Any) -> bool:
+    return isinstance(value, Tracer)
+
+
 def known_value(array: Any) -> np.ndarray | None:
     """The value of an array if it can be seen (also under a plain `grad`), else None."""
-    if isinstance(array, jax.core.Tracer):
+    if is_traced(array):
         array = array.to_concrete_value()
     return None if array is None else np.asarray(array)
 
@@ -24,7 +29,7 @@ def known_value(array: Any) -> np.ndarray | None:
 def float_array(values: Any, name: str) -> Float[Array, "..."]:
     """Convert to floats. Concrete input becomes NumPy float64, which survives x64 being off."""
     try:
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):
+        if any(is_traced(leaf) for leaf in jax.tree.leaves(values)):
             return jnp.asarray(values, dtype=float)
         array: Any = np.asarray(values)
     except (TypeError, ValueError) as error:
@@ -74,14 +79,17 @@ def probability_law(values: Any, name: str) -> Float[Array, " n"]:
     return probability_rows(array, name)
 
 
+def is_whole(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and value % 1 == 0
+
+
 def whole_number(value: Any, name: str, least: int, most: int) -> int:
     """Check a size, which must be concrete because shapes follow from it."""
-    if isinstance(value, jax.core.Tracer):
+    if is_traced(value):
         raise ValueError(f"{name} sets array shapes, so it cannot be traced; make it static")
-    if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:
+    if getattr(value, "ndim", None) == 0:
         value = value.item()
-    whole = isinstance(value, numbers.Real) and not isinstance(value, bool) and value % 1 == 0
-    if not (whole and least <= value <= most):
+    if not (is_whole(value) and least <= value <= most):
         raise ValueError(
             f"{name} must be a whole number from {least} to the limit of {most}, got {value!r}"
         )
@@ -117,7 +125,7 @@ def _row_tolerance(array: Any, axes: tuple[int, ...]) -> float:
 
 
 def _check_rows(array: np.ndarray, name: str, axes: tuple[int, ...]) -> None:
-    def first_row(faulty: np.ndarray) -> tuple[tuple[int, ...], str]:
+    def first_row(faulty: Any) -> tuple[tuple[int, ...], str]:
         index = tuple(int(i) for i in np.argwhere(faulty)[0])
         label = ", ".join(map(str, index))
         if not index:

@@ -17,7 +17,7 @@ def safe_log(x: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
 
 
 def xlogx(x: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
-    return x * safe_log(x)
+    return safe_log(x) * x
 
 
 def entropy_nats(law: Float[Array, "..."], axis: int | tuple[int, ...] = -1) -> Float[Array, "..."]:

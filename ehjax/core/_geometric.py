@@ -20,7 +20,7 @@ def charged_within(q: Float[Array, "..."], slots: Real[ArrayLike, "..."]) -> Flo
     """1 − (1 − q)^slots, without cancellation."""
     certain = q == 1
     charged = -jnp.expm1(slots * jnp.log1p(-jnp.where(certain, 0.5, q)))
-    return jnp.where(certain, (slots > 0) - (slots == 1) * (1 - q), charged)
+    return jnp.where(certain, jnp.greater(slots, 0) - (slots == 1) * (1 - q), charged)
 
 
 @prefer_float64

@@ -5,7 +5,9 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.core import eval_context
 from jax.extend.core import find_top_trace
 
 Args = ParamSpec("Args")
@@ -53,11 +55,11 @@ def _x64_is_on() -> bool:
 
 def _under_transformation() -> bool:
     current = find_top_trace(())
-    with jax.core.eval_context():
+    with eval_context():
         return current is not find_top_trace(())
 
 
 def _to_numpy(leaf: Any) -> Any:
-    if isinstance(leaf, jax.Array) and not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+    if isinstance(leaf, jax.Array) and not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
         return np.asarray(leaf)[()]
     return leaf

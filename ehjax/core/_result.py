@@ -70,8 +70,8 @@ class Result(eqx.Module):
 
 
 def bracket(
-    lower: Float[ArrayLike, "*q"],
-    upper: Float[ArrayLike, "*q"],
+    lower: Float[Array, "*q"],
+    upper: Float[Array, "*q"],
     *,
     quote: Literal["lower", "upper"],
     tol: Float[ArrayLike, ""],

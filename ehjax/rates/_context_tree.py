@@ -8,7 +8,7 @@ The tree grows one slot into the past at each level, and only the contexts where
 differ most grow further. A pulse empties the battery, so few contexts matter.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -43,7 +43,7 @@ def source_bracket(
     histories, inputs = probs.shape
     states = stationary_law(joint_transitions(q, probs), unique).reshape(2, histories)
 
-    def grow(contexts: Array, kept: Array | None) -> tuple[Array, tuple[Array, Array]]:
+    def grow(contexts: Array, kept: Array | None) -> tuple[Array, tuple[Array, Any]]:
         children = _prepend_output(q, probs, contexts).reshape(-1, inputs, 2, histories)
         ends = _conditional_entropies(states, children)
         if kept is None:
@@ -58,11 +58,11 @@ def source_bracket(
     contexts = jnp.zeros((width, *root.shape)).at[0].set(root)
     # Rounding breaks ties between contexts, so the backward pass must not choose them again.
     level = jax.checkpoint(grow, policy=jax.checkpoint_policies.save_only_these_names("kept"))
-    contexts, (levels, tree) = jax.lax.scan(level, contexts, tree, length=depth)
+    contexts, (levels, grown) = jax.lax.scan(level, contexts, tree, length=depth)
     least, most = levels.sum(0) + _conditional_entropies(states, contexts).sum(0)
     noise, noise_tail = _noise_entropy(q, probs, states.sum(0), depth)
     pulses = states[1] @ probs[:, 1:].sum(1)
-    return SourceRate(least - noise - noise_tail, most - noise, pulses, states.sum(0), tree)
+    return SourceRate(least - noise - noise_tail, most - noise, pulses, states.sum(0), grown)
 
 
 def joint_transitions(q: Float[Array, ""], probs: Float[Array, "h u"]) -> Float[Array, "2*h 2*h"]:

@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.nn import logsumexp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, Float, Int
 
 from ehjax.channels._batching import Channel
 from ehjax.channels._unit_battery import (
@@ -80,7 +80,7 @@ class _Search(NamedTuple):
     frame: Int[Array, ""]
     rate: Float[Array, ""]
     tables: tuple[Array, Array, Array]  # of every frame at that rate
-    tries: Int[ArrayLike, ""]
+    tries: Int[Array, ""] | int
 
 
 def _extend(

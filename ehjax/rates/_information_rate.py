@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, UInt32
 
-from ehjax.channels._batching import Channel
-from ehjax.channels._source import MarkovSource
+from ehjax.channels._batching import Channel, each_q, grid_shape
+from ehjax.channels._source import MarkovSource, probs_per_q
 from ehjax.core._checks import whole_number
 from ehjax.core._entropy import LN2
 from ehjax.core._envelope import envelope
@@ -19,14 +19,7 @@ from ehjax.core._result import Result
 from ehjax.rates._controls import controlled_mean, slot_controls
 from ehjax.rates._forward import Paths, advance, burn_in, start_paths
 from ehjax.rates._hidden_chain import Mixing, Model, build_model, measure_mixing, stationary
-from ehjax.rates._models import (
-    check_model,
-    each_q,
-    grid_shape,
-    kernel_for_slopes,
-    probs_per_q,
-    refuse_if_start_matters,
-)
+from ehjax.rates._models import check_model, kernel_for_slopes, refuse_if_start_matters
 from ehjax.rates._rate_gradient import rate_gradient
 from ehjax.rates._sampling import BLOCK, Stream, seeds, uniforms
 
@@ -96,7 +89,7 @@ def simulate(
     def at(single: Channel, probs: Array, blocks: Array) -> _Estimate:
         return _estimate(chains, probs, single.kernel, kernel_for_slopes(single), seed, blocks)
 
-    estimate = each_q(at, channel, probs_per_q(channel, source), blocks)
+    estimate = each_q(at, channel, probs_per_q(source, grid_shape(channel)), blocks)
     value, stderr = estimate.rate / LN2, estimate.stderr / LN2
     margin = _student_quantile(chains - 1) * stderr
     return Result(

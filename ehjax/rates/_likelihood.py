@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ehjax.channels._batching import Channel
-from ehjax.channels._source import MarkovSource
+from ehjax.channels._batching import Channel, each_q, grid_shape, kernel_shape
+from ehjax.channels._source import MarkovSource, probs_per_q
 from ehjax.core._checks import float_array, known_value, within_limit
 from ehjax.core._entropy import LN2, safe_log
 from ehjax.core._precision import prefer_float64
@@ -22,13 +22,7 @@ from ehjax.rates._hidden_chain import (
     push_by_output,
     stationary,
 )
-from ehjax.rates._models import (
-    check_model,
-    each_q,
-    kernel_shape,
-    probs_per_q,
-    refuse_if_start_matters,
-)
+from ehjax.rates._models import check_model, refuse_if_start_matters
 from ehjax.rates._sampling import pick
 
 MAX_BATCH_ENTRIES = 2**28
@@ -102,7 +96,7 @@ def _over_grid(channel: Channel, source: MarkovSource, outputs: Array) -> Float[
         invalid = _is_stranger(sequences, kernel.shape[2]).any(1)
         return jnp.where(invalid, jnp.nan, nats / LN2).reshape(outputs.shape[:-1])
 
-    return each_q(at, channel, probs_per_q(channel, source))
+    return each_q(at, channel, probs_per_q(source, grid_shape(channel)))
 
 
 def _log_probability(model: Model, sequences: Int[Array, "b n"]) -> Float[Array, " b"]:

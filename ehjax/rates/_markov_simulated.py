@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ehjax.channels._batching import Channel
+from ehjax.channels._batching import Channel, each_q, kernel_shape
 from ehjax.channels._finite_state import FiniteStateChannel
 from ehjax.channels._source import MarkovSource, source_shape
 from ehjax.core._checks import tolerance, whole_number
@@ -20,7 +20,7 @@ from ehjax.core._precision import prefer_float64
 from ehjax.core._result import Result
 from ehjax.rates._hidden_chain import build_model, measure_mixing
 from ehjax.rates._information_rate import DEFAULT_SAMPLES, plan_chains, simulate
-from ehjax.rates._models import each_q, kernel_shape, refuse_if_start_matters, step_entries
+from ehjax.rates._models import refuse_if_start_matters, step_entries
 from ehjax.rates._rate_gradient import rate_gradient
 from ehjax.rates._sampling import BLOCK, seeds
 

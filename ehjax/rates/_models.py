@@ -1,7 +1,6 @@
 """From a user's channel and source to one model for each q, with the checks on the way."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,27 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ehjax.channels._batching import Channel, check_channel
+from ehjax.channels._batching import Channel, grid_shape, kernel_shape
 from ehjax.channels._finite_state import FiniteStateChannel
-from ehjax.channels._source import MarkovSource
+from ehjax.channels._source import check_source
 from ehjax.core._checks import known_value, within_limit
 from ehjax.rates._hidden_chain import MAX_MIXING_STEPS, build_model, measure_mixing
 
 MAX_STEP_ENTRIES = 2**19
 
 _INSIDE = 1e-6
-
-Out = TypeVar("Out")
-
-
-def grid_shape(channel: Channel) -> tuple[int, ...]:
-    return () if isinstance(channel, FiniteStateChannel) else channel.q.shape
-
-
-def kernel_shape(channel: Channel) -> tuple[int, ...]:
-    """(states, inputs, outputs, states), without building the kernel."""
-    check_channel(channel)
-    return jax.eval_shape(lambda channel: channel.kernel, channel).shape[-4:]
 
 
 def step_entries(histories: int, kernel_shape: tuple[int, ...]) -> int:
@@ -44,33 +31,8 @@ def step_entries(histories: int, kernel_shape: tuple[int, ...]) -> int:
 def check_model(channel: Channel, source: Any) -> int:
     """Refuse a source that does not fit the channel; give the entries that one step needs."""
     shape = kernel_shape(channel)
-    if not isinstance(source, MarkovSource):
-        raise ValueError(
-            f"expected a MarkovSource, got {type(source).__name__}; write MarkovSource(probs)"
-        )
-    *grid, histories, inputs = source.probs.shape
-    if inputs != shape[1]:
-        raise ValueError(f"the source has {inputs} inputs, but the channel takes {shape[1]}")
-    if grid and tuple(grid) != grid_shape(channel):
-        raise ValueError(f"sources for a grid of shape {tuple(grid)} need a q of the same shape")
-    return step_entries(histories, shape)
-
-
-def each_q(function: Callable[..., Out], channel: Channel, *per_q: Array) -> Out:
-    """Call `function(channel at one q, *per_q)` at each q; every leaf gains the shape of q.
-
-    The values of q take turns. The chains already fill the processor, and side by side every q
-    would wait for the one that mixes most slowly.
-    """
-    grid = grid_shape(channel)
-    if isinstance(channel, FiniteStateChannel) or not grid:
-        return function(channel, *per_q)
-
-    def at(row: list[Array]) -> Out:
-        return function(eqx.tree_at(lambda c: c.q, channel, row[0]), *row[1:])
-
-    rows = [array.reshape(-1, *array.shape[len(grid) :]) for array in (channel.q, *per_q)]
-    return jax.tree.map(lambda leaf: leaf.reshape(grid + leaf.shape[1:]), jax.lax.map(at, rows))
+    check_source(source, shape[1], grid_shape(channel))
+    return step_entries(source.probs.shape[-2], shape)
 
 
 def kernel_for_slopes(channel: Channel) -> Float[Array, "s u y s"]:
@@ -85,10 +47,6 @@ def kernel_for_slopes(channel: Channel) -> Float[Array, "s u y s"]:
         channel = eqx.tree_at(lambda c: c.q, channel, q)
     kernel = channel.kernel
     return kernel + jnp.finfo(kernel.dtype).eps ** 2 * kernel.sum(2, keepdims=True)
-
-
-def probs_per_q(channel: Channel, source: MarkovSource) -> Float[Array, "*q h u"]:
-    return jnp.broadcast_to(source.probs, grid_shape(channel) + source.probs.shape[-2:])
 
 
 def refuse_if_start_matters(values: Float[Array, "..."], probs: Float[Array, "*q h u"]) -> None:

@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike, Float, Real
 from ehjax.channels._batching import Channel, over_q
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 from ehjax.channels._unit_battery import require_unit_battery
-from ehjax.core._checks import probability_law, whole_number
+from ehjax.core._checks import is_traced, probability_law, whole_number
 from ehjax.core._entropy import LN2, xlogx
 from ehjax.core._geometric import MAX_HORIZON, charged_within, still_empty
 from ehjax.core._precision import attainable, prefer_float64
@@ -30,7 +30,7 @@ def modulo_objective(
     """
     channel = require_unit_battery(channel, "modulo_objective", "information_rate")
     law = probability_law(p_u, "p_u")
-    if not isinstance(frame, jax.core.Tracer):
+    if not is_traced(frame):
         frame = whole_number(len(law) if frame is None else frame, "frame", 1, MAX_HORIZON)
     return _objective(channel, law, frame)
 

@@ -2,13 +2,14 @@
 
 import functools
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ehjax.channels._batching import Channel, over_q
+from ehjax.channels._batching import Channel, each_q
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
-from ehjax.channels._source import MarkovSource, check_source
+from ehjax.channels._source import MarkovSource, check_source, probs_per_q
 from ehjax.channels._unit_battery import power_of_two, require_unit_battery, sizing_q
 from ehjax.core._chains import has_one_recurrent_class
 from ehjax.core._checks import known_value, tolerance, whole_number, within_limit
@@ -38,14 +39,15 @@ def source_rate(
 
     Args:
         channel: The noiseless unit-battery channel, with any alphabet.
-        source: A law on its strategies: 0 is silence, and x is "send x if charged".
+        source: A law on its strategies: 0 is silence, and x is "send x if charged". One
+            source, or one for each q as `markov_rate` returns them.
         tol: The bracket width wanted, in bits; by default 1e-6, or 1e-3 in float32.
         horizon: How many past slots the receiver's prediction may use.
         contexts: How many output histories of each length are followed further back.
     """
     channel = require_unit_battery(channel, "source_rate", "information_rate")
-    check_source(source, channel.alphabet)
-    histories, inputs = source.probs.shape
+    check_source(source, channel.alphabet, channel.q.shape)
+    histories, inputs = source.probs.shape[-2:]
     within_limit(
         (histories,), MAX_EXACT_HISTORIES, "the source's histories", "; use information_rate"
     )
@@ -78,18 +80,18 @@ def _rate(
     depth: int,
     contexts: int,
 ) -> Result:
-    def evaluate(single: EnergyHarvestingChannel) -> Result:
-        unique = has_one_recurrent_class(joint_transitions(single.q, source.probs))
-        rate = source_bracket(single.q, source.probs, depth, contexts, unique=unique)
+    def evaluate(single: EnergyHarvestingChannel, probs: Array) -> Result:
+        unique = has_one_recurrent_class(joint_transitions(single.q, probs))
+        rate = source_bracket(single.q, probs, depth, contexts, unique=unique)
         # With no harvests nothing is sent, whatever the chain's classes.
-        settled = (single.q == 0) & ~unique & jnp.isfinite(source.probs).all()
+        settled = (single.q == 0) & ~unique & jnp.isfinite(probs).all()
         return bracket(
             jnp.where(settled, 0.0, rate.lower) / LN2,
             jnp.where(settled, 0.0, rate.upper) / LN2,
             quote="lower",
             tol=tol,
-            params={"source": source},
+            params={"source": eqx.tree_at(lambda s: s.probs, source, probs)},
             magnitude=8 * single.q**0.5,
         )
 
-    return over_q(evaluate, channel)
+    return each_q(evaluate, channel, probs_per_q(source, channel.q.shape))

@@ -3,8 +3,7 @@
 import difflib
 import itertools
 import math
-import numbers
-from collections.abc import Callable, Sized
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from ehjax.channels._batching import Channel
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 from ehjax.channels._noise import erasure_noise, symmetric_noise, z_noise
 from ehjax.channels._strategies import threshold_strategies
-from ehjax.core._checks import probability
+from ehjax.core._checks import is_whole, probability, size_of
 from ehjax.sweeps._grid import check_size, parse_grid
 from ehjax.sweeps._settings import RESULT_COLUMNS, SETTINGS, Scalar
 
@@ -24,7 +23,7 @@ def q_grid(q: Any) -> np.ndarray:
     """Check the values of q, and look at their number before they are copied."""
     if isinstance(q, str):
         q = parse_grid(q, "q")
-    check_size(_count(q), "values of q")
+    check_size(math.prod(size_of(q)), "values of q")
     grid = np.atleast_1d(probability(q, "q"))
     if grid.ndim != 1:
         raise ValueError(f"q must be a number or a flat list of numbers, got shape {grid.shape}")
@@ -105,7 +104,7 @@ def _costs_as_text(costs: Any) -> str:
     if costs is None or (isinstance(costs, str) and costs == "unit"):
         return "unit"
     listed = parse_grid(costs, "costs", whole=True) if isinstance(costs, str) else costs
-    if np.ndim(listed) != 1 or not all(_is_whole(cost) for cost in np.asarray(listed).tolist()):
+    if np.ndim(listed) != 1 or not all(is_whole(cost) for cost in np.asarray(listed).tolist()):
         raise ValueError(f"costs must be one whole number for each symbol, got {costs!r:.60}")
     return " ".join(str(int(cost)) for cost in listed)
 
@@ -114,7 +113,7 @@ def _listed(name: str, given: Any, built_in: bool) -> list[Scalar]:
     kind = type(SETTINGS[name].default) if built_in else None
     if isinstance(given, str) and kind in (int, float):
         given = parse_grid(given, name, whole=kind is int)
-    check_size(_count(given), f"values of {name}", MAX_COMBINATIONS)
+    check_size(math.prod(size_of(given)), f"values of {name}", MAX_COMBINATIONS)
     values = np.atleast_1d(np.asarray(given, dtype=object)).tolist()
     values = [value.item() if getattr(value, "ndim", None) == 0 else value for value in values]
     if not values:
@@ -125,14 +124,4 @@ def _listed(name: str, given: Any, built_in: bool) -> list[Scalar]:
     if kind is float:
         return [float(value) for value in values]
     # A value that is not whole stays as it is, for the channel to refuse by name.
-    return [int(value) if kind is int and _is_whole(value) else value for value in values]
-
-
-def _is_whole(value: Any) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool) and value % 1 == 0
-
-
-def _count(values: Any) -> int:
-    if hasattr(values, "shape"):
-        return math.prod(values.shape)
-    return len(values) if isinstance(values, Sized) and not isinstance(values, str) else 1
+    return [int(value) if kind is int and is_whole(value) else value for value in values]

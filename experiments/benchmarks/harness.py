@@ -1,9 +1,12 @@
 """Timing shared by the benchmarks."""
 
+import contextlib
+import re
 import statistics
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -16,6 +19,7 @@ class Timing:
     warm: float
     compile: float
     answer: Any
+    peak_mb: float | None = None  # of the whole process, on Linux
 
 
 @dataclass(frozen=True)
@@ -34,9 +38,18 @@ def measure(work: Callable[[], Any], repeats: int = 5) -> Timing:
     """Run once cold, then take the median of the warm runs."""
     seconds = []
     answer = None
+    with contextlib.suppress(OSError):
+        Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
     for _ in range(repeats + 1):
         start = time.perf_counter()
         answer = jax.block_until_ready(work())
         seconds.append(time.perf_counter() - start)
     warm = statistics.median(seconds[1:])
-    return Timing(warm, max(seconds[0] - warm, 0.0), answer)
+    return Timing(warm, max(seconds[0] - warm, 0.0), answer, _peak_mb())
+
+
+def _peak_mb() -> float | None:
+    with contextlib.suppress(OSError):
+        if found := re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text()):
+            return int(found[1]) / 1024
+    return None
