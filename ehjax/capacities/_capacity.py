@@ -35,7 +35,7 @@ def capacity(
             Elsewhere, without a `tol`, `converged` means that the effort asked for was done.
         horizon: On the noiseless unit battery, the longest gap treated on its own.
         feedback: Whether the transmitter sees the outputs. Without noise it knows them anyway.
-        effort: From 0 to 4. Each step takes about five times as long and tightens the bracket.
+        effort: From 0 to 3. Each step takes about six times as long, for a tighter bracket.
         key: The random key, where a lower end needs simulation; by default `jax.random.key(0)`.
 
     Returns:

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 _MAX_TABLE_ENTRIES = 2**25
+_SPLIT_WORK = 1600
 _FEWEST_NODES = 16
 _FEWEST_MEMORIES = 4
 
@@ -25,14 +26,15 @@ EFFORTS = (
     Effort(160, 512, 32, 256, 24, 3, 2**20),
     Effort(256, 1024, 40, 512, 40, 4, 2**22),
     Effort(384, 3072, 48, 1024, 56, 5, 2**23),
-    Effort(512, 8192, 64, 4096, 96, 6, 2**24),
 )
 
 
 def dual_sizes(effort: Effort, shape: tuple[int, ...]) -> tuple[int, int] | None:
     """The beliefs and the nodes for a kernel of this shape; None if it is too large."""
     states, inputs, outputs, _ = shape
-    usual = (effort.beliefs, effort.test_nodes)
+    # Splitting every posterior costs inputs × outputs × (states × beliefs)², whatever the nodes.
+    share = min(math.sqrt(_SPLIT_WORK / (inputs * outputs)) / states, 1)
+    usual = (round(share * effort.beliefs), effort.test_nodes)
     return _fit(*usual, entries=inputs * outputs, usual_entries=8, least=4 * states)
 
 

@@ -59,7 +59,7 @@ def _sweep(command: argparse.ArgumentParser) -> None:
     add("--tol", type=_number, help="bracket width in bits (default: each rate's own)")
     add("--seed", type=int, default=0, help="for simulated rates (default: 0)")
     add("--feedback", action="store_true", help="capacity with feedback")
-    add("--effort", type=int, help="0 to 4; higher tightens a variant's capacity (default: 1)")
+    add("--effort", type=int, help="0 to 3; higher tightens a variant's capacity (default: 1)")
     add("--format", type=str.lower, choices=list(FORMATS.values()), help="default: table")
     add("--out", type=_path, help=f"a file ending in {', '.join(FORMATS)} (default: print)")
     _quiet(command)

@@ -169,5 +169,5 @@ def test_a_channel_past_the_searches_skips_them():
 
 
 def test_a_bad_effort_is_refused():
-    with pytest.raises(ValueError, match="effort must be a whole number from 0 to the limit of 4"):
+    with pytest.raises(ValueError, match="effort must be a whole number from 0 to the limit of 3"):
         ehjax.capacity(EnergyHarvestingChannel(0.5, battery=2), effort=9)
