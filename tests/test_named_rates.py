@@ -91,7 +91,7 @@ def test_the_ends_are_exact_and_the_rest_converges(name):
 
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_slopes_match_finite_differences(name):
-    grid, step = np.array([0.06, 0.137, 0.21, 0.291, 0.444, 0.55, 0.625, 0.871, 0.95]), 2e-4
+    grid, step = np.array([0.06, 0.143, 0.21, 0.291, 0.444, 0.55, 0.625, 0.871, 0.95]), 2e-4
     differences = (values(name, grid + step) - values(name, grid - step)) / (2 * step)
     np.testing.assert_allclose(solve(name, tuple(grid))[1], differences, rtol=0, atol=2e-5)
 
