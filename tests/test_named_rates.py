@@ -149,6 +149,12 @@ def test_scarce_energy(name, expected):
         assert result.params["frame"].tolist() == [64, 401]
 
 
+def test_a_search_on_too_short_a_horizon_has_not_converged():
+    result = ehjax.markov_rate(ehjax.EnergyHarvestingChannel([1e-9, 0.625]), horizon=32)
+    assert (result.upper - result.lower <= 1e-7).all()
+    assert result.converged.tolist() == [False, True]
+
+
 def test_traced_shapes_that_do_not_serve_say_so_and_bad_q_gives_no_number():
     def bound(q):
         result = ehjax.leakage_bound(ehjax.EnergyHarvestingChannel(q))

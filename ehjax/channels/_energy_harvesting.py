@@ -30,6 +30,8 @@ from ehjax.core._precision import prefer_float64
 
 MAX_GRID = 2**24
 
+_FEWER_STRATEGIES = "; pass strategies=threshold_strategies(battery), or --strategies threshold"
+
 
 class EnergyHarvestingChannel(eqx.Module):
     """A transmitter that lives on harvested energy, which the receiver cannot see.
@@ -112,14 +114,14 @@ class EnergyHarvestingChannel(eqx.Module):
         """The symbol that each input u sends at each energy level. Input 0 is silence."""
         if self._chosen_strategies is not None:
             return np.array(self._chosen_strategies)
-        self._check_size(self._strategy_count, "; pass strategies=threshold_strategies(battery)")
+        self._check_size(self._strategy_count, _FEWER_STRATEGIES)
         return every_strategy(self._affordable)
 
     @property
     @prefer_float64
     def kernel(self) -> Float[Array, "*q s u y s"]:
         """p(y, s′ | u, s) over the strategies u."""
-        self._check_size(self._strategy_count, "; pass strategies=threshold_strategies(battery)")
+        self._check_size(self._strategy_count, _FEWER_STRATEGIES)
         return _kernel(self, np.repeat(self.strategies.T, self._modes, axis=0))
 
     @property

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from ehjax.core._checks import probability, tolerance, whole_number, within_limit
 from ehjax.core._envelope import envelope
+from ehjax.core._keys import check_key
 from ehjax.core._precision import attainable, prefer_float64
 from ehjax.core._result import Result
 
@@ -70,6 +71,8 @@ def optimize(
     steps = whole_number(steps, "steps", 1, MAX_STEPS)
     within_limit((grid.size, steps), MAX_HISTORY_ENTRIES, "the history")
     tol = attainable(1e-6) if tol is None else tol
+    if key is not None:
+        check_key(key)
     if optimizer is None:
         optimizer = _LBFGS if key is None else _ADAM
     start = init if callable(init) else _as_floats(init)

@@ -1,8 +1,9 @@
 """The best Markov Shannon strategy on any channel."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import jax
+import optax
 from jaxtyping import PRNGKeyArray
 
 from ehjax.channels._batching import Channel
@@ -11,8 +12,9 @@ from ehjax.channels._unit_battery import require_unit_battery, unit_battery_obst
 from ehjax.core._checks import whole_number
 from ehjax.core._precision import require_float64
 from ehjax.core._result import Result
+from ehjax.rates._information_rate import DEFAULT_SAMPLES
 from ehjax.rates._markov_exact import exact_markov_rate
-from ehjax.rates._markov_simulated import simulated_markov_rate
+from ehjax.rates._markov_simulated import DEFAULT_STEPS, simulated_markov_rate
 
 
 @require_float64
@@ -24,7 +26,9 @@ def markov_rate(
     method: Literal["auto", "exact", "simulate"] = "auto",
     horizon: int | None = None,
     key: PRNGKeyArray | None = None,
-    **simulation: Any,
+    samples: int = DEFAULT_SAMPLES,
+    steps: int = DEFAULT_STEPS,
+    optimizer: optax.GradientTransformation | None = None,
 ) -> Result:
     """The rate of the best Markov source of Shannon strategies that a local search finds.
 
@@ -39,7 +43,9 @@ def markov_rate(
         method: "simulate" forces simulation, and "exact" refuses it.
         horizon: If exact, how many past slots the receiver's prediction may use.
         key: If simulated, the random key; by default `jax.random.key(0)`.
-        **simulation: If simulated, `samples` for the last estimate and `steps` for the search.
+        samples: If simulated, the channel uses of the last estimate.
+        steps: If simulated, the steps of the search.
+        optimizer: If simulated, any optax optimiser; by default Adam.
 
     Returns:
         `params["source"]` is the `MarkovSource`.
@@ -49,9 +55,14 @@ def markov_rate(
         raise ValueError(f"method must be 'auto', 'exact' or 'simulate', got {method!r}")
     if method == "simulate" or (method == "auto" and unit_battery_obstacle(channel)):
         key = jax.random.key(0) if key is None else key
-        return simulated_markov_rate(channel, order, key=key, tol=tol, **simulation)
+        return simulated_markov_rate(
+            channel, order, key=key, tol=tol, samples=samples, steps=steps, optimizer=optimizer
+        )
     channel = require_unit_battery(channel, "the exact markov_rate", "method='simulate'")
-    if unknown := simulation.keys() - {"samples", "steps"}:
-        raise TypeError(f"markov_rate got an unexpected keyword argument {unknown.pop()!r}")
+    if optimizer is not None:
+        raise ValueError(
+            "the exact markov_rate has its own optimiser; pass method='simulate', or give yours "
+            "to optimize with source_rate as the objective"
+        )
     source_shape(channel.alphabet, order)
     return exact_markov_rate(channel, order, 1e-7 if tol is None else tol, horizon)

@@ -10,12 +10,14 @@ from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 from ehjax.channels._source import symmetric_source
 from ehjax.channels._unit_battery_grid import solve_unit_battery
 from ehjax.core._envelope import optimum_bracket
+from ehjax.core._geometric import still_empty
 from ehjax.core._optimize import ascend
 from ehjax.core._result import Result
 from ehjax.rates._context_tree import SourceRate, source_bracket
 from ehjax.rates._source_rate import tree_depth
 
 _MAX_STEPS = 400
+_UNSEEN_GAPS = 1e-3
 _LBFGS = optax.lbfgs(
     memory_size=48, linesearch=optax.scale_by_backtracking_linesearch(15, increase_factor=2.0)
 )
@@ -70,7 +72,9 @@ def _solve(q: Array, m: Array, tol: Array, *, order: int, depth: int) -> Result:
         params=jax.nn.sigmoid(logits),
         magnitude=8 * jnp.sqrt(fixed_q),
     )
-    return eqx.tree_at(lambda r: r.converged, result, result.converged & run.stationary)
+    # A short horizon steers the search to a poor source, whose own bracket can still be narrow.
+    found = run.stationary & (still_empty(fixed_q, depth) <= _UNSEEN_GAPS)
+    return eqx.tree_at(lambda r: r.converged, result, result.converged & found)
 
 
 def _rows(logits: Float[Array, " h"]) -> Float[Array, "h 2"]:

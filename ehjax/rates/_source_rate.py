@@ -85,7 +85,7 @@ def _rate(
         rate = source_bracket(single.q, probs, depth, contexts, unique=unique)
         # With no harvests nothing is sent, whatever the chain's classes.
         settled = (single.q == 0) & ~unique & jnp.isfinite(probs).all()
-        return bracket(
+        result = bracket(
             jnp.where(settled, 0.0, rate.lower) / LN2,
             jnp.where(settled, 0.0, rate.upper) / LN2,
             quote="lower",
@@ -93,5 +93,7 @@ def _rate(
             params={"source": eqx.tree_at(lambda s: s.probs, source, probs)},
             magnitude=8 * single.q**0.5,
         )
+        lower = result.lower - jax.lax.stop_gradient(jnp.minimum(result.lower, 0))
+        return eqx.tree_at(lambda r: (r.value, r.lower), result, (lower, lower))
 
     return each_q(evaluate, channel, probs_per_q(source, channel.q.shape))

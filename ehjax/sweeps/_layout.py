@@ -77,7 +77,8 @@ def result_cell(columns: Columns, row: int, most_decimals: int = _MOST_DECIMALS)
     marks = "".join(mark for mark, on in zip(NOTES, applies, strict=True) if on)
     if not all(map(math.isfinite, (value, lower, upper))):
         return Cell(f"[{_end(lower, 6, ROUND_FLOOR)}, {_end(upper, 6, ROUND_CEILING)}]", marks)
-    if stderr == 0:
+    # A tiny value with a wide bracket would otherwise be printed as a confident 0.
+    if stderr == 0 and (columns["converged"][row] or upper - lower < abs(value) / 100):
         for decimals in range(most_decimals, _FEWEST_DECIMALS - 1, -1):
             rounded = round(value, decimals) + 0.0
             if max(rounded - lower, upper - rounded) <= 10.0**-decimals:
