@@ -82,8 +82,8 @@ def _solve(
         choice = jnp.where(jnp.isnan(fading), len(shortcuts), too_short.sum())
         return jax.lax.switch(choice, [jax.vmap(option) for option in options], batch)
 
-    if grid.ndim == 0:
-        return solving()(grid)
+    if grid.size == 1:  # vmap would double the time that tracing takes
+        return _reshaped(solving()(grid.reshape(())), 0, grid.shape)
     if lanes == 1:
         return _reshaped(jax.lax.map(solving(), grid.ravel()), 1, grid.shape)
     if grid.size <= lanes:
