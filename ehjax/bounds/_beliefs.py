@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jaxtyping import Array, Float, Int
 
 from ehjax.core._entropy import xlogx
@@ -64,7 +65,7 @@ def split(belief: Float[Array, " s"], beliefs: Float[Array, "b s"]) -> Float[Arr
             jnp.where(swapped, room[leaving], jnp.maximum(weights - direction * room[leaving], 0)),
         )
         improves = excess[entering] < -_ROUNDING
-        return jax.tree.map(lambda new, old: jnp.where(improves, new, old), after, carry)
+        return optax.tree.where(improves, after, carry)
 
     start = (jnp.arange(states), jnp.eye(states), belief)
     corners, _, weights = jax.lax.fori_loop(0, _PIVOTS_PER_STATE * states, pivot, start)

@@ -2,38 +2,30 @@
 
 A test law predicts each output from the node of an output graph. The most that any transmitter can
 make the outputs diverge from it bounds the capacity. The search for a good test law runs in
-float32 and need not be right: `divergence_ceiling` alone makes the claim.
+float32 and need not be right: `_divergence_ceiling` alone makes the claim.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from ehjax.bounds._beliefs import BeliefChannel, add_beliefs, belief_channel, states_only
 from ehjax.core._entropy import xlogx
 from ehjax.rates import _output_graph as graph
-from ehjax.rates._output_graph import LEAST_MASS, Successors
+from ehjax.rates._output_graph import LEAST_MASS, MOVE, Successors
 
 _GROWING_ROUNDS, _SETTLING_ROUNDS = 60, 15
 _ROUNDS_PER_REFINEMENT = 3
 _ROUNDS_PER_CHECK = 5
 # Of a Blahut–Arimoto step. The values and the mass lag behind, and longer ones oscillate.
 _STEP = 0.3
-# Staying put for the rest of each sweep removes any period.
-_MOVE = 0.8
 _LEAST_LOG_POLICY = -14.0
 _LEAST_CHANCE = 1e-7
 _SETTLED = 2e-6
 
 Moves = Float[Array, "u b y b"]
-
-
-class DualBound(NamedTuple):
-    nats: Float[Array, ""]
-    successors: Successors
-    test_law: Float[Array, "n y"]
 
 
 class _Search(NamedTuple):
@@ -47,10 +39,10 @@ class _Search(NamedTuple):
 
 def dual_bound(
     kernel: Float[Array, "s u y s"], beliefs: int, nodes: int, sweeps: Int[ArrayLike, ""]
-) -> DualBound:
+) -> Float[Array, ""]:
     """Grow the beliefs and the graph, then let the test law settle; `sweeps` is per round."""
 
-    def one_round(turn: Array, carry: tuple[BeliefChannel, _Search, DualBound]) -> tuple:
+    def one_round(turn: Array, carry: tuple[BeliefChannel, _Search, Array]) -> tuple:
         channel, search, best = carry
         growing = turn < _GROWING_ROUNDS
         channel, search = jax.lax.cond(
@@ -64,43 +56,23 @@ def dual_bound(
         search, test_law = _play(channel.moves, search, count, turn)
         checked = ~growing & ((turn + 1) % _ROUNDS_PER_CHECK == 0)
         patience = jnp.where(turn + 1 == _GROWING_ROUNDS + _SETTLING_ROUNDS, 10 * sweeps, count)
-        used = graph.in_use(search.successors, search.mass)
-        nats = divergence_ceiling(
-            channel.moves, search.successors, test_law, search.values, used, checked * patience
-        )
-        found = DualBound(nats, search.successors, test_law)
-        best = jax.tree.map(lambda new, old: jnp.where(nats < best.nats, new, old), found, best)
-        return channel, search, best
+        nats = _divergence_ceiling(channel.moves, search, test_law, checked * patience)
+        return channel, search, jnp.fmin(best, nats)
 
-    search = _start(kernel, beliefs, nodes)
-    nothing = DualBound(jnp.asarray(jnp.inf), search.successors, search.test_law.astype(float))
-    start = (states_only(kernel, beliefs), search, nothing)
+    start = (states_only(kernel, beliefs), _start(kernel, beliefs, nodes), jnp.asarray(jnp.inf))
     return jax.lax.fori_loop(0, _GROWING_ROUNDS + _SETTLING_ROUNDS, one_round, start)[2]
 
 
-def divergence_ceiling(
-    moves: Moves,
-    successors: Successors,
-    test_law: Float[Array, "n y"],
-    values: Float[Array, "n b"],
-    used: Bool[Array, " n"],
-    sweeps: Int[ArrayLike, ""],
+def _divergence_ceiling(
+    moves: Moves, search: _Search, test_law: Float[Array, "n y"], sweeps: Int[ArrayLike, ""]
 ) -> Float[Array, ""]:
-    """max(Tv − v) over a closed set of nodes: a bound for any v, which each sweep lowers."""
+    """max(Tv − v) in float64; infinite after no sweeps."""
 
-    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        values, _, _, count = carry
-        gains = _action_values(moves, successors, test_law, values).max(1) - values
-        top = gains.max(initial=-jnp.inf, where=used[:, None])
-        bottom = gains.min(initial=jnp.inf, where=used[:, None])
-        return values + _MOVE * (gains - top), top, top - bottom, count + 1
+    def surplus(values: Array) -> Array:
+        return _action_values(moves, search.successors, test_law, values).max(1) - values
 
-    unknown = jnp.asarray(jnp.inf)
-    return jax.lax.while_loop(
-        lambda carry: (carry[2] > _SETTLED) & (carry[3] < sweeps),
-        improve,
-        (values.astype(float), unknown, unknown, jnp.asarray(0)),
-    )[1]
+    used = graph.in_use(search.successors, search.mass)
+    return graph.gain_range(surplus, search.values.astype(float), used, sweeps, _SETTLED)[1]
 
 
 def _action_values(
@@ -129,13 +101,13 @@ def _play(
         logits = search.log_policy + step * (gains - temperature * search.log_policy)
         policy, log_policy = graph.normalise(logits, _LEAST_LOG_POLICY)
         values = (policy * (gains - temperature * log_policy)).sum(1)
-        values = search.values + _MOVE * (values - search.values)
+        values = search.values + MOVE * (values - search.values)
         flow = (policy * search.mass[:, None]).reshape(len(policy), -1)
         arrivals = (flow @ moves.reshape(flow.shape[1], -1)).reshape(search.arrivals.shape)
         chances = arrivals.sum(-1)
         test_law = chances / chances.sum(1, keepdims=True) + _LEAST_CHANCE
         values -= jnp.vdot(search.mass, values)
-        mass = graph.settle(search.mass, arrivals, search.successors, _MOVE)
+        mass = graph.settle(search.mass, arrivals, search.successors)
         after = _Search(search.successors, test_law, values, log_policy, mass, arrivals)
         return after, total + test_law
 
@@ -160,7 +132,6 @@ def _add_beliefs(
 
 def _regraph(search: _Search, turn: Array) -> _Search:
     successors = graph.redirect(
-        search.successors,
         graph.root_posterior(search.arrivals),
         graph.root_posterior(search.mass),
         graph.in_use(search.successors, search.mass),

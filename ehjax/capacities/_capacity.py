@@ -8,7 +8,7 @@ from ehjax.capacities._general import general_capacity
 from ehjax.capacities._unit_battery import unit_battery_capacity
 from ehjax.channels._batching import Channel
 from ehjax.channels._unit_battery import unit_battery_obstacle
-from ehjax.core._checks import tolerance, whole_number
+from ehjax.core._checks import flag, tolerance, whole_number
 from ehjax.core._precision import require_float64
 from ehjax.core._result import Result
 
@@ -45,8 +45,7 @@ def capacity(
         the `"source"` that was found.
     """
     sizes = EFFORTS[whole_number(effort, "effort", 0, len(EFFORTS) - 1)]
-    if feedback not in (True, False):
-        raise ValueError(f"feedback must be True or False, got {feedback!r}")
+    feedback = flag(feedback, "feedback")
     tol = None if tol is None else tolerance(tol)
     if unit_battery_obstacle(channel):
         key = jax.random.key(0) if key is None else key

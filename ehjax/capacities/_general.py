@@ -13,7 +13,6 @@ from ehjax.bounds._storage import infinite_storage_capacity, zero_storage_capaci
 from ehjax.capacities._effort import Effort, controller_sizes, dual_sizes, source_order
 from ehjax.channels._actions import action_kernel, action_shape, searchable
 from ehjax.channels._batching import Channel, each_q, kernel_shape
-from ehjax.channels._end_points import is_starved
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 from ehjax.channels._unit_battery import has_unit_costs, is_noiseless, is_zero
 from ehjax.core._entropy import LN2
@@ -45,8 +44,7 @@ def general_capacity(
     # A search that failed still leaves the rate 0, and only chance can pass the upper end.
     lower = jnp.minimum(jnp.fmax(rate, 0), upper)
     if harvesting and 0 not in channel.costs[1:]:
-        upper = jnp.where(is_starved(jnp.asarray(channel.q)), 0, upper)
-        lower, stderr = jnp.minimum(lower, upper), jnp.where(upper == 0, 0, stderr)
+        stderr = jnp.where(upper == 0, 0, stderr)  # at q = 0 the genie bound closes the bracket
     return Result(
         value=envelope(lower, rate),
         lower=envelope(lower, rate),
@@ -122,7 +120,7 @@ def _controller_rate(
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _dual_bits(channel: Channel, beliefs: int, nodes: int, sweeps: int) -> Bits:
     def at(single: Channel) -> Array:
-        return dual_bound(action_kernel(single), beliefs, nodes, sweeps).nats / LN2 + _ROUNDING
+        return dual_bound(action_kernel(single), beliefs, nodes, sweeps) / LN2 + _ROUNDING
 
     return each_q(at, channel)
 

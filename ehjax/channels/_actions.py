@@ -35,6 +35,10 @@ def searchable(channel: Channel) -> Channel:
         return channel
     if channel._strategy_count <= _MOST_SEARCHED_STRATEGIES:
         return channel
+    return with_threshold_strategies(channel)
+
+
+def with_threshold_strategies(channel: EnergyHarvestingChannel) -> EnergyHarvestingChannel:
     return EnergyHarvestingChannel(
         channel.q,
         channel.battery,

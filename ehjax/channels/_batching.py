@@ -5,7 +5,6 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array
 
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
@@ -39,13 +38,7 @@ def over_q(function: Callable[[Any], Out], channel: Channel) -> Out:
     Every leaf gains the shape of q.
     """
     check_channel(channel)
-    if isinstance(channel, FiniteStateChannel) or channel.q.ndim == 0:
-        return function(channel)
-    shape = channel.q.shape
-    flat = jax.vmap(lambda q: function(eqx.tree_at(lambda c: c.q, channel, q)))(
-        jnp.ravel(channel.q)
-    )
-    return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), flat)
+    return _map_q(lambda at, rows: jax.vmap(at)(rows), function, channel)
 
 
 def each_q(function: Callable[..., Out], channel: Channel, *per_q: Array) -> Out:
@@ -53,6 +46,12 @@ def each_q(function: Callable[..., Out], channel: Channel, *per_q: Array) -> Out
 
     For work that fills the processor alone, where side by side every q would wait for the slowest.
     """
+    return _map_q(jax.lax.map, function, channel, *per_q)
+
+
+def _map_q(
+    mapping: Callable[..., Out], function: Callable[..., Out], channel: Channel, *per_q: Array
+) -> Out:
     grid = grid_shape(channel)
     if isinstance(channel, FiniteStateChannel) or not grid:
         return function(channel, *per_q)
@@ -61,4 +60,4 @@ def each_q(function: Callable[..., Out], channel: Channel, *per_q: Array) -> Out
         return function(eqx.tree_at(lambda c: c.q, channel, row[0]), *row[1:])
 
     rows = [array.reshape(-1, *array.shape[len(grid) :]) for array in (channel.q, *per_q)]
-    return jax.tree.map(lambda leaf: leaf.reshape(grid + leaf.shape[1:]), jax.lax.map(at, rows))
+    return jax.tree.map(lambda leaf: leaf.reshape(grid + leaf.shape[1:]), mapping(at, rows))

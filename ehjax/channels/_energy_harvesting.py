@@ -19,6 +19,7 @@ from ehjax.channels._strategies import (
     symbol_costs,
 )
 from ehjax.core._checks import (
+    flag,
     is_traced,
     probability,
     probability_rows,
@@ -94,9 +95,7 @@ class EnergyHarvestingChannel(eqx.Module):
         self.discharge = (
             None if discharge is None else probability(discharge, "discharge", scalar=True)
         )
-        if harvest_first not in (True, False):
-            raise ValueError(f"harvest_first must be True or False, got {harvest_first!r}")
-        self.harvest_first = bool(harvest_first)
+        self.harvest_first = flag(harvest_first, "harvest_first")
         self._chosen_strategies = (
             None if strategies is None else checked_strategies(strategies, self._affordable)
         )

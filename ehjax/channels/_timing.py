@@ -11,12 +11,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ehjax.channels._batching import Channel
 from ehjax.channels._unit_battery import require_unit_battery
-from ehjax.core._checks import float_array, known_value, whole_number, within_limit
+from ehjax.core._checks import float_array, is_traced, known_value, whole_number, within_limit
 from ehjax.core._geometric import MAX_HORIZON, still_empty
 from ehjax.core._precision import prefer_float64
 
@@ -57,7 +56,7 @@ def modulo_mapping(frame: int) -> Mapping:
     Symbols below the frame N give modulo encoding, and larger ones extended modulo encoding. No
     wait exceeds the larger of N and the number of symbols.
     """
-    if not isinstance(frame, Tracer):
+    if not is_traced(frame):
         frame = whole_number(frame, "frame", 1, MAX_HORIZON)
 
     def wait(u: Int[ArrayLike, ""], z: Int[ArrayLike, ""]) -> Int[Array, ""]:
@@ -137,7 +136,7 @@ def whole_numbers(values: Any, name: str, least: int, most: int = MAX_SLOTS) -> 
         raise ValueError(f"{name} must be one sequence, got shape {array.shape}")
     rule = f"{name} must be whole numbers from {least} to {most}"
     faulty = ~_is_whole(array, least, most)
-    if isinstance(array, Tracer):
+    if is_traced(array):
         return eqx.error_if(jnp.asarray(values).astype(int), faulty.any(), rule)
     if faulty.any():
         raise ValueError(f"{rule}, got {array[faulty][0]:g}")
@@ -145,7 +144,7 @@ def whole_numbers(values: Any, name: str, least: int, most: int = MAX_SLOTS) -> 
 
 
 def _concrete_numbers(values: Any, name: str, least: int) -> Int[np.ndarray, " n"]:
-    if isinstance(values, Tracer):
+    if is_traced(values):
         raise ValueError(f"{name} set the length of the result, so they cannot be traced")
     return np.asarray(whole_numbers(values, name, least))
 

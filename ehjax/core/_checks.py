@@ -26,6 +26,11 @@ def known_value(array: Any) -> np.ndarray | None:
     return None if array is None else np.asarray(array)
 
 
+def has_known_nan(array: Any) -> bool:
+    known = known_value(array)
+    return known is not None and bool(np.isnan(known).any())
+
+
 def float_array(values: Any, name: str) -> Float[Array, "..."]:
     """Convert to floats. Concrete input becomes NumPy float64, which survives x64 being off."""
     try:
@@ -94,6 +99,12 @@ def whole_number(value: Any, name: str, least: int, most: int) -> int:
             f"{name} must be a whole number from {least} to the limit of {most}, got {value!r}"
         )
     return int(value)
+
+
+def flag(value: Any, name: str) -> bool:
+    if value not in (True, False):
+        raise ValueError(f"{name} must be True or False, got {value!r}")
+    return bool(value)
 
 
 def tolerance(tol: Any) -> Any:

@@ -155,8 +155,7 @@ def _optimize_grid(
             tol if key is None else -1.0,
         )
         final = evaluate(run.params, q, steps)
-        levelled = has_levelled_off(run.history, tol) & (run.steps == steps)
-        stopped = run.stationary if key is None else levelled
+        stopped = run.stationary if key is None else has_levelled_off(run, tol)
         return Optimum(
             value=envelope(final.value, final.value),
             lower=envelope(final.lower, final.value),
@@ -184,11 +183,14 @@ def _as_result(outcome: Any) -> Result:
     return Result(value, value, value, jnp.zeros_like(value), jnp.isfinite(value), None)
 
 
-def has_levelled_off(history: Float[Array, " steps"], tol: Float[Array, ""]) -> Bool[Array, ""]:
+def has_levelled_off(run: Ascent, tol: Float[ArrayLike, ""]) -> Bool[Array, ""]:
+    history = run.history
     quarter = history.size // 4
     if quarter < 2:
         return jnp.asarray(False)
     last, before = history[-quarter:], history[-2 * quarter : -quarter]
     # Noise from successive differences, since a plain variance would count the trend as noise.
     variance = jnp.mean(jnp.diff(history[-2 * quarter :]) ** 2) / 2
-    return jnp.abs(last.mean() - before.mean()) <= tol + 3 * jnp.sqrt(2 * variance / quarter)
+    flat = jnp.abs(last.mean() - before.mean()) <= tol + 3 * jnp.sqrt(2 * variance / quarter)
+    # A run that met a NaN stops early, and its history is then flat too.
+    return flat & (run.steps == history.size)

@@ -8,15 +8,12 @@ log(backward model / the controller's own choices). docs/larger-batteries.md has
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ehjax.rates import _output_graph as graph
 from ehjax.rates._output_graph import Successors
 
-# Staying put for the rest of each sweep removes any period.
-MOVE = 0.8
 # Only ever added to something that the backward model divides by, or that has weight 0.
 _TINY = 1e-30
 _SETTLED = 1e-7
@@ -35,6 +32,7 @@ class Step(NamedTuple):
 
     flow: Float[Array, "n s u m"]
     arrivals: Float[Array, "n y s m"]
+    log_predicted: Float[Array, "n y u m"]
     worth: Float[Array, "n s m"]  # of arriving at a node
     ahead: Float[Array, "n y s m"]  # of leaving one
     gains: Float[Array, "n s u m"]  # this slot's reward and the next value
@@ -59,12 +57,13 @@ def step(
     by_memory, outputs = mass.sum(1), kernel.sum(-1)
     by_node = by_memory.sum(1)[:, None]
     predicted = jnp.einsum("nsm,suy->nyum", mass / by_memory[:, None], outputs)
-    clarity = _expected(jnp.log(predicted + _TINY), outputs)
+    log_predicted = jnp.log(predicted + _TINY)
+    clarity = _expected(log_predicted, outputs)
     worth = values + jnp.log(by_memory / by_node)[:, None]
     surprise = jnp.log(arrivals.sum(2) / by_node[..., None])
     ahead = graph.follow(worth, controller.successors) - surprise[:, :, None]
     gains = (ahead.reshape(nodes, -1) @ moves.T).reshape(flow.shape) + clarity
-    return Step(flow, arrivals, worth, ahead, gains)
+    return Step(flow, arrivals, log_predicted, worth, ahead, gains)
 
 
 def surplus(controller: Controller, slot: Step, values: Float[Array, "n s m"]) -> Array:
@@ -80,22 +79,14 @@ def rate_floor(
     sweeps: Int[ArrayLike, ""],
 ) -> tuple[Float[Array, ""], Kernel]:
     """min(Tv − v), which the rate is above from every starting state, and its slope in `kernel`."""
-    used = graph.in_use(controller.successors, mass)[:, None, None]
-
-    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        values, _, _, count = carry
-        gains = surplus(controller, step(kernel, controller, mass, values), values)
-        bottom = gains.min(initial=jnp.inf, where=used)
-        top = gains.max(initial=-jnp.inf, where=used)
-        return values + MOVE * (gains - bottom), bottom, top - bottom, count + 1
-
-    values, floor, _, _ = jax.lax.while_loop(
-        lambda carry: (carry[2] > _SETTLED) & (carry[3] < sweeps),
-        improve,
-        (values, jnp.asarray(-jnp.inf), jnp.asarray(jnp.inf), jnp.asarray(0)),
+    floor, _, values = graph.gain_range(
+        lambda values: surplus(controller, step(kernel, controller, mass, values), values),
+        values,
+        graph.in_use(controller.successors, mass),
+        sweeps,
+        _SETTLED,
     )
-    slot = step(kernel, controller, mass, values)
-    return floor, _kernel_slope(kernel, controller, mass, slot)
+    return floor, _kernel_slope(controller, step(kernel, controller, mass, values))
 
 
 def pair_worth(slot: Step) -> Float[Array, "s u m y s m"]:
@@ -105,10 +96,9 @@ def pair_worth(slot: Step) -> Float[Array, "s u m y s m"]:
     return pairs.reshape(slot.flow.shape[1:] + slot.ahead.shape[1:])
 
 
-def _kernel_slope(kernel: Kernel, controller: Controller, mass: Array, slot: Step) -> Kernel:
+def _kernel_slope(controller: Controller, slot: Step) -> Kernel:
     """The backward model is the best one, so it may be held fixed like the controller."""
-    predicted = jnp.einsum("nsm,suy->nyum", mass / mass.sum(1, keepdims=True), kernel.sum(-1))
-    clarity = jnp.einsum("nsum,nyum->suy", slot.flow, jnp.log(predicted + _TINY))
+    clarity = jnp.einsum("nsum,nyum->suy", slot.flow, slot.log_predicted)
     return clarity[..., None] + jnp.einsum("sumytk,umyk->suyt", pair_worth(slot), controller.update)
 
 

@@ -8,8 +8,8 @@ import optax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ehjax.rates import _output_graph as graph
-from ehjax.rates._controller import MOVE, Controller, Kernel, pair_worth, rate_floor, step, surplus
-from ehjax.rates._output_graph import LEAST_MASS, Successors
+from ehjax.rates._controller import Controller, Kernel, pair_worth, rate_floor, step, surplus
+from ehjax.rates._output_graph import LEAST_MASS, MOVE, Successors
 
 _ROUNDS = 96
 _GROWING_ROUNDS, _REGROWING_ROUNDS = 24, 80
@@ -88,7 +88,7 @@ def _climb(kernel: Kernel, search: _Search, length: Array, update_length: Array)
             jax.nn.log_softmax(search.log_update + update_length * update_slopes), _LEAST_LOG_CHANCE
         ),
         values=values - jnp.vdot(search.mass, values),
-        mass=graph.settle(search.mass, slot.arrivals, search.successors, MOVE),
+        mass=graph.settle(search.mass, slot.arrivals, search.successors),
         arrivals=slot.arrivals,
         worth=slot.worth,
         rate=mean,
@@ -100,7 +100,7 @@ def _regraph(search: _Search, turn: Array) -> _Search:
     nodes, outputs = search.successors.shape
     mass, arrivals = search.mass.reshape(nodes, -1), search.arrivals.reshape(nodes, outputs, -1)
     used = graph.in_use(search.successors, mass)
-    successors = graph.redirect(search.successors, arrivals, search.worth.reshape(nodes, -1), used)
+    successors = graph.redirect(arrivals, search.worth.reshape(nodes, -1), used)
     wanted = nodes ** jnp.minimum(turn / _GROWING_ROUNDS, 1) + turn / 2
     # A new node needs two rounds to differ from its parent by enough to keep its edge.
     wanted *= (turn < _REGROWING_ROUNDS) & (turn % 2 == 1)

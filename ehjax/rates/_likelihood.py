@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ehjax.channels._batching import Channel, each_q, grid_shape, kernel_shape
 from ehjax.channels._source import MarkovSource, probs_per_q
-from ehjax.core._checks import float_array, known_value, within_limit
+from ehjax.core._checks import float_array, has_known_nan, known_value, within_limit
 from ehjax.core._entropy import LN2, safe_log
 from ehjax.core._precision import prefer_float64
 from ehjax.rates._hidden_chain import (
@@ -57,8 +57,7 @@ def log_likelihood(
     within_limit((*symbols.shape[:-1], entries), MAX_BATCH_ENTRIES, "one step of this batch")
     bits = _over_grid(channel, source, symbols)
     # Only a NaN makes it worth reading the outputs a second time.
-    known = known_value(bits)
-    if known is not None and np.isnan(known).any():
+    if has_known_nan(bits):
         _refuse_strangers(known_value(symbols), kernel_shape(channel)[2])
         refuse_if_start_matters(bits, source.probs)
     return bits

@@ -116,9 +116,7 @@ def _search(
         start += [jnp.zeros((inputs**depth, inputs)) for depth in range(1, order + 1)]
         objective = functools.partial(_rough_rate, kernel, seed, blocks)
         run = ascend(objective, start, optimizer, steps, -1.0)
-        levelled = has_levelled_off(run.history, jnp.asarray(_LEVELLED_OFF))
-        # A run that met a NaN stops early, and its history is then flat too.
-        return MarkovSource(_probs(run.params)), levelled & (run.steps == steps)
+        return MarkovSource(_probs(run.params)), has_levelled_off(run, _LEVELLED_OFF)
 
     return each_q(at, channel)
 

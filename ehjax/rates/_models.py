@@ -5,13 +5,12 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ehjax.channels._batching import Channel, grid_shape, kernel_shape
 from ehjax.channels._finite_state import FiniteStateChannel
 from ehjax.channels._source import check_source
-from ehjax.core._checks import known_value, within_limit
+from ehjax.core._checks import has_known_nan, known_value, within_limit
 from ehjax.rates._hidden_chain import MAX_MIXING_STEPS, build_model, measure_mixing
 
 MAX_STEP_ENTRIES = 2**19
@@ -51,8 +50,7 @@ def kernel_for_slopes(channel: Channel) -> Float[Array, "s u y s"]:
 
 def refuse_if_start_matters(values: Float[Array, "..."], probs: Float[Array, "*q h u"]) -> None:
     """Turn a concrete NaN, the mark of a chain that never forgets its start, into its cause."""
-    known, known_probs = known_value(values), known_value(probs)
-    if known is None or known_probs is None or not np.isnan(known).any():
+    if not has_known_nan(values) or (known_probs := known_value(probs)) is None:
         return
     sources = known_probs.reshape(-1, *probs.shape[-2:])
     culprit = "the channel's state under this source" if _forget(sources).all() else "the source"

@@ -12,7 +12,7 @@ from ehjax.channels._source import MarkovSource, symmetric_source
 from ehjax.channels._unit_battery import unit_battery_obstacle
 from ehjax.channels._unit_battery_grid import solve_unit_battery
 from ehjax.core._chains import has_one_recurrent_class, stationary_law
-from ehjax.core._checks import known_value, tolerance
+from ehjax.core._checks import has_known_nan, tolerance
 from ehjax.core._entropy import LN2, binary_entropy_nats, mutual_information_nats
 from ehjax.core._envelope import optimum_bracket
 from ehjax.core._precision import require_float64
@@ -36,8 +36,7 @@ def naive_rate(channel: Channel, *, tol: float = 1e-9) -> Result:
     """
     if isinstance(channel, FiniteStateChannel) or unit_battery_obstacle(channel):
         result = _any_channel(channel, tolerance(tol))
-        value = known_value(result.value)
-        if value is not None and jnp.isnan(value).any():
+        if has_known_nan(result.value):
             raise ValueError(
                 "naive_rate needs a channel with one recurrent class of states; this one is "
                 "reducible, so its rate depends on the state it starts in"

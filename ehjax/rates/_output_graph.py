@@ -4,16 +4,19 @@ Any graph gives true bounds. A good one has nodes that stand for clusters of the
 posterior, so it is learned as k-means learns its centres.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 Successors = Int[Array, "n y"]
 
 # Kept on every hidden state of every node, so that each posterior exists and is positive.
 LEAST_MASS = 1e-14
+# Staying put for the rest of each sweep removes any period.
+MOVE = 0.8
 
 
 class Growth(NamedTuple):
@@ -28,16 +31,41 @@ def single_node(nodes: int, outputs: int) -> Successors:
 
 
 def settle(
-    mass: Float[Array, "n *x"],
-    arrivals: Float[Array, "n y *x"],
-    successors: Successors,
-    move: float,
+    mass: Float[Array, "n *x"], arrivals: Float[Array, "n y *x"], successors: Successors
 ) -> Float[Array, "n *x"]:
     """Move the mass towards what the edges carry into each node."""
     flat = arrivals.reshape(-1, *arrivals.shape[2:])
     arrived = jax.ops.segment_sum(flat, successors.ravel(), len(mass), mode="promise_in_bounds")
-    mass = mass + move * (arrived - mass)
+    mass = mass + MOVE * (arrived - mass)
     return mass / mass.sum() + LEAST_MASS
+
+
+def gain_range(
+    surplus: Callable[[Array], Array],
+    values: Float[Array, "n *x"],
+    used: Bool[Array, " n"],
+    sweeps: Int[ArrayLike, ""],
+    tol: float,
+) -> tuple[Float[Array, ""], Float[Array, ""], Float[Array, "n *x"]]:
+    """The least and the largest entry of `surplus(v)` = Tv − v over the used nodes, and v.
+
+    For any v they enclose the long-run gain from every start. Each sweep brings them closer.
+    """
+    inside = used.reshape(-1, *(1,) * (values.ndim - 1))
+
+    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        _, _, values, count = carry
+        gains = surplus(values)
+        bottom = gains.min(initial=jnp.inf, where=inside)
+        top = gains.max(initial=-jnp.inf, where=inside)
+        return bottom, top, values + MOVE * (gains - top), count + 1
+
+    bottom, top, values, _ = jax.lax.while_loop(
+        lambda carry: (carry[1] - carry[0] > tol) & (carry[3] < sweeps),
+        improve,
+        (jnp.asarray(-jnp.inf), jnp.asarray(jnp.inf), values, jnp.asarray(0)),
+    )
+    return bottom, top, values
 
 
 def normalise(
@@ -72,11 +100,11 @@ def heaviest(mass: Float[Array, "n *x"]) -> Int[Array, ""]:
 
 
 def redirect(
-    successors: Successors, arrivals: Float[Array, "n y x"], worth: Float[Array, "n x"], used: Array
+    arrivals: Float[Array, "n y x"], worth: Float[Array, "n x"], used: Array
 ) -> Successors:
     """Send each edge to the node in use where what it carries is worth most."""
     scores = jnp.where(used, arrivals @ worth.T, -jnp.inf)
-    return scores.argmax(-1).astype(successors.dtype)
+    return scores.argmax(-1).astype(jnp.int32)
 
 
 def root_posterior(mass: Float[Array, "*batch x"]) -> Float[Array, "*batch x"]:

@@ -12,7 +12,7 @@ from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 from ehjax.channels._source import MarkovSource, check_source, probs_per_q
 from ehjax.channels._unit_battery import power_of_two, require_unit_battery, sizing_q
 from ehjax.core._chains import has_one_recurrent_class
-from ehjax.core._checks import known_value, tolerance, whole_number, within_limit
+from ehjax.core._checks import has_known_nan, tolerance, whole_number, within_limit
 from ehjax.core._entropy import LN2
 from ehjax.core._precision import attainable, prefer_float64
 from ehjax.core._result import Result, bracket
@@ -57,8 +57,7 @@ def source_rate(
     within_limit((contexts, inputs, inputs, histories), _MAX_LEVEL_ENTRIES, "the context tree")
     tol = attainable(1e-6) if tol is None else tolerance(tol)
     result = _rate(channel, source, tol, tree_depth(channel, horizon), contexts)
-    value = known_value(result.value)
-    if value is not None and jnp.isnan(value).any():
+    if has_known_nan(result.value):
         raise ValueError(
             "the source and the battery together have more than one recurrent class (the source "
             "is reducible), so the rate depends on where they start"

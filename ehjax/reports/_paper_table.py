@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ehjax.reports._cells import REQUIRED
 from ehjax.reports._csv import csv_line
 from ehjax.reports._markup import latex_table, markdown_table
 from ehjax.sweeps._atomic import replacing
@@ -25,7 +26,6 @@ PRINTED = {
     "iid": (0, 0.2178, 0.3351, 0.4301, 0.5115, 0.5861, 0.6555, 0.7270, 0.7987, 0.8797, 1),
 }
 _CAPTION = "Table I, in bits per channel use; difference = ehjax minus printed"
-_CSV_COLUMNS = ("q", "rate", "value", "lower", "upper", "stderr", "converged")
 _DECIMALS = 6
 
 
@@ -61,10 +61,10 @@ def comparison(binary: Sweep) -> Layout:
 
 
 def _csv_lines(binary: Sweep) -> Iterator[str]:
-    yield csv_line([*_CSV_COLUMNS, "printed", "difference"])
+    yield csv_line([*REQUIRED, "printed", "difference"])
     for index, q in enumerate(TABLE_Q):
         for rate in TABLE_RATES:
             (row,) = binary.select(q=q, rate=rate)
             theirs = PRINTED[rate][index] if rate in PRINTED else None
             difference = None if theirs is None else row["value"] - theirs
-            yield csv_line([*(row[name] for name in _CSV_COLUMNS), theirs, difference])
+            yield csv_line([*(row[name] for name in REQUIRED), theirs, difference])

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from ehjax.channels._actions import with_threshold_strategies
 from ehjax.channels._batching import Channel
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 from ehjax.channels._noise import erasure_noise, symmetric_noise, z_noise
-from ehjax.channels._strategies import threshold_strategies
 from ehjax.core._checks import is_whole, probability, size_of
 from ehjax.sweeps._grid import check_size, parse_grid
 from ehjax.sweeps._settings import RESULT_COLUMNS, SETTINGS, Scalar
@@ -59,25 +59,23 @@ def combinations(values: dict[str, list[Scalar]]) -> list[dict[str, Scalar]]:
 def built_in_channel(q: float, **settings: Any) -> EnergyHarvestingChannel:
     """The channel that the settings of `SETTINGS` describe."""
     alphabet, costs = settings["alphabet"], settings["costs"]
-    arguments = {
-        "battery": settings["battery"],
-        "alphabet": alphabet,
-        "noise": _noise(alphabet, settings["miss"], settings["crossover"], settings["erasure"]),
-        "costs": None if costs == "unit" else [int(cost) for cost in costs.split()],
-        "harvest_size": settings["harvest_size"],
+    channel = EnergyHarvestingChannel(
+        q,
+        settings["battery"],
+        alphabet,
+        _noise(alphabet, settings["miss"], settings["crossover"], settings["erasure"]),
+        costs=None if costs == "unit" else [int(cost) for cost in costs.split()],
+        harvest_size=settings["harvest_size"],
         # None rather than 0 keeps the state small, and tells the exact methods that they apply.
-        "burstiness": settings["burstiness"] or None,
-        "discharge": settings["discharge"] or None,
-        "harvest_first": settings["harvest_first"],
-    }
-    channel = EnergyHarvestingChannel(q, **arguments)
+        burstiness=settings["burstiness"] or None,
+        discharge=settings["discharge"] or None,
+        harvest_first=settings["harvest_first"],
+    )
     if settings["strategies"] == "all":
         return channel
     if settings["strategies"] != "threshold":
         raise ValueError(f"strategies must be 'all' or 'threshold', got {settings['strategies']!r}")
-    most = channel.battery + channel.harvest_first * channel.harvest_size
-    strategies = threshold_strategies(most, alphabet, channel.costs)
-    return EnergyHarvestingChannel(q, **arguments, strategies=strategies)
+    return with_threshold_strategies(channel)
 
 
 def channel_at(make: Callable[..., Any], q: float, settings: dict[str, Scalar]) -> Channel:

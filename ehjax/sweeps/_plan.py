@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ehjax.channels._batching import Channel
+from ehjax.channels._batching import Channel, kernel_shape
 from ehjax.channels._source import source_shape
 from ehjax.channels._unit_battery import DEFAULT_SHAPES_SERVE_FROM, unit_battery_obstacle
 from ehjax.sweeps._channels import built_in_channel, channel_at
@@ -104,7 +104,7 @@ def covering_rates(names: list[str] | None, channels: list[Channel]) -> list[str
             raise ValueError(f"{name} does not cover {reason}; these do: {', '.join(others)}")
         if (order := RATES[name].order) is not None:
             for channel in filter(unit_battery_obstacle, channels):
-                source_shape(channel.kernel.shape[1], order)
+                source_shape(kernel_shape(channel)[1], order)
     return names
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 import ehjax
 from ehjax.capacities._effort import EFFORTS
-from ehjax.core._checks import tolerance, whole_number
+from ehjax.core._checks import flag, tolerance, whole_number
 from ehjax.sweeps._channels import built_in_channel, combinations, q_grid, setting_values
 from ehjax.sweeps._checkpoint import Checkpoint
 from ehjax.sweeps._grid import MAX_ROWS, check_size
@@ -99,9 +99,7 @@ def sweep(
 
 
 def _capacity_options(rates: list[str], feedback: bool, effort: int | None) -> dict[str, Any]:
-    if feedback not in (True, False):
-        raise ValueError(f"feedback must be True or False, got {feedback!r}")
-    options: dict[str, Any] = {"feedback": True} if feedback else {}
+    options: dict[str, Any] = {"feedback": True} if flag(feedback, "feedback") else {}
     if effort is not None:
         options["effort"] = whole_number(effort, "effort", 0, len(EFFORTS) - 1)
     if options and "capacity" not in rates:

@@ -1,7 +1,5 @@
 """The exact rates of a given source and of a given p(u)."""
 
-import itertools
-
 import jax
 import numpy as np
 import pytest
@@ -9,6 +7,7 @@ import pytest
 import ehjax
 from ehjax import EnergyHarvestingChannel, MarkovSource
 from tests import peers
+from tests.rates.enumeration import enumerated_rate
 
 
 def iid_rate(q, p):
@@ -32,31 +31,12 @@ def test_the_sources_of_a_grid_attain_their_rates():
     np.testing.assert_allclose(ehjax.source_rate(channel, best.params["source"]).value, expected)
 
 
-def enumerated_rate(q, probs, length):
-    """I(Uⁿ; Yⁿ) − I(Uⁿ⁻¹; Yⁿ⁻¹) from every input and output sequence."""
-    kernel, histories = np.asarray(EnergyHarvestingChannel(q).kernel), len(probs)
-    moves = np.zeros((2, 2, histories, 2, histories, 2))
-    for history, u in itertools.product(range(histories), range(2)):
-        after = (2 * history + u) % histories
-        moves[u, :, history, :, after] = probs[history, u] * kernel[:, u].swapaxes(0, 1)
-    moves = moves.reshape(2, 2, 2 * histories, -1)
-    joint = np.linalg.matrix_power(moves.sum((0, 1)), 999)[:1, None]
-    information = []
-    for _ in range(length):
-        joint = np.einsum("abx,uyxz->aubyz", joint, moves).reshape(
-            2 * len(joint), -1, 2 * histories
-        )
-        law = joint.sum(-1)
-        information.append(peers.bits(law.sum(0)) + peers.bits(law.sum(1)) - peers.bits(law))
-    return information[-1] - information[-2]
-
-
 def test_a_source_with_memory_matches_enumeration_at_any_horizon():
     probs = np.array([[0.45, 0.55], [0.6, 0.4], [0.3, 0.7], [0.5, 0.5]])
     channel, source = EnergyHarvestingChannel(0.6), MarkovSource(probs)
     full, cut = ehjax.source_rate(channel, source), ehjax.source_rate(channel, source, horizon=2)
     assert full.converged
-    assert full.value == pytest.approx(enumerated_rate(0.6, probs, 9), abs=1e-5)
+    assert full.value == pytest.approx(enumerated_rate(probs, channel.kernel, 9), abs=1e-5)
     assert cut.lower < full.lower <= full.upper < cut.upper
     assert not cut.converged
     with pytest.raises(ValueError, match="reducible"):
