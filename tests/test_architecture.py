@@ -7,7 +7,22 @@ import pytest
 
 import ehjax
 
-LAYERS = ["core", "channels", "rates", "bounds", "capacities", "sweeps", "reports", "cli"]
+BASE = ["core", "channels"]
+SUBJECTS = [*BASE, "timing", "exact", "finite_state", "simulation"]
+MAY_IMPORT = {
+    "core": [],
+    "channels": ["core"],
+    "timing": BASE,
+    "exact": [*BASE, "timing"],
+    "finite_state": BASE,
+    "simulation": BASE,
+    "methods": SUBJECTS,
+    "proofs": [*SUBJECTS, "methods"],
+    "sweeps": [*SUBJECTS, "methods"],
+    "reports": [*SUBJECTS, "methods", "sweeps"],
+    "cli": [*SUBJECTS, "methods", "proofs", "sweeps", "reports"],
+}
+LAYERS = list(MAY_IMPORT)
 NUMERICAL = LAYERS[: LAYERS.index("sweeps")]
 HOST_MODULES = {"scipy", "os", "sys", "pathlib", "logging", "subprocess", "rich"}
 HOST_CALLS = {"print", "open", "pure_callback", "io_callback", "callback"}
@@ -35,7 +50,7 @@ def test_every_folder_is_a_layer():
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_one_way(layer):
-    allowed = LAYERS[: LAYERS.index(layer) + 1]
+    allowed = [layer, *MAY_IMPORT[layer]]
     for name, (root, *rest) in imports_of(layer):
         if root == "ehjax" and rest:
             assert rest[0] in allowed, f"{layer}/{name} imports {'.'.join(rest)}"

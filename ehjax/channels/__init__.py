@@ -1,1 +1,1 @@
-"""Channel tensors, sources, the timing view and the slot-level simulator."""
+"""Channels, harvest processes, noise, constraints and sources."""

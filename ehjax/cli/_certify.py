@@ -6,8 +6,8 @@ import logging
 import sys
 from decimal import Decimal
 
-from ehjax.capacities._certificate import certify
 from ehjax.cli._runtime import configure
+from ehjax.proofs._certificate import certify
 from ehjax.sweeps._atomic import check_writable, replacing
 from ehjax.sweeps._grid import parse_number
 

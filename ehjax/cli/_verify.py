@@ -3,7 +3,7 @@
 import argparse
 import logging
 
-from ehjax.capacities._checker import MAX_BYTES, verify
+from ehjax.proofs._checker import MAX_BYTES, verify
 
 
 def run(options: argparse.Namespace) -> int:

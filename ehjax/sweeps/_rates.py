@@ -61,12 +61,12 @@ def _markov(label: str, order: int) -> Rate:
 RATES = {
     "genie": Rate("Genie bound", "genie_bound"),
     "leakage": Rate(
-        "Leakage bound", "leakage_bound", _UNIT_BATTERY_ONLY, "ehjax.bounds._leakage:leakage_shapes"
+        "Leakage bound", "leakage_bound", _UNIT_BATTERY_ONLY, "ehjax.timing._leakage:leakage_shapes"
     ),
     "capacity": Rate(
         "Capacity",
         "capacity",
-        shapes="ehjax.capacities._unit_battery:capacity_shapes",
+        shapes="ehjax.exact._capacity:capacity_shapes",
         lanes=1,
         simulates=True,
     ),
@@ -74,11 +74,11 @@ RATES = {
         "Extended modulo",
         "extended_modulo_rate",
         _UNIT_BATTERY_ONLY,
-        "ehjax.rates._extended_modulo:extended_modulo_shapes",
+        "ehjax.timing._extended_modulo:extended_modulo_shapes",
         lanes=1,
     ),
     "modulo": Rate(
-        "Modulo", "modulo_rate", _UNIT_BATTERY_ONLY, "ehjax.rates._modulo:modulo_shapes", lanes=8
+        "Modulo", "modulo_rate", _UNIT_BATTERY_ONLY, "ehjax.timing._modulo:modulo_shapes", lanes=8
     ),
     "naive": Rate("Naive i.i.d.", "naive_rate", lanes=8),
     "iid": _markov("Optimal i.i.d.", 0),

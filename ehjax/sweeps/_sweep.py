@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 import ehjax
-from ehjax.capacities._effort import EFFORTS
 from ehjax.core._checks import flag, tolerance, whole_number
+from ehjax.finite_state._effort import EFFORTS
 from ehjax.sweeps._channels import built_in_channel, combinations, q_grid, setting_values
 from ehjax.sweeps._checkpoint import Checkpoint
 from ehjax.sweeps._grid import MAX_ROWS, check_size

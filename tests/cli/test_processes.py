@@ -87,4 +87,4 @@ def test_help_and_the_checker_load_no_jax(start, command):
     out, imports = finish(start(command, PROOF.parent, PYTHONPROFILEIMPORTTIME="1"))
     loaded = {line.rpartition("|")[2].strip() for line in imports.splitlines()}
     assert out and "ehjax.cli._parser" in loaded
-    assert not loaded & {"jax", "numpy", "ehjax.capacities._flow_solver"}
+    assert not loaded & {"jax", "numpy", "ehjax.exact._flow_solver"}

@@ -1,1 +1,0 @@
-"""Upper bounds and the storage extremes."""

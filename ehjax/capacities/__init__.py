@@ -1,1 +1,0 @@
-"""Brackets on the capacity, and their certificates."""

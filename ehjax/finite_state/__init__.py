@@ -1,0 +1,1 @@
+"""Bounds and rates for any kernel, without sampling."""

@@ -1,0 +1,1 @@
+"""The public functions that choose a method for a channel."""

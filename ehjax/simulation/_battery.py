@@ -1,0 +1,149 @@
+"""The battery, slot by slot. It shares no code with the kernels, so each checks the other."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
+
+from ehjax.channels._batching import over_q
+from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
+from ehjax.channels._transmitter import MAX_SLOTS, Transmitter
+from ehjax.core._checks import known_value, whole_number, within_limit
+from ehjax.core._keys import check_key
+from ehjax.core._precision import prefer_float64
+
+
+class Trace(NamedTuple):
+    """What happened in each slot."""
+
+    harvests: Bool[Array, "*q slot"]  # whether energy arrived just before it
+    levels: Int[Array, "*q slot"]  # the energy at hand, that harvest included
+    inputs: Int[Array, "*q slot"]
+    outputs: Int[Array, "*q slot"]
+
+
+@prefer_float64
+def simulate_battery(
+    channel: EnergyHarvestingChannel, transmitter: Transmitter, slots: int, *, key: PRNGKeyArray
+) -> Trace:
+    """Run a transmitter on any variant of the channel.
+
+    The battery starts as it is after a pulse: empty, with one chance to harvest before slot 0.
+
+    Args:
+        channel: With an array q, every q is simulated from the same key.
+        transmitter: Chooses the symbols; the channel's `strategies` play no part.
+        slots: The number of channel uses.
+        key: A JAX random key, which fixes the result.
+
+    Returns:
+        A named tuple of arrays with the slot on the last axis: `harvests` (whether energy arrived
+        just before the slot), `levels` (the energy then at hand), `inputs` and `outputs`.
+
+    Raises:
+        ValueError: If the transmitter spends energy that is not there, or sends a symbol outside
+            the alphabet. Under `jit` or `vmap` the error comes from `equinox.error_if`.
+    """
+    if not isinstance(channel, EnergyHarvestingChannel):
+        raise ValueError(f"expected an EnergyHarvestingChannel, got {type(channel).__name__}")
+    if not isinstance(transmitter, Transmitter):
+        raise ValueError(
+            f"expected a Transmitter, got {type(transmitter).__name__}; "
+            "write Transmitter(send, memory)"
+        )
+    check_key(key)
+    slots = whole_number(slots, "slots", 1, MAX_SLOTS)
+    within_limit((channel.q.size, slots), MAX_SLOTS, "the trace (q × slots)")
+    trace, faults = _simulate(channel, transmitter, slots, key)
+    known = known_value(faults)
+    if known is None:
+        return eqx.error_if(
+            trace,
+            faults.any(),
+            "the transmitter spent energy that was not there or sent an unknown symbol, "
+            "or a setting of the channel is out of range",
+        )
+    if known.any():
+        _refuse(channel, trace, np.unravel_index(known.argmax(), known.shape))
+    return trace
+
+
+def _refuse(channel: EnergyHarvestingChannel, trace: Trace, where: tuple[Any, ...]) -> None:
+    symbol = int(trace.inputs[where])
+    sent = f"in slot {where[-1]} the transmitter sent symbol {symbol}"
+    if not 0 <= symbol < channel.alphabet:
+        raise ValueError(f"{sent}, but the symbols run from 0 to {channel.alphabet - 1}")
+    raise ValueError(
+        f"{sent}, which costs {channel.costs[symbol]}, at energy level {trace.levels[where]}"
+    )
+
+
+@eqx.filter_jit
+def _simulate(
+    channel: EnergyHarvestingChannel, transmitter: Transmitter, slots: int, key: PRNGKeyArray
+) -> tuple[Trace, Bool[Array, "*q slot"]]:
+    harvest_key, repeat_key, leak_key, noise_key = jax.random.split(key, 4)
+    costs = jnp.asarray(channel.costs)
+
+    def run(single: EnergyHarvestingChannel) -> tuple[Trace, Array]:
+        def step(carry: tuple[Array, Array, Any], harvest: Array) -> tuple[tuple, tuple]:
+            slot, stored, memory = carry
+            level = stored + harvest * channel.harvest_size
+            if not channel.harvest_first:
+                level = jnp.minimum(level, channel.battery)
+            memory, symbol = transmitter.send(memory, level)
+            symbol = _as_symbol(symbol)
+            stored = jnp.minimum(level - costs[symbol], channel.battery)
+            fault = (stored < 0) | (symbol < 0) | (symbol >= channel.alphabet)
+            if channel.discharge is not None:
+                leaks = jax.random.bernoulli(
+                    jax.random.fold_in(leak_key, slot), channel.discharge, (channel.battery,)
+                )
+                stored -= (leaks & (jnp.arange(channel.battery) < stored)).sum()
+            return (slot + 1, stored, memory), (level, symbol, fault)
+
+        harvests = _harvests(single, slots, harvest_key, repeat_key)
+        start = jnp.zeros((), int), jnp.zeros((), int), transmitter.memory
+        levels, inputs, faults = jax.lax.scan(step, start, harvests)[1]
+        # A traced setting that is out of range has become NaN.
+        invalid = jnp.stack([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(single)]).any()
+        outputs = _through_noise(channel.noise, inputs, noise_key)
+        return Trace(harvests, levels, inputs, outputs), faults | invalid
+
+    return over_q(run, channel)
+
+
+def _harvests(
+    channel: EnergyHarvestingChannel, slots: int, key: PRNGKeyArray, repeat_key: PRNGKeyArray
+) -> Bool[Array, " slot"]:
+    """With probability `burstiness` a slot repeats the one before, and otherwise tosses afresh."""
+    tosses = jax.random.bernoulli(key, channel.q, (slots,))
+    if channel.burstiness is None:
+        return tosses
+    repeats = jax.random.bernoulli(repeat_key, channel.burstiness, (slots,))
+    return tosses[jax.lax.cummax(jnp.where(repeats, 0, jnp.arange(slots)))]
+
+
+def _through_noise(
+    noise: Array | None, inputs: Int[Array, " slot"], key: PRNGKeyArray
+) -> Int[Array, " slot"]:
+    if noise is None:
+        return inputs
+
+    def receive(sent_and_key: tuple[Array, Array]) -> Array:
+        sent, key = sent_and_key
+        return jax.random.choice(key, noise.shape[1], p=noise[sent])
+
+    return jax.lax.map(receive, (inputs, jax.random.split(key, inputs.size)), batch_size=4096)
+
+
+def _as_symbol(symbol: Any) -> Int[Array, ""]:
+    symbol = jnp.asarray(symbol)
+    if symbol.ndim or symbol.dtype.kind not in "biu":
+        raise ValueError(
+            f"send must give one integer symbol, got {symbol.dtype} of shape {symbol.shape}"
+        )
+    return symbol.astype(int)

@@ -1,0 +1,204 @@
+"""The simulated information rate of any finite-state channel."""
+
+import functools
+import math
+import statistics
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, UInt32
+
+from ehjax.channels._batching import Channel, each_q, grid_shape
+from ehjax.channels._source import MarkovSource, probs_per_q
+from ehjax.core._checks import whole_number
+from ehjax.core._entropy import LN2
+from ehjax.core._envelope import envelope
+from ehjax.core._precision import prefer_float64
+from ehjax.core._result import Result
+from ehjax.simulation._controls import controlled_mean, slot_controls
+from ehjax.simulation._forward import Paths, advance, burn_in, start_paths
+from ehjax.simulation._hidden_chain import Mixing, Model, build_model, measure_mixing, stationary
+from ehjax.simulation._models import check_model, kernel_for_slopes, refuse_if_start_matters
+from ehjax.simulation._rate_gradient import rate_gradient
+from ehjax.simulation._sampling import BLOCK, Stream, seeds, uniforms
+
+DEFAULT_SAMPLES = 2**19
+MAX_SAMPLES = 10**12
+
+_FEWEST_CHAINS, _MOST_CHAINS = 64, 1024
+_SLOTS_PER_CHAIN = 256
+_WORKING_ENTRIES = 2**22
+# The burn-in may be as long as the run itself, and at least this long.
+_PATIENCE = 2**13
+# The gradient's pasts and futures are long enough to leave this much of the state unforgotten.
+_WINDOW_REMAINDER = 1e-3
+
+
+@prefer_float64
+def information_rate(
+    channel: Channel, source: MarkovSource, *, key: PRNGKeyArray, samples: int = DEFAULT_SAMPLES
+) -> Result:
+    """Estimate the information rate lim I(Uⁿ; Yⁿ)/n of a Markov source by simulation.
+
+    Independent chains start from the stationary law, and run the forward recursion after a burn-in
+    that lasts until the start is forgotten. Memory does not grow with `samples`. The derivative of
+    the value is an estimate of the true derivative, in the source and in the channel.
+
+    Args:
+        channel: Any channel. With an array q, every q is simulated from the same key.
+        source: The law of the channel's inputs: one source, or one for each q as `markov_rate`
+            returns them.
+        key: A JAX random key, which fixes the result.
+        samples: How many channel uses to average over, at least; the burn-in comes on top.
+
+    Returns:
+        The rate in bits per use, its standard error and a 99.9% interval. `params` holds the
+        `samples` used and the `burn_in` of each chain. `converged` is false if the burn-in was cut
+        short, in which case the error includes the bias that may remain.
+
+    Raises:
+        ValueError: If the source or the channel is reducible, so that the rate depends on the
+            start. Under `jit` or `vmap` the result is then NaN and not converged.
+    """
+    entries = check_model(channel, source)
+    result = simulate(channel, source, seeds(key, 1)[0], *plan_chains(entries, samples))
+    refuse_if_start_matters(result.value, source.probs)
+    return result
+
+
+def plan_chains(entries_per_step: int, samples: int) -> tuple[int, int]:
+    """Split the samples into a number of chains and the blocks of slots that each runs."""
+    samples = whole_number(samples, "samples", 1, MAX_SAMPLES)
+    affordable = min(samples // _SLOTS_PER_CHAIN, _WORKING_ENTRIES // entries_per_step)
+    chains = 2 ** int(math.log2(min(max(affordable, _FEWEST_CHAINS), _MOST_CHAINS)))
+    return chains, math.ceil(samples / (chains * BLOCK))
+
+
+@functools.partial(jax.jit, static_argnames="chains")
+def simulate(
+    channel: Channel,
+    source: MarkovSource,
+    seed: UInt32[Array, "2"],
+    chains: int,
+    blocks: Int[ArrayLike, "#*q"],
+) -> Result:
+    """`information_rate` without the checks."""
+    blocks = jnp.broadcast_to(blocks, grid_shape(channel))
+
+    def at(single: Channel, probs: Array, blocks: Array) -> _Estimate:
+        return _estimate(chains, probs, single.kernel, kernel_for_slopes(single), seed, blocks)
+
+    estimate = each_q(at, channel, probs_per_q(source, grid_shape(channel)), blocks)
+    value, stderr = estimate.rate / LN2, estimate.stderr / LN2
+    margin = _student_quantile(chains - 1) * stderr
+    return Result(
+        value=value,
+        lower=jnp.maximum(value - margin, jnp.minimum(value, 0)),
+        upper=value + margin,
+        stderr=stderr,
+        converged=estimate.settled & jnp.isfinite(value + stderr),
+        params={"samples": blocks * float(chains * BLOCK), "burn_in": estimate.burn_in},
+    )
+
+
+def _student_quantile(freedom: int) -> float:
+    """The two-sided 99.9% point of Student's t, by its expansion about the normal law."""
+    z = statistics.NormalDist().inv_cdf(0.9995)
+    return z + (z**3 + z) / (4 * freedom) + (5 * z**5 + 16 * z**3 + 3 * z) / (96 * freedom**2)
+
+
+class _Estimate(NamedTuple):
+    """In nats."""
+
+    rate: Float[Array, ""]
+    stderr: Float[Array, ""]
+    settled: Bool[Array, ""]
+    burn_in: Int[Array, ""]
+    mixing: Mixing
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@jax.default_matmul_precision("highest")
+def _estimate(
+    chains: int, probs: Array, kernel: Array, inner: Array, seed: Array, blocks: Int[Array, ""]
+) -> _Estimate:
+    """Only the derivative uses `inner`, the kernel at which it is taken."""
+    model = build_model(probs, kernel)
+    mixing = measure_mixing(model)
+    law = stationary(model, mixing)
+    samples, eps = blocks * float(chains * BLOCK), jnp.finfo(law.dtype).eps
+
+    # Events too rare to have been seen can be worth about 1/samples, and the stationary law
+    # collects one rounding error for each step of mixing.
+    unseen, rounding = 1 / samples, eps * mixing.steps
+    allowed_bias = jnp.maximum(unseen / 4, eps)
+    most_steps = jnp.maximum(jnp.minimum(blocks, 2**20) * BLOCK, _PATIENCE)
+    paths = start_paths(law, uniforms(seed, Stream.START, 0, (chains,)))
+    warm = burn_in(model, law, paths, seed, allowed_bias, most_steps)
+    blocks = jnp.where(mixing.forgets, blocks, 0)
+    terms, controls = _chain_means(model, law, warm.paths, seed, blocks)
+    mean = controlled_mean(terms, controls)
+    return _Estimate(
+        rate=jnp.where(mixing.forgets, mean.value, jnp.nan),
+        stderr=jnp.sqrt(mean.variance + warm.bias**2 + unseen**2 + rounding**2),
+        settled=warm.bias <= jnp.maximum(allowed_bias, jnp.sqrt(mean.variance)),
+        burn_in=warm.steps,
+        mixing=mixing,
+    )
+
+
+@_estimate.defjvp
+@jax.default_matmul_precision("highest")
+def _estimate_jvp(
+    chains: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[_Estimate, _Estimate]:
+    """Autodiff along fixed paths would give a gradient of mean 0, so it has its own estimate."""
+    probs, kernel, inner, seed, blocks = jax.lax.stop_gradient(primals)
+    estimate = _estimate(chains, probs, kernel, inner, seed, blocks)
+    gradient = rate_gradient(
+        probs,
+        inner,
+        estimate.mixing,
+        seed,
+        chains=chains,
+        blocks=blocks,
+        window=jnp.maximum(estimate.burn_in, estimate.mixing.steps_until(_WINDOW_REMAINDER)),
+    )
+
+    def linearised(probs: Array, kernel: Array) -> _Estimate:
+        probs = probs / probs.sum(1, keepdims=True)
+        kernel = kernel / kernel.sum((2, 3), keepdims=True)
+        plane = jnp.vdot(gradient.probs, probs) + jnp.vdot(gradient.kernel, kernel)
+        return estimate._replace(rate=envelope(estimate.rate, plane))
+
+    return jax.jvp(linearised, primals[:2], tangents[:2])
+
+
+def _chain_means(
+    model: Model, law: Float[Array, "h s"], paths: Paths, seed: Array, blocks: Int[Array, ""]
+) -> tuple[Float[Array, " c"], Float[Array, "control c"]]:
+    """Each chain's average information, and its average of each control."""
+    chains = paths.history.size
+
+    def measure(paths: Paths, noise: Array) -> tuple[Paths, list[Array]]:
+        after, slot = advance(model, paths, noise)
+        return after, [slot.information, *slot_controls(model, law, paths.beliefs, slot)]
+
+    def step(carry: tuple[Paths, list], noise: Array) -> tuple[tuple[Paths, list], None]:
+        paths, terms = measure(carry[0], noise)
+        return (paths, jax.tree.map(jnp.add, carry[1], terms)), None
+
+    def run_block(block: Array, carry: tuple[Paths, list]) -> tuple[Paths, list]:
+        noise = uniforms(seed, Stream.VALUE, block, (BLOCK, 2, chains))
+        (paths, sums), _ = jax.lax.scan(step, (carry[0], zeros), noise)
+        # A running mean of blocks, since one long sum stalls in float32.
+        return paths, [
+            mean + (total / BLOCK - mean) / (block + 1)
+            for mean, total in zip(carry[1], sums, strict=True)
+        ]
+
+    shapes = jax.eval_shape(measure, paths, jnp.zeros((2, chains)))[1]
+    zeros = [jnp.zeros(term.shape) for term in shapes]
+    information, *controls = jax.lax.fori_loop(0, blocks, run_block, (paths, zeros))[1]
+    return information, jnp.concatenate(controls)

@@ -1,0 +1,167 @@
+"""The best Markov source of any channel, found by simulation."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from ehjax.channels._batching import Channel, each_q, kernel_shape
+from ehjax.channels._finite_state import FiniteStateChannel
+from ehjax.channels._source import MarkovSource, source_shape
+from ehjax.core._checks import tolerance, whole_number
+from ehjax.core._entropy import LN2
+from ehjax.core._optimize import MAX_STEPS, ascend, has_levelled_off
+from ehjax.core._precision import prefer_float64
+from ehjax.core._result import Result
+from ehjax.simulation._hidden_chain import build_model, measure_mixing
+from ehjax.simulation._information_rate import DEFAULT_SAMPLES, plan_chains, simulate
+from ehjax.simulation._models import refuse_if_start_matters, step_entries
+from ehjax.simulation._rate_gradient import rate_gradient
+from ehjax.simulation._sampling import BLOCK, seeds
+
+DEFAULT_STEPS = 160
+# To meet `tol`, the final estimate takes up to this many times `samples`.
+MOST_EXTRA_SAMPLES = 64
+
+_LEARNING_RATE = 0.3
+# Each step of the search averages over this share of `samples`.
+_STEP_SHARE = 1 / 64
+_SEARCH_CHAINS = 64
+# A short window can only cost rate, never honesty, since the final estimate has its own burn-in.
+_WINDOW_REMAINDER, _LONGEST_WINDOW = 0.05, 512
+_LEVELLED_OFF = 2e-3
+# The weight of all other strategies at the start, against the eager ones.
+_EXPLORING = 0.1
+
+
+@prefer_float64
+def simulated_markov_rate(
+    channel: Channel,
+    order: int,
+    *,
+    key: PRNGKeyArray,
+    tol: float | None = None,
+    samples: int = DEFAULT_SAMPLES,
+    steps: int = DEFAULT_STEPS,
+    optimizer: optax.GradientTransformation | None = None,
+) -> Result:
+    """Climb the simulated rate of a Markov source, then estimate it again on fresh samples.
+
+    Args:
+        channel: Any channel. With an array q, every q is simulated from the same key.
+        order: How many past inputs the next one depends on.
+        key: A JAX random key, which fixes the result.
+        tol: The width in bits that the 99.9% interval should have, at most.
+        samples: The channel uses of the final estimate. The search's effort grows in proportion.
+        steps: The steps of the search.
+        optimizer: Any optax optimiser; by default Adam with a falling learning rate.
+
+    Returns:
+        The rate of the source found, which is `params["source"]`. It is achievable, and a local
+        maximum up to noise. `converged` is false if the search was still climbing, or `tol` was
+        missed.
+    """
+    shape = kernel_shape(channel)
+    entries = step_entries(source_shape(shape[1], order)[0], shape)
+    chains, blocks = plan_chains(entries, samples)
+    steps = whole_number(steps, "steps", 1, MAX_STEPS)
+    tol = None if tol is None else tolerance(tol)
+    search_seed, pilot_seed, final_seed = seeds(key, 3)
+
+    step_blocks = jnp.ceil(float(samples) * _STEP_SHARE / (_SEARCH_CHAINS * BLOCK)).astype(int)
+    fixed = jax.lax.stop_gradient(channel)
+    source, levelled = _search(fixed, int(order), search_seed, step_blocks, steps, optimizer)
+    if tol is not None:
+        pilot = simulate(fixed, source, pilot_seed, chains, blocks)
+        # Half as much again, since the pilot's own width is only an estimate.
+        extra = 1.5 * (2 * (pilot.upper - pilot.value) / tol) ** 2
+        blocks = jnp.ceil(blocks * jnp.clip(jnp.nan_to_num(extra), 1, MOST_EXTRA_SAMPLES))
+        blocks = blocks.astype(int)
+    final = simulate(channel, source, final_seed, chains, blocks)
+    refuse_if_start_matters(final.value, source.probs)
+    narrow = True if tol is None else final.upper - final.lower <= tol
+    return Result(
+        value=final.value,
+        lower=final.lower,
+        upper=final.upper,
+        stderr=final.stderr,
+        converged=final.converged & levelled & narrow,
+        params={"source": source},
+    )
+
+
+@eqx.filter_jit
+@jax.default_matmul_precision("highest")
+def _search(
+    channel: Channel,
+    order: int,
+    seed: Array,
+    blocks: Array,
+    steps: int,
+    optimizer: optax.GradientTransformation | None,
+) -> tuple[MarkovSource, Bool[Array, "*q"]]:
+    if optimizer is None:
+        schedule = optax.cosine_decay_schedule(_LEARNING_RATE / (order + 1) ** 0.5, steps)
+        optimizer = optax.adam(schedule, b1=0.7, b2=0.95)
+
+    def at(single: Channel) -> tuple[MarkovSource, Array]:
+        kernel = single.kernel
+        inputs = kernel.shape[1]
+        start = [jnp.log(_first_guess(single))[None]]
+        start += [jnp.zeros((inputs**depth, inputs)) for depth in range(1, order + 1)]
+        objective = functools.partial(_rough_rate, kernel, seed, blocks)
+        run = ascend(objective, start, optimizer, steps, -1.0)
+        return MarkovSource(_probs(run.params)), has_levelled_off(run, _LEVELLED_OFF)
+
+    return each_q(at, channel)
+
+
+def _first_guess(channel: Channel) -> Float[Array, " u"]:
+    """Mostly silence and "send if you can", spending energy about as fast as it comes.
+
+    A uniform law on the strategies of a large battery lies on a plateau far below the maximum.
+    """
+    if isinstance(channel, FiniteStateChannel):
+        return jnp.ones(channel.kernel.shape[1])
+    levels_used = (channel.strategies[..., None] == np.arange(1, channel.alphabet)).sum(1)
+    eager = np.eye(len(levels_used))[levels_used.argmax(0)].mean(0)
+    # A source that hardly ever sends mixes slowly, so rarer pulses are left to the search.
+    income = jnp.where(channel.q == 0, 1, channel.q * channel.harvest_size)
+    sending = jnp.clip(income, 0.01, 1 - 1 / channel.alphabet)
+    return (sending * (eager + _EXPLORING / eager.size)).at[0].add(1 - sending)
+
+
+def _probs(logits: list[Float[Array, "_ u"]]) -> Float[Array, "h u"]:
+    """Add up one table of logits for each order, over the newest symbols of the history.
+
+    The lower orders, which every sample informs, then settle first, as if they had been solved
+    beforehand and used as the start.
+    """
+    histories = len(logits[-1])
+    tables = (jnp.tile(table, (histories // len(table), 1)) for table in logits)
+    return jax.nn.softmax(sum(tables, jnp.zeros_like(logits[-1])))
+
+
+def _rough_rate(
+    kernel: Array, seed: Array, blocks: Array, logits: Any, step: Array
+) -> Float[Array, ""]:
+    """A noisy rate in bits, with a noisy gradient in the logits."""
+    probs = _probs(logits)
+    fixed = jax.lax.stop_gradient(probs)
+    mixing = measure_mixing(build_model(fixed, kernel))
+    window = jnp.clip(mixing.steps_until(_WINDOW_REMAINDER), BLOCK, _LONGEST_WINDOW)
+    gradient = rate_gradient(
+        fixed,
+        kernel,
+        mixing,
+        seed + step.astype(seed.dtype),
+        chains=_SEARCH_CHAINS,
+        blocks=jnp.maximum(blocks, window // BLOCK),
+        window=window,
+    )
+    return (gradient.rough_rate + jnp.vdot(gradient.probs, probs - fixed)) / LN2

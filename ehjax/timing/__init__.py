@@ -1,0 +1,1 @@
+"""The unit battery from pulse to pulse: leakage, modulo schemes, codecs and exact Markov rates."""

@@ -1,0 +1,122 @@
+"""The leakage bound: the gaps between pulses must also tell the receiver about the harvests."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ehjax.channels._batching import Channel
+from ehjax.channels._unit_battery import gap_horizon, require_unit_battery, sizing_q, sizing_tol
+from ehjax.core._checks import whole_number
+from ehjax.core._entropy import binary_entropy_nats, xlogx
+from ehjax.core._envelope import optimum_bracket
+from ehjax.core._geometric import MAX_HORIZON
+from ehjax.core._precision import require_float64
+from ehjax.core._ratio import best_rate, rate_ceiling
+from ehjax.core._result import Result
+from ehjax.timing._grid import solve_unit_battery
+from ehjax.timing._leakage_objective import leaked_nats
+
+
+@require_float64
+def leakage_bound(channel: Channel, *, tol: float = 1e-9, horizon: int | None = None) -> Result:
+    """The state-leakage upper bound of Tutuncuoglu, Ozel, Yener and Ulukus.
+
+    Args:
+        channel: The noiseless unit-battery channel, with any alphabet.
+        tol: The bracket width wanted, in bits.
+        horizon: The longest gap treated on its own. A short one widens the bracket.
+
+    Returns:
+        `params["p_t"]` is the best law of the gap, as `leakage_objective` takes it.
+    """
+    channel = require_unit_battery(channel, "leakage_bound", "genie_bound or capacity")
+    shortcuts = (80, 160) if horizon is None else ()
+    if horizon is None:
+        horizon = leakage_shapes(sizing_q(channel), sizing_tol(tol))["horizon"]
+    horizon = whole_number(horizon, "horizon", 1, MAX_HORIZON)
+    return solve_unit_battery(_solve, channel, tol, lanes=50, shortcuts=shortcuts, horizon=horizon)
+
+
+def leakage_shapes(q: float, tol: float) -> dict[str, int]:
+    # The tail's error is its mass times Δ_t, and both fade, unless the switch point is far out.
+    early, late = gap_horizon(q, tol**0.55 / 2, MAX_HORIZON), gap_horizon(0.1, tol / 2, MAX_HORIZON)
+    return {"horizon": max(early, late)}
+
+
+class _GapLaw(NamedTuple):
+    """p(t) = scale · exp(−Δ_t − λt) up to a switch point, and the harvest's own law after it."""
+
+    head: Float[Array, " t"]
+    late: Float[Array, ""]  # P(T > horizon)
+    tight: Bool[Array, " t"]  # whether t is past the switch point
+    scale: Float[Array, ""]
+    rate: Float[Array, ""]
+    mean_gap: Float[Array, ""]
+
+
+def _solve(q: Array, m: Array, tol: Array, *, horizon: int, slots: int | None = None) -> Result:
+    slots = min(slots or horizon, horizon)
+    gaps = jnp.arange(1.0, slots + 1)
+    fixed_q = jax.lax.stop_gradient(q)
+    log_stay = jnp.log1p(-fixed_q)
+    leaked = leaked_nats(fixed_q, gaps)
+    log_arrival = jnp.log(fixed_q) + (gaps - 1) * log_stay
+    arrival, charged = jnp.exp(log_arrival), -jnp.expm1(gaps * log_stay)
+    late_gap = slots + 1 / fixed_q
+    late_nats = binary_entropy_nats(fixed_q) / fixed_q - leaked_nats(fixed_q, gaps[-1:] + 1)[0]
+
+    def best_law(rate: Array) -> _GapLaw:
+        weight = jnp.exp(-leaked - rate * gaps)
+        total = jnp.cumsum(weight)
+        late_weight = jnp.exp(late_nats - rate * late_gap)
+        scale = jnp.minimum((charged / total).min(), 1 / (total[-1] + late_weight))
+        # The switch is where charged / total first rises. This test of it survives rounding.
+        switch = jnp.where(arrival * total > charged * weight, gaps, jnp.inf)[1:].min(
+            initial=jnp.inf
+        )
+        tight = gaps >= switch
+        head = jnp.where(tight, arrival, scale * weight)
+        late = jnp.maximum(1 - head.sum(), 0)
+        surprise = jnp.where(tight, -log_arrival - leaked, rate * gaps - jnp.log(scale))
+        nats = head @ surprise - xlogx(late) + late * late_nats + jnp.log(m)
+        mean_gap = head @ gaps + late * late_gap
+        return _GapLaw(head, late, tight, scale, nats / mean_gap, mean_gap)
+
+    rate = best_rate(lambda rate: best_law(rate).rate, fixed_q, m)
+    law = best_law(rate)
+    free_price = -jnp.log(law.scale)
+    prices = jnp.where(law.tight, -leaked - rate * gaps - log_arrival, free_price)
+    price_drop = jnp.where(law.tight[-1], jnp.maximum(rate + log_stay, 0), 0.0)
+    surplus = _dual_surplus(q, rate, prices, price_drop) + jnp.log(m)
+    later = jnp.arange(horizon - slots + 1)
+    tail = law.late * jnp.exp(later * log_stay) * jnp.where(later < horizon - slots, fixed_q, 1)
+    return optimum_bracket(
+        law.rate,
+        rate_ceiling(rate, surplus, fixed_q),
+        slope_of=surplus / law.mean_gap,
+        quote="upper",
+        tol=tol,
+        params={"p_t": jnp.append(law.head, tail)},
+        magnitude=4 * rate,
+    )
+
+
+def _dual_surplus(q: Array, rate: Array, prices: Float[Array, " t"], price_drop: Array) -> Array:
+    """A bound on H(T) − E[Δ_T] − λ E[T] over all feasible laws, for any prices g_t.
+
+    Gibbs' inequality bounds it by E[g_T] + log Σ exp(−Δ_t − λt − g_t). Where g does not rise,
+    the earliest feasible law, that of the harvest, maximises E[g_T]. Past the horizon g falls by
+    `price_drop` a slot and Δ_t ≥ 0 is dropped, so both sums close.
+    """
+    horizon = len(prices)
+    gaps = jnp.arange(1.0, horizon + 1)
+    log_stay = jnp.log1p(-q)
+    late_price = prices[-1] - price_drop / q
+    mean_price = q * jnp.exp((gaps - 1) * log_stay) @ prices
+    mean_price += jnp.exp(horizon * log_stay) * late_price
+    rises = jnp.maximum(jnp.diff(prices), 0) @ -jnp.expm1(gaps[:-1] * log_stay)
+    head = jnp.exp(-leaked_nats(q, gaps) - rate * gaps - prices).sum()
+    tail = jnp.exp(-rate * horizon - prices[-1]) / jnp.expm1(rate - price_drop)
+    return mean_price + rises + jnp.log(head + tail)

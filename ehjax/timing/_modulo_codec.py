@@ -1,0 +1,84 @@
+"""Working encoders for modulo and extended modulo encoding, and the modulo decoder."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
+from ehjax.channels._transmitter import Transmitter
+from ehjax.core._checks import whole_number
+from ehjax.core._geometric import MAX_HORIZON
+from ehjax.timing._gaps import Integers, outputs_to_timings, whole_numbers
+
+
+def modulo_encoder(
+    channel: EnergyHarvestingChannel, symbols: Integers, frame: int, pulses: Integers | None = None
+) -> Transmitter:
+    """A transmitter that sends symbol u in the first charged slot of u, u + N, u + 2N, ….
+
+    Slots count from 0 after each pulse. It falls silent when the message ends.
+
+    Args:
+        channel: Gives the alphabet and the cost of each pulse.
+        symbols: The message, in symbols from 0 to N − 1.
+        frame: N.
+        pulses: The non-zero input that ends each gap, by default 1. With a larger alphabet it
+            carries a second message.
+    """
+    frame = _checked_frame(frame)
+    return _encoder(channel, whole_numbers(symbols, "symbols", 0, frame - 1), frame, pulses)
+
+
+def extended_modulo_encoder(
+    channel: EnergyHarvestingChannel, symbols: Integers, frame: int, pulses: Integers | None = None
+) -> Transmitter:
+    """Like `modulo_encoder`, for symbols of any size.
+
+    The receiver always learns u mod N, and u itself only if energy came in time. The rest of the
+    rate needs an outer code for the channel `timing_law` describes.
+    """
+    return _encoder(channel, whole_numbers(symbols, "symbols", 0), _checked_frame(frame), pulses)
+
+
+def modulo_decode(
+    outputs: Integers, frame: int
+) -> tuple[Int[np.ndarray, " n"], Int[np.ndarray, " n"]]:
+    """The symbols modulo the frame, and the pulses, as far as noiseless `outputs` hold them."""
+    timings, pulses = outputs_to_timings(outputs)
+    return (timings - 1) % _checked_frame(frame), pulses
+
+
+class _Memory(NamedTuple):
+    symbols: Int[Array, " n+1"]
+    pulses: Int[Array, " n+1"]  # the last is 0, the silence after the message
+    costs: Int[Array, " x"]
+    frame: Int[Array, ""]
+    sent: Int[Array, ""]
+    clock: Int[Array, ""]
+
+
+def _encoder(
+    channel: EnergyHarvestingChannel, symbols: Array, frame: int, pulses: Integers | None
+) -> Transmitter:
+    if not isinstance(channel, EnergyHarvestingChannel):
+        raise ValueError(f"expected an EnergyHarvestingChannel, got {type(channel).__name__}")
+    pulses = np.ones(symbols.size, int) if pulses is None else pulses
+    pulses = whole_numbers(pulses, "pulses", 1, channel.alphabet - 1)
+    if pulses.size != symbols.size:
+        raise ValueError(f"{symbols.size} symbols need as many pulses, got {pulses.size}")
+    fields = jnp.append(symbols, 0), jnp.append(pulses, 0), channel.costs, frame, 0, 0
+    return Transmitter(_send, _Memory(*(jnp.asarray(field, int) for field in fields)))
+
+
+def _send(memory: _Memory, level: Int[Array, ""]) -> tuple[_Memory, Int[Array, ""]]:
+    late, pulse = memory.clock - memory.symbols[memory.sent], memory.pulses[memory.sent]
+    sending = (late >= 0) & (late % memory.frame == 0) & (level >= memory.costs[pulse])
+    sending &= pulse > 0
+    clock = jnp.where(sending, 0, memory.clock + 1)
+    return memory._replace(sent=memory.sent + sending, clock=clock), sending * pulse
+
+
+def _checked_frame(frame: int) -> int:
+    return whole_number(frame, "frame", 1, MAX_HORIZON)

@@ -1,0 +1,98 @@
+"""The exact rate of a given Markov source on the unit battery."""
+
+import functools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ehjax.channels._batching import Channel, each_q
+from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
+from ehjax.channels._source import MarkovSource, check_source, probs_per_q
+from ehjax.channels._unit_battery import power_of_two, require_unit_battery, sizing_q
+from ehjax.core._chains import has_one_recurrent_class
+from ehjax.core._checks import has_known_nan, tolerance, whole_number, within_limit
+from ehjax.core._entropy import LN2
+from ehjax.core._precision import attainable, prefer_float64
+from ehjax.core._result import Result, bracket
+from ehjax.timing._context_tree import joint_transitions, source_bracket
+
+MAX_DEPTH = 2**14
+MAX_CONTEXTS = 2**14
+MAX_EXACT_HISTORIES = 1024
+_MAX_LEVEL_ENTRIES = 2**24
+
+
+@prefer_float64
+def source_rate(
+    channel: Channel,
+    source: MarkovSource,
+    *,
+    tol: float | None = None,
+    horizon: int | None = None,
+    contexts: int | None = None,
+) -> Result:
+    """The information rate of a Markov source, bracketed without simulation.
+
+    `MarkovSource.from_logits` is a feasible parametrisation of the source.
+
+    Args:
+        channel: The noiseless unit-battery channel, with any alphabet.
+        source: A law on its strategies: 0 is silence, and x is "send x if charged". One
+            source, or one for each q as `markov_rate` returns them.
+        tol: The bracket width wanted, in bits; by default 1e-6, or 1e-3 in float32.
+        horizon: How many past slots the receiver's prediction may use.
+        contexts: How many output histories of each length are followed further back.
+    """
+    channel = require_unit_battery(channel, "source_rate", "information_rate")
+    check_source(source, channel.alphabet, channel.q.shape)
+    histories, inputs = source.probs.shape[-2:]
+    within_limit(
+        (histories,), MAX_EXACT_HISTORIES, "the source's histories", "; use information_rate"
+    )
+    if contexts is None:
+        contexts = 4 if source.order < 2 else 16 * inputs
+    contexts = whole_number(contexts, "contexts", 1, MAX_CONTEXTS)
+    within_limit((contexts, inputs, inputs, histories), _MAX_LEVEL_ENTRIES, "the context tree")
+    tol = attainable(1e-6) if tol is None else tolerance(tol)
+    result = _rate(channel, source, tol, tree_depth(channel, horizon), contexts)
+    if has_known_nan(result.value):
+        raise ValueError(
+            "the source and the battery together have more than one recurrent class (the source "
+            "is reducible), so the rate depends on where they start"
+        )
+    return result
+
+
+def tree_depth(channel: EnergyHarvestingChannel, horizon: int | None) -> int:
+    if horizon is None:
+        return power_of_two(12 / sizing_q(channel), 1, MAX_DEPTH)
+    return whole_number(horizon, "horizon", 1, MAX_DEPTH)
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def _rate(
+    channel: EnergyHarvestingChannel,
+    source: MarkovSource,
+    tol: Float[Array, ""],
+    depth: int,
+    contexts: int,
+) -> Result:
+    def evaluate(single: EnergyHarvestingChannel, probs: Array) -> Result:
+        unique = has_one_recurrent_class(joint_transitions(single.q, probs))
+        rate = source_bracket(single.q, probs, depth, contexts, unique=unique)
+        # With no harvests nothing is sent, whatever the chain's classes.
+        settled = (single.q == 0) & ~unique & jnp.isfinite(probs).all()
+        result = bracket(
+            jnp.where(settled, 0.0, rate.lower) / LN2,
+            jnp.where(settled, 0.0, rate.upper) / LN2,
+            quote="lower",
+            tol=tol,
+            params={"source": eqx.tree_at(lambda s: s.probs, source, probs)},
+            magnitude=8 * single.q**0.5,
+        )
+        lower = result.lower - jax.lax.stop_gradient(jnp.minimum(result.lower, 0))
+        return eqx.tree_at(lambda r: (r.value, r.lower), result, (lower, lower))
+
+    return each_q(evaluate, channel, probs_per_q(source, channel.q.shape))
