@@ -1,6 +1,7 @@
-"""Imports point only down the layers, and the numerical layers never touch the host."""
+"""Imports point only down the layers, and whatever vouches for a number stands on its own."""
 
 import ast
+import re
 from pathlib import Path
 
 import pytest
@@ -24,19 +25,23 @@ MAY_IMPORT = {
 }
 LAYERS = list(MAY_IMPORT)
 NUMERICAL = LAYERS[: LAYERS.index("sweeps")]
-HOST_MODULES = {"scipy", "os", "sys", "pathlib", "logging", "subprocess", "rich"}
+HOST_MODULES = {"os", "sys", "pathlib", "subprocess", "rich"}
+# A search for a concrete channel may run on the host and report its progress.
+SEARCH_TOOLS = {"scipy", "logging"}
+SEARCHING = ["finite_state", "methods"]
+SEARCH_MODULE = re.compile(r"_(\w+_)?(search|solver|effort|schedule)s?(_\w+)?")
+JAX_FAMILY = {"jax", "jaxlib", "jaxtyping", "equinox", "optax"}
 HOST_CALLS = {"print", "open", "pure_callback", "io_callback", "callback"}
 PACKAGE = Path(ehjax.__file__).parent
 
 
-def nodes_of(layer):
-    paths = sorted((PACKAGE / layer).glob("*.py"))
-    assert paths
+def nodes_of(layer, pattern="*.py"):
+    paths = sorted(PACKAGE.glob(f"{layer}/{pattern}"))
     return [(path.name, node) for path in paths for node in ast.walk(ast.parse(path.read_text()))]
 
 
-def imports_of(layer):
-    for name, node in nodes_of(layer):
+def imports_of(layer, pattern="*.py"):
+    for name, node in nodes_of(layer, pattern):
         if isinstance(node, ast.Import):
             yield from ((name, alias.name.split(".")) for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -56,6 +61,7 @@ def test_imports_point_one_way(layer):
             assert rest[0] in allowed, f"{layer}/{name} imports {'.'.join(rest)}"
         if layer in NUMERICAL:
             assert root not in HOST_MODULES, f"{layer}/{name} imports {root}"
+            assert root not in SEARCH_TOOLS or layer in SEARCHING, f"{layer}/{name} imports {root}"
             assert rest or root != "ehjax", f"{layer}/{name} imports the whole package"
         assert root != "matplotlib" or "reports" in allowed, f"{layer}/{name} draws"
 
@@ -65,6 +71,23 @@ def test_numerical_layers_never_call_the_host(layer):
     for name, node in nodes_of(layer):
         if isinstance(node, ast.Call):
             assert ast.unparse(node.func).split(".")[-1] not in HOST_CALLS, f"{layer}/{name}"
+
+
+def test_judges_import_no_search():
+    for name, path in imports_of("*", "*_judge.py"):
+        assert path[0] not in SEARCH_TOOLS, f"{name} imports {path[0]}"
+        if path[0] == "ehjax":
+            assert not SEARCH_MODULE.fullmatch(path[2]), f"{name} imports {path[2]}"
+
+
+def test_the_checker_shares_no_code_with_the_solvers():
+    imports = list(imports_of("proofs", "_check*.py"))
+    assert imports
+    for name, path in imports:
+        dotted = ".".join(path)
+        assert path[0] not in JAX_FAMILY, f"{name} imports {dotted}"
+        if path[0] == "ehjax":
+            assert dotted.startswith("ehjax.proofs._check"), f"{name} imports {dotted}"
 
 
 def test_every_module_is_private():
