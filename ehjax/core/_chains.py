@@ -1,4 +1,11 @@
-"""Finite Markov chains."""
+"""Finite Markov chains.
+
+Long-run laws come from state elimination without subtraction, which keeps its relative accuracy
+however slowly a chain mixes: Grassmann, Taksar and Heyman, "Regenerative analysis and steady state
+distributions for Markov chains", Operations Research 33 (1985).
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,16 +29,66 @@ def has_one_recurrent_class(transitions: Float[Array, "n n"]) -> Bool[Array, ""]
     return reachability(transitions).all(0).any()
 
 
+class LongRun(NamedTuple):
+    """A chain seen from its anchors, which are one state of each recurrent class.
+
+    Attributes:
+        anchors: Whether each state is an anchor.
+        laws: Row a is the stationary law of anchor a's class. Other rows are 0.
+        endings: Entry [s, a] is the probability that the chain ends in anchor a's class from s.
+        visits: Entry [s, t] is the mean number of visits to t from s before any anchor is reached.
+    """
+
+    anchors: Bool[Array, " n"]
+    laws: Float[Array, "n n"]
+    endings: Float[Array, "n n"]
+    visits: Float[Array, "n n"]
+
+
+def long_run(transitions: Float[Array, "n n"]) -> LongRun:
+    """Analyse any chain: reducible, periodic or slow. The diagonal is never read.
+
+    Eliminating a state sends every path through it straight on. The states go in order of how
+    readily they are left, which keeps the ratios from overflowing, until none can be left.
+    """
+    size = len(transitions)
+    states = jnp.arange(size)
+
+    def eliminate(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        table, remaining = carry
+        elsewhere = remaining & (states != states[:, None])
+        exits = jnp.where(elsewhere, jax.lax.stop_gradient(table), 0).sum(1)
+        state = jnp.where(remaining, exits, -1).argmax()
+        possible = exits[state] > 0
+        going = (states == state) & possible
+        leaving = jnp.where(possible, jnp.where(remaining & ~going, table[state], 0).sum(), 1)
+        into = jnp.where(going, 1, table[:, state]) * possible
+        onward = jnp.where(going, 1, table[state]) / leaving
+        kept = 1 - going.astype(table.dtype)
+        return (table * kept * kept[:, None] + into[:, None] * onward, remaining & ~going), None
+
+    start = (jnp.asarray(transitions), jnp.ones(size, bool))
+    (table, anchors), _ = jax.lax.scan(eliminate, start, length=size - 1)
+    own = jnp.eye(size, dtype=table.dtype) * anchors
+    between_returns = jnp.where(anchors[:, None] & ~anchors, table, own)
+    cycle_lengths = jnp.where(anchors, between_returns.sum(1), 1)
+    return LongRun(
+        anchors=anchors,
+        # The product passes on a NaN, which would otherwise read as a state that cannot be left.
+        laws=between_returns
+        / cycle_lengths[:, None]
+        * jnp.where(jnp.isnan(table).any(), jnp.nan, 1),
+        endings=jnp.where(~anchors[:, None] & anchors, table, own),
+        visits=jnp.where(~anchors[:, None] & ~anchors, table, 0),
+    )
+
+
 def stationary_law(
     transitions: Float[Array, "n n"], unique: Bool[Array, ""] | bool = True
 ) -> Float[Array, " n"]:
-    """The stationary law of a chain with one recurrent class, periodic or not.
+    """The stationary law of a chain with one recurrent class, periodic or not; otherwise NaN.
 
-    Pass `has_one_recurrent_class` as `unique` where that is not known; if false, the law is NaN.
+    It is exactly 0 on transient states. A false `unique` also makes it NaN.
     """
-    identity = jnp.eye(transitions.shape[0])
-    balance = jnp.where(unique, identity - transitions.T + 1, identity)
-    law = jnp.linalg.solve(balance, jnp.ones(transitions.shape[0]))
-    # Rounding can leave a transient state slightly negative; its derivative must survive.
-    law = law - jax.lax.stop_gradient(jnp.minimum(law, 0))
-    return jnp.where(unique, law, jnp.nan)
+    chain = long_run(transitions)
+    return jnp.where(unique & (chain.anchors.sum() == 1), chain.laws.sum(0), jnp.nan)

@@ -31,6 +31,11 @@ def has_known_nan(array: Any) -> bool:
     return known is not None and bool(np.isnan(known).any())
 
 
+def all_digits(number: Any) -> str:
+    """The shortest text that reads back as this number, so that 1.0000001 is never shown as 1."""
+    return repr(float(number)).removesuffix(".0")
+
+
 def float_array(values: Any, name: str) -> Float[Array, "..."]:
     """Convert to floats. Concrete input becomes NumPy float64, which survives x64 being off."""
     try:
@@ -57,7 +62,7 @@ def probability(values: Any, name: str, *, scalar: bool = False) -> Float[Array,
         return array * jnp.where((array >= 0) & (array <= 1), 1.0, jnp.nan)
     outside = ~((known >= 0) & (known <= 1))
     if outside.any():
-        raise ValueError(f"{name} must lie in [0, 1], got {known[outside].flat[0]:.15g}")
+        raise ValueError(f"{name} must lie in [0, 1], got {all_digits(known[outside].flat[0])}")
     return array
 
 

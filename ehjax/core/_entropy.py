@@ -7,6 +7,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ehjax.core._checks import probability, probability_rows
 from ehjax.core._precision import prefer_float64
+from ehjax.core._slopes import with_slope_of
 
 LN2 = math.log(2)
 
@@ -16,8 +17,24 @@ def safe_log(x: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
     return jnp.log(jnp.where(jnp.asarray(x) == 0, 1.0, x))
 
 
+def steep_log(x: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    """log x, but the logarithm of the least normal number at x = 0.
+
+    So x log x has a very steep slope at 0 where the true one is infinite, and a zero that does not
+    move still contributes 0 and not NaN.
+    """
+    x = jnp.asarray(x, dtype=jnp.result_type(x, float))
+    return jnp.log(jnp.where(x == 0, jnp.finfo(x.dtype).tiny, x))
+
+
 def xlogx(x: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
-    return safe_log(x) * x
+    return steep_log(x) * x
+
+
+def log2_of_count(count: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    """log₂ of a traced count. It is exact at powers of two, where `jnp.log2(8.0)` is below 3."""
+    mantissa, exponent = jnp.frexp(count)
+    return exponent - 1 + jnp.log2(2 * mantissa)
 
 
 def entropy_nats(law: Float[Array, "..."], axis: int | tuple[int, ...] = -1) -> Float[Array, "..."]:
@@ -25,33 +42,45 @@ def entropy_nats(law: Float[Array, "..."], axis: int | tuple[int, ...] = -1) -> 
 
 
 def binary_entropy_nats(p: Float[Array, "..."]) -> Float[Array, "..."]:
-    return -xlogx(p) - (1 - p) * jnp.log1p(-jnp.where(p == 1, 0.0, p))
+    log_rest = jnp.where(p == 1, steep_log(1 - p), jnp.log1p(-jnp.where(p == 1, 0.0, p)))
+    return -xlogx(p) - (1 - p) * log_rest
 
 
 def divergences_nats(
     rows: Float[Array, "*batch x y"], reference: Float[Array, "*batch y"]
 ) -> Float[Array, "*batch x"]:
-    """D(row ‖ reference) for each row, counting only outputs that the reference can produce."""
-    return (xlogx(rows) - rows * safe_log(reference)[..., None, :]).sum(-1)
+    """D(row ‖ reference) for each row. An output that the reference lacks costs about 708 nats."""
+    return (rows * (steep_log(rows) - steep_log(reference)[..., None, :])).sum(-1)
 
 
 def mutual_information_nats(
     input_law: Float[Array, "*batch x"], rows: Float[Array, "*batch x y"]
 ) -> Float[Array, "*batch"]:
-    output_law = jnp.einsum("...x,...xy->...y", input_law, rows)
-    return (input_law * divergences_nats(rows, output_law)).sum(-1)
+    """I(X;Y), never negative, and exactly 0 if the rows are equal.
+
+    Where an output is impossible, the slope depends on which inputs start to produce it, and no
+    gradient serves every direction. This one takes the output to open as an erasure does, for all
+    inputs alike; but if the rows are equal, to open for one input. See `opened` for an exact way.
+    """
+    output_law = jnp.einsum("...x,...xy->...y", input_law, rows, precision="highest")
+    nats = (input_law * divergences_nats(rows, output_law)).sum(-1)
+    useless = (rows == rows[..., :1, :]).all((-2, -1))
+    opening = jnp.where(output_law[..., None, :] == 0, rows, 0).sum(-1)
+    revealed = -(opening * xlogx(input_law)).sum(-1)
+    value = jnp.where(useless, 0 * jnp.abs(nats), jnp.maximum(nats, 0))
+    return with_slope_of(value, nats + jnp.where(useless, revealed, 0))
 
 
 @prefer_float64
 def entropy(law: Float[ArrayLike, "*batch n"]) -> Float[Array, "*batch"]:
     """Entropy in bits of the law along the last axis."""
-    return entropy_nats(probability_rows(law, "law")) / LN2
+    return _without_minus_zero(entropy_nats(jnp.asarray(probability_rows(law, "law"))) / LN2)
 
 
 @prefer_float64
 def binary_entropy(p: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
     """H₂(p) in bits, elementwise."""
-    return binary_entropy_nats(probability(p, "p")) / LN2
+    return _without_minus_zero(binary_entropy_nats(jnp.asarray(probability(p, "p"))) / LN2)
 
 
 @prefer_float64
@@ -64,4 +93,8 @@ def mutual_information(
         raise ValueError(
             f"matrix needs one row per entry of input_law; got shapes {rows.shape} and {law.shape}"
         )
-    return mutual_information_nats(law, rows) / LN2
+    return _without_minus_zero(mutual_information_nats(law, rows) / LN2)
+
+
+def _without_minus_zero(bits: Float[Array, "..."]) -> Float[Array, "..."]:
+    return with_slope_of(jnp.abs(bits), bits)

@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ehjax.core._entropy import LN2
 from ehjax.core._result import Result, bracket
+from ehjax.core._slopes import refuse_derivative
 
 
 def optimum_bracket(
@@ -19,16 +20,21 @@ def optimum_bracket(
     tol: Float[ArrayLike, ""],
     params: Any,
     magnitude: Float[ArrayLike, ""] = 0.0,
+    ceiling: Float[ArrayLike, ""] | None = None,
 ) -> Result:
-    """A result in bits from a bracket in nats, both ends with the derivative of `slope_of`."""
-    lower, upper, params = jax.lax.stop_gradient((lower, upper, params))
+    """A result in bits from a bracket in nats, both ends with the derivative of `slope_of`.
+
+    The `params` refuse a derivative. `magnitude` and `ceiling` (in bits) are as in `bracket`.
+    """
+    lower, upper = jax.lax.stop_gradient((lower, upper))
     return bracket(
         envelope(lower, slope_of) / LN2,
         envelope(upper, slope_of) / LN2,
         quote=quote,
         tol=tol,
-        params=params,
+        params=refuse_derivative(params, slope_of),
         magnitude=magnitude,
+        ceiling=ceiling,
     )
 
 

@@ -7,12 +7,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from ehjax.core._checks import probability, tolerance, whole_number, within_limit
 from ehjax.core._envelope import envelope
 from ehjax.core._keys import check_key
 from ehjax.core._precision import attainable, prefer_float64
+from ehjax.core._reductions import strict_max
 from ehjax.core._result import Result
 
 MAX_STEPS = 10**7
@@ -108,7 +110,7 @@ def ascend(
             return -objective(params, run.steps)
 
         value, gradient = jax.value_and_grad(loss)(run.params)
-        steepest = optax.tree.norm(gradient, ord="inf")
+        steepest = strict_max(jnp.abs(ravel_pytree(gradient)[0]))
         updates, new_state = solver.update(
             gradient, state, run.params, value=value, grad=gradient, value_fn=loss
         )

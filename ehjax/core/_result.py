@@ -2,7 +2,7 @@
 
 import html
 import math
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import equinox as eqx
 import jax
@@ -10,13 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ehjax.core._checks import known_value
+from ehjax.core._checks import is_traced, known_value
+from ehjax.core._slopes import with_slope_of
 
 _ROWS_SHOWN = 12
+# In units of the last place: what is added to each end, and the crossing put down to rounding.
+_ROUNDING = 64
+_HAIR = 256
 
 
 class Result(eqx.Module):
-    """A rate in bits per channel use, with its error. Every field has the shape of q.
+    """A rate in bits per channel use, with its error. Every field has the shape of the grid.
+
+    `float(result)` and `f"{result:.4f}"` give the `value`. `result[i]` is the result at one place
+    of the grid, `params` included, and takes any NumPy index.
 
     Attributes:
         value: The figure to quote: the lower end for a rate or the capacity, the upper end for an
@@ -25,7 +32,8 @@ class Result(eqx.Module):
         upper: Upper end of the same bracket.
         stderr: Standard error; 0 where nothing was simulated.
         converged: Whether the tolerance was met. Never true beside a NaN.
-        params: What attains the value, by name: a law, a frame, a source or a policy.
+        params: What attains the value, by name: a law, a frame, a source or a policy. Only those
+            of `optimize` have a derivative; the rest refuse one.
     """
 
     value: Float[Array, "*q"]
@@ -34,6 +42,37 @@ class Result(eqx.Module):
     stderr: Float[Array, "*q"]
     converged: Bool[Array, "*q"]
     params: Any
+
+    def __float__(self) -> float:
+        if np.size(self.value) != 1:
+            raise TypeError(
+                f"this result holds a grid of shape {np.shape(self.value)}, not one number; "
+                "take result[i] or result.value"
+            )
+        return float(np.reshape(self.value, ()))
+
+    def __format__(self, spec: str) -> str:
+        if not spec:
+            return str(self)
+        return np.array2string(np.asarray(self.value), formatter={"all": f"{{:{spec}}}".format})
+
+    def __getitem__(self, index: Any) -> Self:
+        grid = np.shape(self.value)
+        if not grid:
+            raise TypeError("this result is one number, so it has no index; take result.value")
+        if isinstance(index, str):
+            raise TypeError(f"a result is indexed by place; try .{index} or .params[{index!r}]")
+        # NumPy checks the bounds where JAX would clamp them, and so ends a `for` loop.
+        arrays = jnp if any(is_traced(part) for part in jax.tree.leaves(index)) else np
+        places = arrays.arange(math.prod(grid)).reshape(grid)[index]
+
+        def pick(leaf: Any) -> Any:
+            if not eqx.is_array(leaf) or leaf.shape[: len(grid)] != grid:
+                return leaf
+            rows = leaf.reshape(math.prod(grid), *leaf.shape[len(grid) :])
+            return (jnp.asarray(rows) if arrays is jnp else rows)[places]
+
+        return jax.tree.map(pick, self)
 
     def __repr__(self) -> str:
         rows = self._rows()
@@ -77,24 +116,44 @@ def bracket(
     tol: Float[ArrayLike, ""],
     params: Any,
     magnitude: Float[ArrayLike, "*q"] = 0.0,
+    ceiling: Float[ArrayLike, "*q"] | None = None,
 ) -> Result:
     """A deterministic result from its two ends in bits, widened to cover rounding.
 
-    `magnitude` is the size of any terms that cancelled in the ends.
+    Ends that cross by more than rounding contradict each other. They are left crossed, and the
+    result has not converged.
+
+    Args:
+        lower: The lower end.
+        upper: The upper end.
+        quote: Which end is the `value`.
+        tol: The widest bracket that counts as converged.
+        params: What attains the value.
+        magnitude: The size of any terms that cancelled in the ends.
+        ceiling: The trivial bound, if the quantity is known to lie between 0 and it. The ends are
+            cut to that range, and keep their slopes.
     """
-    lower, upper = jnp.asarray(lower), jnp.asarray(upper)
-    size = jax.lax.stop_gradient(jnp.abs(lower) + jnp.abs(magnitude))
-    rounding = 64 * jnp.finfo(lower.dtype).eps * size
-    lower, upper = lower - rounding, upper + rounding
+    lower, upper = jnp.broadcast_arrays(jnp.asarray(lower), jnp.asarray(upper))
+    low, high, magnitude = jax.lax.stop_gradient((lower, upper, magnitude))
+    eps = jnp.finfo(low.dtype).eps
+    size = jnp.nan_to_num(jnp.abs(low), posinf=0.0) + jnp.abs(magnitude)
+    least, most = (-jnp.inf, jnp.inf) if ceiling is None else (0.0, ceiling)
+    low = jnp.maximum(low - _ROUNDING * eps * size, least)
+    high = jnp.minimum(high + _ROUNDING * eps * size, most)
     # The ends come from different sums, which rounding can still leave a hair out of order.
-    crossing = jax.lax.stop_gradient(jnp.maximum(lower - upper, 0))
-    lower, upper = lower - crossing, upper + crossing
+    by_a_hair = (low > high) & (low - high <= _HAIR * eps * (1 + size))
+    low, high = (
+        jnp.where(by_a_hair, jnp.maximum(high, least), low),
+        jnp.where(by_a_hair, jnp.minimum(low, most), high),
+    )
+    lower = with_slope_of(low.astype(lower.dtype), lower)
+    upper = with_slope_of(high.astype(upper.dtype), upper)
     return Result(
         value=lower if quote == "lower" else upper,
         lower=lower,
         upper=upper,
-        stderr=jnp.zeros_like(lower),
-        converged=upper - lower <= tol,
+        stderr=jnp.zeros_like(low),
+        converged=(low <= high) & (high - low <= tol),
         params=params,
     )
 

@@ -1,0 +1,98 @@
+"""Small derivative rules: keeping a slope, taking it from one side, and refusing it."""
+
+from typing import Any, NoReturn, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, ArrayLike, Float
+
+Tree = TypeVar("Tree")
+
+# Too small to move any rate by a rounding error, and far above the square of one.
+_OPENING = 1e-20
+
+
+@jax.custom_jvp
+def with_slope_of(value: Float[Array, "..."], source: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`value`, with the derivative of `source`. For a clamp that should not flatten a slope."""
+    return value
+
+
+@with_slope_of.defjvp
+def _with_slope_of_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
+    return with_slope_of(*primals), tangents[1]
+
+
+@jax.custom_jvp
+def opened(probability: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    """A probability, except that 0 becomes 1e-20 while it is being differentiated.
+
+    The slope of a rate at a zero probability depends on which other zeros open with it, and in
+    what proportion. Reverse mode cannot tell a rate that, so the entries themselves must: build
+    a law from `opened(p)` and `opened(1 - p)`, and every slope in p is the one-sided one.
+    """
+    return jnp.asarray(probability)
+
+
+@opened.defjvp
+def _opened_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (probability,) = primals
+    return probability + jnp.where(probability == 0, _OPENING, 0), tangents[0]
+
+
+def refuse_derivative(params: Tree, depends_on: Any) -> Tree:
+    """`params`, which move with the pytree `depends_on` in a way that is not computed.
+
+    Reverse mode raises ValueError, but only if the function being differentiated uses them.
+    Forward mode computes every tangent before it is known which are wanted, so it gives NaN.
+    """
+    leaves, structure = jax.tree.flatten(params)
+    causes = [leaf for leaf in jax.tree.leaves(depends_on) if _is_float(leaf)]
+    places = [place for place, leaf in enumerate(leaves) if _is_float(leaf)]
+    if not (causes and places):
+        return params
+    fixed = jax.lax.stop_gradient([jnp.asarray(leaves[place]) for place in places])
+    tied = _tie(fixed, sum(jnp.sum(cause) for cause in causes))
+    for place, leaf in zip(places, tied, strict=True):
+        leaves[place] = leaf
+    return jax.tree.unflatten(structure, leaves)
+
+
+def _is_float(leaf: Any) -> bool:
+    return isinstance(leaf, float) or jnp.issubdtype(getattr(leaf, "dtype", int), jnp.floating)
+
+
+@jax.custom_jvp
+def _tie(leaves: list[Array], cause: Float[Array, ""]) -> list[Array]:
+    return leaves
+
+
+@_tie.defjvp
+def _tie_jvp(primals: tuple[list[Array], Array], tangents: tuple[list[Array], Array]) -> Any:
+    unknown = _unknown_tangent.bind(tangents[1])
+    leaves = _tie(*primals)
+    return leaves, [jnp.broadcast_to(unknown.astype(leaf.dtype), leaf.shape) for leaf in leaves]
+
+
+def _not_a_number(tangent: Array) -> Array:
+    return jnp.full_like(tangent, jnp.nan)
+
+
+def _refuse(cotangent: Any, tangent: Any) -> list[None] | NoReturn:
+    if isinstance(cotangent, ad.Zero):
+        return [None]
+    raise ValueError(
+        "the params of this result have no derivative. To hold them fixed, wrap them in "
+        "jax.lax.stop_gradient; for the slope of an optimiser, find it with ehjax.optimize"
+    )
+
+
+# A linear primitive, because only a transpose rule is told whether its output was used.
+_unknown_tangent = Primitive("ehjax_unknown_tangent")
+_unknown_tangent.def_impl(_not_a_number)
+_unknown_tangent.def_abstract_eval(lambda tangent: tangent)
+ad.deflinear2(_unknown_tangent, _refuse)
+batching.defvectorized(_unknown_tangent)
+mlir.register_lowering(_unknown_tangent, mlir.lower_fun(_not_a_number, multiple_results=False))
