@@ -1,6 +1,6 @@
 """Small derivative rules: keeping a slope, taking it from one side, and refusing it."""
 
-from typing import Any, NoReturn, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -80,7 +80,7 @@ def _not_a_number(tangent: Array) -> Array:
     return jnp.full_like(tangent, jnp.nan)
 
 
-def _refuse(cotangent: Any, tangent: Any) -> list[None] | NoReturn:
+def _refuse(cotangent: Any, tangent: Any) -> list[None]:
     if isinstance(cotangent, ad.Zero):
         return [None]
     raise ValueError(
