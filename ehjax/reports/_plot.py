@@ -3,11 +3,12 @@
 from collections import defaultdict
 from typing import Any
 
+import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
 
 from ehjax.reports._files import check_sweep
-from ehjax.reports._style import Q_LABEL, RATE_LABEL, rate_style, setting_style
+from ehjax.reports._style import Q_LABEL, RATE_LABEL, STYLE, rate_style, setting_style
 from ehjax.sweeps._layout import Columns, fixed_settings, plain, varying_settings
 from ehjax.sweeps._rates import RATES
 from ehjax.sweeps._settings import RESULT_COLUMNS
@@ -16,6 +17,7 @@ from ehjax.sweeps._table import Sweep
 MAX_CURVES = 60
 _MOST_LABELS_INSIDE = 9
 _MARKERS_PER_CURVE = 9
+_WIDEST_CLOSE_UP = 0.15  # values of q this close together would be lost on an axis from 0 to 1
 
 
 def plot_sweep(sweep: Sweep, ax: Axes | None = None, *, x: str | None = None) -> Axes:
@@ -26,7 +28,8 @@ def plot_sweep(sweep: Sweep, ax: Axes | None = None, *, x: str | None = None) ->
 
     Args:
         sweep: What `sweep` or `load_sweep` returned.
-        ax: The Matplotlib axes to draw on; by default those of a new pyplot figure.
+        ax: The Matplotlib axes to draw on; by default those of a new pyplot figure in the
+            style `"ehjax.figures"`.
         x: The column along the horizontal axis. By default q, or the swept setting if there is
             only one q.
 
@@ -37,15 +40,22 @@ def plot_sweep(sweep: Sweep, ax: Axes | None = None, *, x: str | None = None) ->
     columns = sweep.columns
     x = _horizontal(columns, x)
     _curves(columns, x)  # refuse before a figure is opened
-    if ax is None:
-        from matplotlib import pyplot
+    if ax is not None:
+        return _draw(ax, columns, x)
+    from matplotlib import pyplot
 
-        ax = pyplot.figure(layout="constrained").add_subplot()
+    with matplotlib.style.context(STYLE):
+        return _draw(pyplot.figure().add_subplot(), columns, x)
+
+
+def _draw(ax: Axes, columns: Columns, x: str) -> Axes:
     handles = draw_curves(ax, columns, x)
     outside = {"loc": "upper left", "bbox_to_anchor": (1.01, 1)}
     place: Any = outside if len(handles) > _MOST_LABELS_INSIDE else {"loc": _free_corner(ax, x)}
     ax.legend(handles, [handle.get_label() for handle in handles], handlelength=3.2, **place)
     ax.set(xlabel=Q_LABEL if x == "q" else _as_text(x), ylabel=RATE_LABEL)
+    if x == "q" and not 0 < np.ptp(columns["q"]) <= _WIDEST_CLOSE_UP:
+        ax.set_xlim(0, 1)
     if columns[x].dtype.kind == "i":
         ax.locator_params(axis="x", integer=True)
     one_q = f"q = {plain(columns['q'][0])}" if x != "q" and np.ptp(columns["q"]) == 0 else ""

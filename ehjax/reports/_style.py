@@ -6,13 +6,14 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import matplotlib
+import matplotlib.style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ehjax.reports._formats import figure_format
 from ehjax.sweeps._atomic import replacing
 
+STYLE = "ehjax.figures"  # figures.mplstyle, in the package
 RATE_LABEL = "Rate (bits per channel use)"
 Q_LABEL = "Harvest probability $q$"
 
@@ -34,25 +35,6 @@ _RATE_STYLES = {
     "infinite-storage": ("0.35", (0, (9, 2)), ""),
     "zero-storage": ("0.35", _DASHES[3], ""),
 }
-_JOURNAL: Any = {
-    "font.family": ["STIXGeneral", "DejaVu Serif"],
-    "mathtext.fontset": "stix",
-    "font.size": 10,
-    "text.usetex": False,
-    "axes.linewidth": 0.6,
-    "axes.grid": True,
-    "axes.axisbelow": True,
-    "grid.color": "0.9",
-    "grid.linewidth": 0.5,
-    "xtick.direction": "in",
-    "ytick.direction": "in",
-    "legend.fontsize": 8.5,
-    "legend.edgecolor": "0.8",
-    "legend.fancybox": False,
-    "legend.framealpha": 1.0,
-    "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
-    "svg.hashsalt": "ehjax",
-}
 # Without a date the same results give the same file.
 _UNDATED = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}
 
@@ -71,14 +53,15 @@ def setting_style(rate_index: int, setting_index: int) -> dict[str, Any]:
 
 @contextlib.contextmanager
 def figure_in(*paths: str | os.PathLike[str], width: float = 5.0) -> Iterator[Axes]:
-    """Axes in the journal style, saved to every path at the end of the block."""
-    with matplotlib.rc_context(_JOURNAL):
-        figure = Figure(figsize=(width, 3.8), layout="constrained")
+    """Axes in the common style, saved to every path at the end of the block."""
+    with matplotlib.style.context(STYLE):
+        figure = Figure()
+        figure.set_figwidth(width)
         yield figure.add_subplot()
         for path in paths:
             format = figure_format(Path(path))
             with replacing(path) as file:
-                figure.savefig(file, format=format, dpi=300, metadata=_UNDATED.get(format))
+                figure.savefig(file, format=format, metadata=_UNDATED.get(format))
 
 
 def _line(colour: str, dash: Any, marker: str) -> dict[str, Any]:

@@ -67,3 +67,17 @@ def test_too_many_curves_are_refused():
     many = table(q=np.linspace(0, 1, 99), value=0.5, lower=0.5, upper=0.5, taps=np.arange(99))
     with pytest.raises(ValueError, match="each rate and taps is past the limit of 60"):
         draw(many)
+
+
+def test_q_runs_from_0_to_1_except_in_a_close_up():
+    assert draw(table()).get_xlim() == (0, 1)
+    assert draw(table(q=[0.001, 0.002, 0.01])).get_xlim()[1] < 0.02
+
+
+def test_a_new_figure_has_the_common_style_and_changes_no_setting():
+    from matplotlib import pyplot
+
+    ax = plot_sweep(table())
+    pyplot.close(ax.figure)
+    assert ax.xaxis.label.get_fontfamily()[0] == "STIXGeneral"
+    assert pyplot.rcParams["font.family"][0] != "STIXGeneral"
