@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,6 +13,11 @@ from ehjax.sweeps._table import Sweep
 
 FORMAT = "ehjax-sweep"
 _MAX_ARRAY_ENTRIES = 2**26
+# What follows the bracket tells JSON from a title such as "[draft] results" above a CSV header.
+_OPENING = re.compile(
+    r"""(?:^|\*/)[ \t]*(\{\s*(?:["'}/#]|\w+\s*:|\Z)|\[\s*(?:[\[{"\]]|\Z))""", re.MULTILINE
+)
+_CHARACTERS_SEARCHED = 100_000
 
 
 def json_lines(sweep: Sweep) -> Iterator[str]:
@@ -28,11 +34,16 @@ def json_lines(sweep: Sweep) -> Iterator[str]:
     yield "\n ]\n}\n"
 
 
+def is_json(text: str) -> bool:
+    """Whether a text is meant as JSON, even if a comment or a title stands above it."""
+    return _OPENING.search(text[:_CHARACTERS_SEARCHED]) is not None
+
+
 def read_json(text: str) -> Sweep:
     try:
         document = json.loads(text)
     except json.JSONDecodeError as error:
-        raise ValueError(f"line {error.lineno} is not valid JSON: {error.msg}") from None
+        raise ValueError(f"line {error.lineno} is not valid JSON: {_cause(error)}") from None
     except RecursionError:
         raise ValueError("the JSON is nested too deeply to be a sweep") from None
     found = document.pop("format", None) if isinstance(document, dict) else None
@@ -49,6 +60,14 @@ def read_json(text: str) -> Sweep:
     cells = {name: [row[name] for row in rows] for name in rows[0]}
     columns = checked_columns(cells, lambda row: f"row {row + 1}")
     return Sweep(columns, params if any(params) else None, document)
+
+
+def _cause(error: json.JSONDecodeError) -> str:
+    if error.doc.startswith(("#", "//", "/*", "%"), error.pos):
+        return "JSON allows no comments, so delete this one"
+    if not error.doc[: error.pos].strip():
+        return "nothing may stand before its opening brace"
+    return error.msg
 
 
 def _strict(value: Any) -> Any:

@@ -101,7 +101,7 @@ def _noise(alphabet: int, miss: float, crossover: float, erasure: float) -> np.n
 def _costs_as_text(costs: Any) -> str:
     if costs is None or (isinstance(costs, str) and costs == "unit"):
         return "unit"
-    listed = parse_grid(costs, "costs", whole=True) if isinstance(costs, str) else costs
+    listed = parse_grid(costs, "costs", probabilities=False) if isinstance(costs, str) else costs
     if np.ndim(listed) != 1 or not all(is_whole(cost) for cost in np.asarray(listed).tolist()):
         raise ValueError(f"costs must be one whole number for each symbol, got {costs!r:.60}")
     return " ".join(str(int(cost)) for cost in listed)
@@ -110,7 +110,7 @@ def _costs_as_text(costs: Any) -> str:
 def _listed(name: str, given: Any, built_in: bool) -> list[Scalar]:
     kind = type(SETTINGS[name].default) if built_in else None
     if isinstance(given, str) and kind in (int, float):
-        given = parse_grid(given, name, whole=kind is int)
+        given = parse_grid(given, name, probabilities=kind is float)
     check_size(math.prod(size_of(given)), f"values of {name}", MAX_COMBINATIONS)
     values = np.atleast_1d(np.asarray(given, dtype=object)).tolist()
     values = [value.item() if getattr(value, "ndim", None) == 0 else value for value in values]

@@ -55,8 +55,8 @@ class Sweep:
     def select(self, **wanted: Any) -> "Sweep":
         """The rows with these values, such as `select(rate="capacity", battery=2)`.
 
-        A list stands for any of its values. Floats match to twelve digits, so that `q=0.3` finds
-        its row in a grid from `numpy.linspace`.
+        A list stands for any of its values. Rounding is forgiven, so that `q=0.3` finds its row
+        in a grid from `linspace`, in float32 too.
         """
         keep = np.ones(len(self), dtype=bool)
         for name, values in wanted.items():
@@ -79,6 +79,19 @@ class Sweep:
 
 
 def _matches(column: np.ndarray, value: Any) -> np.ndarray:
-    if column.dtype.kind == "f" and value.dtype.kind == "f":
-        return np.isclose(column, value, rtol=1e-12, atol=0)
-    return column == value
+    """The rows that hold the value, or else the number that rounding made of it."""
+    exact = column == value
+    if column.dtype.kind != "f" or value.dtype.kind not in "fi":
+        return exact
+    value = float(value)
+    finite = column[np.isfinite(column)]
+    if not (finite.size and np.isfinite(value)):
+        return exact
+    nearest = finite[np.argmin(abs(finite - value))]
+    # A grid that crosses 0 is rounded in proportion to its ends, not to each point.
+    scale = abs(finite).max() if finite.min() < 0 < finite.max() else abs(value)
+    # A short binary fraction such as 0.5 says nothing of the precision that it was made in.
+    in_float32 = any(x == np.float32(x).item() != round(x, 6) for x in (float(nearest), value))
+    if abs(nearest - value) > (1e-6 if in_float32 else 1e-12) * scale:
+        return exact
+    return abs(column - nearest) <= 1e-12 * scale

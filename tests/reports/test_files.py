@@ -85,6 +85,7 @@ SPREADSHEETS = {
     "spaced header": with_header(lambda h: h.title().replace(",", ", ").replace("_", " ")),
     "empty rows": CSV.replace("\n", "\n\n,,,\n"),
     "title in a code page": ("Kapazität, q, März\n\n" + CSV).encode("cp1252"),
+    "title in brackets": "[draft] {March}\n" + CSV,
     "empty columns": each_line(lambda line: f",{line},,"),
     "other order": each_line(lambda line: ",".join(line.split(",")[::-1])),
     "a column of notes": each_line(lambda line: line + ",note"),
@@ -118,6 +119,12 @@ DAMAGED = {
     "format version '2'": with_cell("format_version", "2"),
     "workbook": b"PK\x03\x04" + bytes(20),
     "not valid JSON": JSON[:-40],
+    "line 1 is not valid JSON: JSON allows no comments": "// for the paper\n" + JSON,
+    "line 2 is not valid JSON: JSON allows no comments": "\n/* a\nb */ " + JSON,
+    "line 3 is not valid JSON: JSON allows no comments": JSON.replace(
+        ' "version', '# a\n "version'
+    ),
+    "JSON: nothing may stand before": "q, rate, value of March\n" + JSON,
     "format version 2": JSON.replace('"version": 1', '"version": 2'),
     "not a sweep": '{"format": "ehjax-certificate"}',
     "nested too deeply|not valid JSON": "[" * 100_000,

@@ -50,6 +50,38 @@ def test_bad_grids_name_the_cause(text, cause):
         parse_grid(text, "q")
 
 
+@pytest.mark.parametrize(
+    ("text", "meant"),
+    [
+        ("0.1:0.1:0.9", "0.1:0.9:0.1"),
+        ("0:0.1:1", "0:1:0.1"),
+        ("0.05:0.01:0.95", "0.05:0.95:0.01"),
+        ("1:-0.1:0", "1:0:-0.1"),
+        ("-10:2:10", "-10:10:2"),
+        ("10:-2:-10", "10:-10:-2"),
+        ("1:1:4", "1:4:1"),
+    ],
+)
+def test_matlab_order_is_refused_with_both_orders(text, meant):
+    with pytest.raises(ValueError, match=f"start:step:stop.*start:stop:step.*write {meant},"):
+        parse_grid(text, "x", probabilities=False)
+    assert len(parse_grid(meant, "x", probabilities=False)) > 3
+
+
+def test_other_numbers_than_probabilities_need_no_step_and_may_start_at_zero():
+    assert parse_grid("1:4", "battery", probabilities=False) == [1, 2, 3, 4]
+    assert parse_grid("-1.5:0.5, 0,3,6", "snr_db", probabilities=False) == [
+        -1.5,
+        -0.5,
+        0.5,
+        0,
+        3,
+        6,
+    ]
+    with pytest.raises(ValueError, match="miss the stop"):
+        parse_grid("0:2.5", "snr_db", probabilities=False)
+
+
 def test_zero_comma_one_is_both_ends_with_a_warning(caplog):
     assert parse_grid("0,1", "q") == [0, 1]
     assert "one tenth is 0.1" in caplog.text

@@ -82,3 +82,19 @@ def test_select_forgives_rounding_but_not_absence():
         rows.select(battery=1)
     with pytest.raises(KeyError, match="select"):
         rows["capacity"]
+
+
+def test_select_forgives_float32_on_either_side():
+    single = np.float32(0.1) * np.arange(1, 10, dtype=np.float32)
+    rows = table(0.5, 0.6, q=single.astype(float))
+    assert [len(rows.select(q=tenths / 10)) for tenths in range(1, 10)] == [1] * 9
+    assert len(table(0.5, 0.6, q=np.arange(11) / 10).select(q=single)) == 9
+    assert len(table(0.5, 0.6, snr=np.arange(-0.3, 0.4, 0.1)).select(snr=0)) == 1
+
+
+def test_select_keeps_close_values_apart():
+    rows = table(0.5, 0.6, q=[1e-15, 0.3, 0.30000001, 0.5])
+    assert rows.select(q=0.3)["q"].tolist() == [0.3]
+    for absent in (0, 0.30000002, 0.5000001):
+        with pytest.raises(ValueError, match="no row"):
+            rows.select(q=absent)
