@@ -1,5 +1,10 @@
+from .channels._constraints import constrained as constrained
+from .channels._constraints import run_length_graph as run_length_graph
 from .channels._energy_harvesting import EnergyHarvestingChannel as EnergyHarvestingChannel
 from .channels._finite_state import FiniteStateChannel as FiniteStateChannel
+from .channels._gaussian import gaussian_noise as gaussian_noise
+from .channels._harvest import HarvestProcess as HarvestProcess
+from .channels._memoryless import MemorylessChannel as MemorylessChannel
 from .channels._noise import erasure_noise as erasure_noise
 from .channels._noise import symmetric_noise as symmetric_noise
 from .channels._noise import z_noise as z_noise

@@ -1,63 +1,73 @@
-"""One code path for both kinds of channel, and for a single q or a grid."""
+"""One code path for every kind of channel, and for a single channel or a grid of them."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array
 
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 from ehjax.channels._finite_state import FiniteStateChannel
+from ehjax.channels._memoryless import MemorylessChannel
+from ehjax.channels._parameters import map_grid, side_by_side
 
-Channel = EnergyHarvestingChannel | FiniteStateChannel
+Channel = EnergyHarvestingChannel | FiniteStateChannel | MemorylessChannel
+Kind = TypeVar("Kind", bound=Channel)
 Out = TypeVar("Out")
 
 
-def check_channel(channel: Any) -> None:
-    if not isinstance(channel, Channel):
-        raise ValueError(
-            "expected an EnergyHarvestingChannel or a FiniteStateChannel, got "
-            f"{type(channel).__name__}; for a harvest probability write EnergyHarvestingChannel(q)"
-        )
+def check_channel(channel: Kind) -> Kind:
+    """The channel as every method wants it. Each public function starts with this.
+
+    Pytree edits bypass the constructor, so its checks are repeated: a bad concrete value raises,
+    and a bad traced value becomes NaN. In the copy every real parameter is an array of the working
+    precision, with the whole grid's axes or none; q always has them. Harvests that a released
+    variant can express are rewritten as that variant, so q may differ from the one given.
+    """
+    checked = require_channel(channel)._checked()
+    return checked._simplified() if isinstance(checked, EnergyHarvestingChannel) else checked
+
+
+def require_channel(channel: Kind) -> Kind:
+    """Refuse anything but a channel, with the way to make one of it."""
+    if isinstance(channel, Channel):
+        return channel
+    axes = np.array(channel, object).ndim if isinstance(channel, list | tuple) else None
+    advice = {
+        2: "for a matrix p(y | x) write MemorylessChannel(matrix)",
+        4: "for a kernel p(y, s′ | u, s) write FiniteStateChannel(kernel)",
+    }.get(
+        getattr(channel, "ndim", axes) or 0,
+        "for a harvest probability write EnergyHarvestingChannel(q)",
+    )
+    raise ValueError(
+        "expected an EnergyHarvestingChannel, a FiniteStateChannel or a MemorylessChannel, got "
+        f"{type(channel).__name__}; {advice}"
+    )
 
 
 def grid_shape(channel: Channel) -> tuple[int, ...]:
-    return () if isinstance(channel, FiniteStateChannel) else channel.q.shape
+    """The batch axes of all parameters together, which is the shape of every result."""
+    return channel._grid
 
 
 def kernel_shape(channel: Channel) -> tuple[int, ...]:
     """(states, inputs, outputs, states), without building the kernel."""
-    check_channel(channel)
-    return jax.eval_shape(lambda channel: channel.kernel, channel).shape[-4:]
+    return require_channel(channel)._kernel_shape
 
 
 def over_q(function: Callable[[Any], Out], channel: Channel) -> Out:
-    """Apply a function of a single-q channel at all q side by side.
+    """Apply a function of a single channel to all points of the grid side by side.
 
-    Every leaf gains the shape of q.
+    Every leaf gains the shape of the grid.
     """
-    check_channel(channel)
-    return _map_q(lambda at, rows: jax.vmap(at)(rows), function, channel)
+    return map_grid(side_by_side, function, require_channel(channel)._checked())
 
 
 def each_q(function: Callable[..., Out], channel: Channel, *per_q: Array) -> Out:
-    """Like `over_q` with `function(channel at one q, *per_q)`, but the values of q take turns.
+    """Like `over_q` with `function(single channel, *per_q)`, but the points take turns.
 
     For work that fills the processor alone, where side by side every q would wait for the slowest.
     """
-    return _map_q(jax.lax.map, function, channel, *per_q)
-
-
-def _map_q(
-    mapping: Callable[..., Out], function: Callable[..., Out], channel: Channel, *per_q: Array
-) -> Out:
-    grid = grid_shape(channel)
-    if isinstance(channel, FiniteStateChannel) or not grid:
-        return function(channel, *per_q)
-
-    def at(row: list[Array]) -> Out:
-        return function(eqx.tree_at(lambda c: c.q, channel, row[0]), *row[1:])
-
-    rows = [array.reshape(-1, *array.shape[len(grid) :]) for array in (channel.q, *per_q)]
-    return jax.tree.map(lambda leaf: leaf.reshape(grid + leaf.shape[1:]), mapping(at, rows))
+    return map_grid(jax.lax.map, function, require_channel(channel)._checked(), *per_q)

@@ -1,19 +1,26 @@
 """How the stored energy moves from one slot to the next."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 
-def harvest_transitions(
-    q: Float[Array, ""], burstiness: Float[Array, ""] | None
-) -> Float[Array, "mode 2"]:
-    """P(this slot harvests | whether the last one did); one row if harvests are independent."""
-    if burstiness is None:
-        return jnp.stack([1 - q, q])[None]
-    return (1 - burstiness) * jnp.stack([1 - q, q]) + burstiness * jnp.eye(2)
+def arrivals(channel: Any) -> tuple[Float[Array, "mode mode size"], Int[np.ndarray, " size"]]:
+    """P(next mode, size captured | mode) of a single channel, and the units of each size."""
+    q, process = channel.q, channel.harvest
+    if process is not None:
+        units = jnp.atleast_2d(process.units)
+        captured = (q * units).at[:, 0].add(1 - q)
+        moves = jnp.ones((1, 1)) if process.transitions is None else process.transitions
+        return moves[..., None] * captured, np.arange(units.shape[1])
+    toss, sizes = jnp.stack([1 - q, q]), np.array([0, channel.harvest_size])
+    if channel.burstiness is None:
+        return toss[None, None], sizes
+    moves = (1 - channel.burstiness) * toss + channel.burstiness * jnp.eye(2)
+    return moves[..., None] * np.eye(2), sizes
 
 
 def retention(discharge: Float[Array, ""] | None, battery: int) -> Float[Array, "level level"]:
@@ -27,19 +34,19 @@ def retention(discharge: Float[Array, ""] | None, battery: int) -> Float[Array, 
 
 
 def next_state_law(
-    harvests: Float[Array, "mode 2"],
+    harvests: Float[Array, "mode mode size"],
+    sizes: Int[np.ndarray, " size"],
     kept: Float[Array, "stored stored"],
-    harvest_size: int,
     levels: int,
 ) -> Float[Array, "stored mode s"]:
     """The law of the next state, from the energy stored after sending and the harvest mode.
 
     A state is numbered level × modes + mode.
     """
-    stored = np.arange(len(kept))
-    after_harvest = np.minimum(stored[:, None] + [0, harvest_size], levels - 1)
-    law = jnp.einsum("rk,mh,khl->rmlh", kept, harvests, np.eye(levels)[after_harvest])
-    return law.sum(-1) if len(harvests) == 1 else law.reshape(len(kept), 2, 2 * levels)
+    after_harvest = np.minimum(np.arange(len(kept))[:, None] + sizes, levels - 1)
+    reached = jnp.asarray(after_harvest)[..., None] == jnp.arange(levels)
+    law = jnp.einsum("rk,mnh,khl->rmln", kept, harvests, reached.astype(kept.dtype))
+    return law.reshape(len(kept), len(harvests), -1)
 
 
 def _powers(base: Float[Array, ""], highest: int) -> Float[Array, " power"]:

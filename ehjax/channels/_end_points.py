@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ehjax.channels._batching import Channel
-from ehjax.channels._finite_state import FiniteStateChannel
+from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 from ehjax.core._result import Result
 
 
@@ -46,7 +46,7 @@ def zero_without_energy(solve: Callable[..., Result], channel: Channel) -> Resul
 
     The slope there depends on the variant and is not computed, so it is NaN.
     """
-    if isinstance(channel, FiniteStateChannel) or 0 in channel.costs[1:]:
+    if not isinstance(channel, EnergyHarvestingChannel) or 0 in channel.costs[1:]:
         return solve(channel)
     q = jnp.asarray(channel.q)
     starved = is_starved(q)

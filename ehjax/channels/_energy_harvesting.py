@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,20 +10,30 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ehjax.channels._battery import harvest_transitions, next_state_law, retention
+from ehjax.channels._battery import arrivals, next_state_law, retention
 from ehjax.channels._finite_state import MAX_KERNEL_ENTRIES
-from ehjax.channels._noise import alphabet_size
+from ehjax.channels._harvest import HarvestProcess
+from ehjax.channels._noise import alphabet_size, checked_noise
+from ehjax.channels._parameters import (
+    Batched,
+    Shape,
+    batch_shapes,
+    map_grid,
+    short_repr,
+    side_by_side,
+)
 from ehjax.channels._strategies import (
     MAX_BATTERY,
     checked_strategies,
     every_strategy,
     symbol_costs,
 )
+from ehjax.channels._variants import SETTINGS, VARIANTS
 from ehjax.core._checks import (
     flag,
     is_traced,
+    known_value,
     probability,
-    probability_rows,
     size_of,
     whole_number,
     within_limit,
@@ -31,20 +42,24 @@ from ehjax.core._precision import prefer_float64
 
 MAX_GRID = 2**24
 
+_USE_SWEEP = "; use sweep, which works in chunks"
 _FEWER_STRATEGIES = "; pass strategies=threshold_strategies(battery), or --strategies threshold"
 
 
-class EnergyHarvestingChannel(eqx.Module):
+class EnergyHarvestingChannel(Batched):
     """A transmitter that lives on harvested energy, which the receiver cannot see.
 
     In each slot it sends a symbol that it can pay for, the rest of its charge may leak, and then
     it harvests with probability q. Energy that does not fit in the battery is lost.
 
-    The state is the energy level at the start of a slot. With bursty harvests it is
-    2 × level + (1 if the previous slot harvested).
+    The state is the energy level at the start of a slot. If harvests have modes it is
+    level × modes + mode; with `burstiness` the mode is 1 if the previous slot harvested.
+
+    Every real parameter may have batch axes in front. They broadcast together as in NumPy, and
+    give results of that shape.
 
     Args:
-        q: The harvest probability. An array of any shape gives results of that shape.
+        q: The harvest probability. With `harvest`, the probability that a harvest is captured.
         battery: How many units can be stored.
         alphabet: The number of input symbols. Symbol 0 is free.
         noise: `noise[x, y]` = p(y | x); None for a noiseless channel.
@@ -57,12 +72,15 @@ class EnergyHarvestingChannel(eqx.Module):
             then reach `battery + harvest_size`, and `battery=0` is the zero-storage channel.
         strategies: `strategies[u, level]`, the symbol that input u sends at each energy level,
             with silence first. By default every feasible map; see `threshold_strategies`.
+            A table with a column for each state lets the symbol depend on the mode as well.
+        harvest: Any law of harvests, in place of `harvest_size` and `burstiness`.
     """
 
     q: Float[Array, "*q"]
-    noise: Float[Array, "x y"] | None
-    burstiness: Float[Array, ""] | None
-    discharge: Float[Array, ""] | None
+    noise: Float[Array, "*q x y"] | None
+    burstiness: Float[Array, "*q"] | None
+    discharge: Float[Array, "*q"] | None
+    harvest: HarvestProcess | None
     battery: int = eqx.field(static=True)
     alphabet: int = eqx.field(static=True)
     costs: tuple[int, ...] = eqx.field(static=True)
@@ -75,33 +93,40 @@ class EnergyHarvestingChannel(eqx.Module):
         q: Float[ArrayLike, "*q"] | Sequence[float],
         battery: int = 1,
         alphabet: int = 2,
-        noise: Float[ArrayLike, "x y"] | list | None = None,
+        noise: Float[ArrayLike, "*q x y"] | list | None = None,
         *,
         costs: Sequence[int] | None = None,
         harvest_size: int = 1,
-        burstiness: Float[ArrayLike, ""] | None = None,
-        discharge: Float[ArrayLike, ""] | None = None,
+        burstiness: Float[ArrayLike, "*q"] | Sequence[float] | None = None,
+        discharge: Float[ArrayLike, "*q"] | Sequence[float] | None = None,
         harvest_first: bool = False,
         strategies: Int[ArrayLike, "u level"] | list | None = None,
+        harvest: HarvestProcess | None = None,
+        **copied: Any,
     ) -> None:
-        within_limit(size_of(q), MAX_GRID, "q", "; use sweep, which works in chunks")
-        self.q = probability(q, "q")
         self.battery = whole_number(battery, "battery", 0, MAX_BATTERY)
         self.alphabet = alphabet_size(alphabet)
-        self.noise = None if noise is None else _checked_noise(noise, self.alphabet)
         self.costs = symbol_costs(costs, self.alphabet)
         self.harvest_size = whole_number(harvest_size, "harvest_size", 1, MAX_BATTERY)
-        self.burstiness = None if burstiness is None else _checked_burstiness(burstiness)
-        self.discharge = (
-            None if discharge is None else probability(discharge, "discharge", scalar=True)
-        )
         self.harvest_first = flag(harvest_first, "harvest_first")
-        self._chosen_strategies = (
-            None if strategies is None else checked_strategies(strategies, self._affordable)
-        )
+        self._chosen_strategies = None
+        given: Any = q, noise, burstiness, discharge, harvest
+        self.q, self.noise, self.burstiness, self.discharge, self.harvest = given
+        if copied:
+            strategies = self._copied_strategies(strategies, copied)
+        checked = self._constructed_fields().values()
+        self.q, self.noise, self.burstiness, self.discharge, self.harvest = checked
+        within_limit(self._grid, MAX_GRID, "the grid", _USE_SWEEP)
+        if strategies is not None:
+            self._chosen_strategies = checked_strategies(strategies, self._affordable, self._modes)
 
     def __repr__(self) -> str:
-        return eqx.tree_pformat(self, short_arrays=False)
+        changed = {
+            name: value
+            for name, value in self._arguments.items()
+            if not (isinstance(value, int) and name in SETTINGS and value == SETTINGS[name].default)
+        }
+        return short_repr(self, **changed)
 
     @property
     def feasible(self) -> Bool[np.ndarray, "s x"]:
@@ -120,27 +145,43 @@ class EnergyHarvestingChannel(eqx.Module):
     @prefer_float64
     def kernel(self) -> Float[Array, "*q s u y s"]:
         """p(y, s′ | u, s) over the strategies u."""
-        self._check_size(self._strategy_count, _FEWER_STRATEGIES)
-        return _kernel(self, np.repeat(self.strategies.T, self._modes, axis=0))
+        channel = self._checked()
+        states = channel._kernel_shape[0]
+        table = channel.strategies.T
+        return _kernel(channel, np.repeat(table, states // len(table), axis=0))
 
     @property
     @prefer_float64
     def input_kernel(self) -> Float[Array, "*q s x y s"]:
         """p(y, s′ | x, s) over the symbols x. One that is not `feasible` acts as symbol 0."""
-        self._check_size(self.alphabet)
-        return _kernel(self, self.feasible * np.arange(self.alphabet))
+        channel = self._checked()
+        channel._check_size(self.alphabet)
+        return _kernel(channel, channel.feasible * np.arange(self.alphabet))
+
+    @property
+    @prefer_float64
+    def mean_harvest(self) -> Float[Array, "*q"]:
+        """The units captured per slot in the long run, before any is lost to a full battery."""
+        channel = self._checked()
+        return channel.q * (self.harvest_size if channel.harvest is None else channel.harvest.mean)
+
+    @property
+    def _largest_harvest(self) -> int:
+        return self.harvest_size if self.harvest is None else np.shape(self.harvest.units)[-1] - 1
 
     @property
     def _levels(self) -> int:
-        return self.battery + self.harvest_first * self.harvest_size + 1
+        return self.battery + self.harvest_first * self._largest_harvest + 1
 
     @property
     def _modes(self) -> int:
+        if self.harvest is not None:
+            return self.harvest.modes
         return 1 if self.burstiness is None else 2
 
     @property
     def _outputs(self) -> int:
-        return self.alphabet if self.noise is None else self.noise.shape[-1]
+        return self.alphabet if self.noise is None else np.shape(self.noise)[-1]
 
     @property
     def _affordable(self) -> Bool[np.ndarray, "level x"]:
@@ -152,43 +193,124 @@ class EnergyHarvestingChannel(eqx.Module):
             return len(self._chosen_strategies)
         return math.prod(self._affordable.sum(1).tolist())
 
-    def _check_size(self, inputs: int, advice: str = "") -> None:
+    @property
+    def _kernel_shape(self) -> Shape:
+        return self._check_size(self._strategy_count, _FEWER_STRATEGIES)
+
+    @property
+    def _arguments(self) -> dict[str, Any]:
+        """The constructor's arguments, with None for costs and strategies left to their default."""
+        stored = {
+            "costs": None if self.costs == symbol_costs(None, self.alphabet) else self.costs,
+            "strategies": self._chosen_strategies,
+        }
+        names = ["q", *(variant.argument for variant in VARIANTS)]
+        return {name: stored[name] if name in stored else getattr(self, name) for name in names}
+
+    def _check_size(self, inputs: int, advice: str = "") -> Shape:
         states = self._levels * self._modes
         shape = (states, inputs, self._outputs, states)
         within_limit(shape, MAX_KERNEL_ENTRIES, "the kernel", advice)
+        return shape
+
+    def _copied_strategies(self, strategies: Any, copied: dict[str, Any]) -> Any:
+        """`dataclasses.replace` passes every field to the constructor, the private one too."""
+        for name in copied.keys() - {"_chosen_strategies"}:
+            raise TypeError(
+                f"EnergyHarvestingChannel got an unexpected keyword argument {name!r}; it takes "
+                + ", ".join(self._arguments)
+            )
+        shapes = self._with(**self._checked_fields())._batch_shapes()
+        if len({len(shape) for shape in shapes.values() if shape}) > 1:
+            raise ValueError(
+                "in a copy it is unclear how batch axes of different number line up; "
+                f"give each batched parameter all the axes, got {shapes}"
+            )
+        return copied["_chosen_strategies"] if strategies is None else strategies
+
+    def _batch_shapes(self) -> dict[str, Shape]:
+        shapes = batch_shapes(self, q=0, noise=2, burstiness=0, discharge=0)
+        return shapes if self.harvest is None else shapes | {"harvest": self.harvest._grid}
+
+    def _checked_fields(self) -> dict[str, Any]:
+        within_limit(size_of(self.q), MAX_GRID, "q", _USE_SWEEP)
+        noise, burstiness, discharge = self.noise, self.burstiness, self.discharge
+        return {
+            "q": probability(self.q, "q"),
+            "noise": None if noise is None else checked_noise(noise, self.alphabet),
+            "burstiness": None if burstiness is None else _checked_burstiness(burstiness),
+            "discharge": None if discharge is None else probability(discharge, "discharge"),
+            "harvest": self._checked_harvest(),
+        }
+
+    def _checked_harvest(self) -> HarvestProcess | None:
+        if self.harvest is None:
+            return None
+        if not isinstance(self.harvest, HarvestProcess):
+            raise ValueError(
+                f"harvest must be a HarvestProcess, got {type(self.harvest).__name__}; write "
+                "HarvestProcess(units) for a law, or HarvestProcess.fit(trace) for measurements"
+            )
+        if self.harvest_size != 1 or self.burstiness is not None:
+            raise ValueError(
+                "harvest gives the whole law of harvests, so leave out harvest_size and burstiness"
+            )
+        return self.harvest._checked()
+
+    def _checked(self) -> "EnergyHarvestingChannel":
+        channel = super()._checked()._spread("q")
+        if channel._chosen_strategies is not None and channel.harvest is not None:
+            # An edit can change the number of levels or modes under the strategies.
+            checked_strategies(channel._chosen_strategies, channel._affordable, channel._modes)
+        # A method may ignore some parameter but never q, so q carries the NaN of a bad one.
+        q = channel.q
+        for name, batch in channel._batch_shapes().items():
+            for leaf in jax.tree.leaves(getattr(channel, name)):
+                if name != "q" and is_traced(leaf) and known_value(leaf) is None:
+                    q = q * jnp.where(jnp.isnan(leaf).reshape(*batch, -1).any(-1), jnp.nan, 1.0)
+        return channel._with(q=q)
+
+    def _simplified(self) -> "EnergyHarvestingChannel":
+        """The same kernel, with the empty slots of concrete independent harvests moved into q.
+
+        The exact methods then recognise the channels that they cover.
+        """
+        process = self.harvest
+        if process is None or process.transitions is not None or is_traced(process.units):
+            return self
+        units = np.array(process.units)
+        units[..., 0] = 0
+        arriving = units.sum(-1)
+        if not arriving.all():
+            return self
+        q = self.q * np.minimum(arriving, 1)
+        if not units[..., :-1].any():
+            return self._with(q=q, harvest=None, harvest_size=self._largest_harvest)
+        return self._with(q=q, harvest=process._with(units=units / arriving[..., None]))
 
 
 @jax.jit
+@jax.default_matmul_precision("highest")
 def _kernel(
     channel: EnergyHarvestingChannel, symbols: Int[ArrayLike, "s u"]
 ) -> Float[Array, "*q s u y s"]:
-    noise = jnp.eye(channel.alphabet) if channel.noise is None else channel.noise
     level, mode = np.divmod(np.arange(channel._levels * channel._modes)[:, None], channel._modes)
     stored = jnp.minimum(level - jnp.asarray(channel.costs)[symbols], channel.battery)
-    kept = retention(channel.discharge, channel.battery)
 
-    def at(q: Array) -> Array:
-        harvests = harvest_transitions(q, channel.burstiness)
-        moves = next_state_law(harvests, kept, channel.harvest_size, channel._levels)
+    def at(single: EnergyHarvestingChannel) -> Array:
+        noise = jnp.eye(single.alphabet) if single.noise is None else single.noise
+        kept = retention(single.discharge, single.battery)
+        moves = next_state_law(*arrivals(single), kept, single._levels)
         return noise[symbols][..., None] * moves[stored, mode][..., None, :]
 
-    return jnp.vectorize(at, signature="()->(s,u,y,s)")(channel.q)
+    return map_grid(side_by_side, at, channel)
 
 
-def _checked_noise(noise: Float[ArrayLike, "x y"] | list, alphabet: int) -> Float[Array, "x y"]:
-    matrix = probability_rows(noise, "noise")
-    if matrix.ndim != 2 or len(matrix) != alphabet:
-        raise ValueError(
-            f"noise must have one row for each of the {alphabet} input symbols, "
-            f"got shape {matrix.shape}"
-        )
-    return matrix
-
-
-def _checked_burstiness(burstiness: Float[ArrayLike, ""]) -> Float[Array, ""]:
-    correlation = probability(burstiness, "burstiness", scalar=True)
-    if is_traced(correlation):
-        return jnp.where(correlation < 1, correlation, jnp.nan)
-    if correlation == 1:
+def _checked_burstiness(burstiness: Any) -> Float[Array, "*q"]:
+    correlation = probability(burstiness, "burstiness")
+    known = known_value(correlation)
+    if known is None:
+        return correlation * jnp.where(correlation < 1, 1.0, jnp.nan)
+    if (known == 1).any():
         raise ValueError("burstiness must lie in [0, 1); at 1 the harvests never change")
     return correlation

@@ -1,9 +1,12 @@
-"""Common noise matrices, as `noise[x, y]` = p(y | x)."""
+"""Common noise matrices, as `noise[x, y]` = p(y | x). An array of levels gives a batch."""
+
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from ehjax.core._checks import probability, whole_number
+from ehjax.channels._finite_state import MAX_KERNEL_ENTRIES
+from ehjax.core._checks import probability, probability_rows, size_of, whole_number, within_limit
 from ehjax.core._precision import prefer_float64
 
 MAX_ALPHABET = 1024
@@ -13,24 +16,43 @@ def alphabet_size(alphabet: int) -> int:
     return whole_number(alphabet, "alphabet", 2, MAX_ALPHABET)
 
 
+def checked_noise(noise: Any, alphabet: int) -> Float[Array, "*batch x y"]:
+    matrix = probability_rows(noise, "noise")
+    if matrix.ndim < 2 or matrix.shape[-2] != alphabet:
+        raise ValueError(
+            f"noise must have one row for each of the {alphabet} input symbols, "
+            f"got shape {matrix.shape}"
+        )
+    return matrix
+
+
 @prefer_float64
-def symmetric_noise(crossover: Float[ArrayLike, ""], alphabet: int = 2) -> Float[Array, "x x"]:
+def symmetric_noise(
+    crossover: Float[ArrayLike, "*batch"], alphabet: int = 2
+) -> Float[Array, "*batch x x"]:
     """With probability `crossover` a symbol becomes one of the others, chosen uniformly."""
-    error = probability(crossover, "crossover", scalar=True)
-    kept = jnp.eye(alphabet_size(alphabet))
-    return (1 - error) * kept + error * (1 - kept) / (len(kept) - 1)
+    error, size = _level(crossover, "crossover", alphabet)
+    kept = jnp.eye(size)
+    return (1 - error) * kept + error * (1 - kept) / (size - 1)
 
 
 @prefer_float64
-def erasure_noise(erasure: Float[ArrayLike, ""], alphabet: int = 2) -> Float[Array, "x x+1"]:
+def erasure_noise(
+    erasure: Float[ArrayLike, "*batch"], alphabet: int = 2
+) -> Float[Array, "*batch x x+1"]:
     """With probability `erasure` a symbol becomes an extra, last output."""
-    lost = probability(erasure, "erasure", scalar=True)
-    size = alphabet_size(alphabet)
-    return ((1 - lost) * jnp.eye(size, size + 1)).at[:, -1].set(lost)
+    lost, size = _level(erasure, "erasure", alphabet)
+    return (1 - lost) * jnp.eye(size, size + 1) + lost * jnp.eye(1, size + 1, size)
 
 
 @prefer_float64
-def z_noise(miss: Float[ArrayLike, ""], alphabet: int = 2) -> Float[Array, "x x"]:
+def z_noise(miss: Float[ArrayLike, "*batch"], alphabet: int = 2) -> Float[Array, "*batch x x"]:
     """With probability `miss` a non-zero symbol is received as 0; a 0 is never changed."""
-    lost = probability(miss, "miss", scalar=True)
-    return ((1 - lost) * jnp.eye(alphabet_size(alphabet))).at[:, 0].add(lost)
+    lost, size = _level(miss, "miss", alphabet)
+    return (1 - lost) * jnp.eye(size) + lost * jnp.eye(1, size)
+
+
+def _level(level: Any, name: str, alphabet: int) -> tuple[Float[Array, "*batch 1 1"], int]:
+    size = alphabet_size(alphabet)
+    within_limit((*size_of(level), size, size), MAX_KERNEL_ENTRIES, "the noise matrix")
+    return probability(level, name)[..., None, None], size

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from ehjax.channels._parameters import short_repr
 from ehjax.core._checks import float_array, probability_rows, whole_number, within_limit
 from ehjax.core._precision import prefer_float64
 
@@ -36,11 +37,12 @@ class MarkovSource(eqx.Module):
                 f"probs must have shape (histories, inputs), got {array.shape}; "
                 "an i.i.d. source is one row, such as [[0.4, 0.6]]"
             )
-        histories, inputs = array.shape
-        if inputs ** _order(histories, inputs) != histories:
-            raise ValueError(f"probs has {histories} rows, which is not a power of {inputs} inputs")
-        source_shape(inputs, _order(histories, inputs))
+        _check_shape(array.shape)
         self.probs = probability_rows(array, "probs")
+
+    def __repr__(self) -> str:
+        is_table = len(getattr(self.probs, "shape", ())) >= 2
+        return short_repr(self, order=self.order if is_table else None, probs=self.probs)
 
     @staticmethod
     @prefer_float64
@@ -51,7 +53,7 @@ class MarkovSource(eqx.Module):
     @property
     def order(self) -> int:
         """How many past symbols the next one depends on."""
-        return _order(*self.probs.shape[-2:])
+        return _order(*np.shape(self.probs)[-2:])
 
 
 def source_shape(inputs: int, order: int) -> tuple[int, int]:
@@ -59,6 +61,15 @@ def source_shape(inputs: int, order: int) -> tuple[int, int]:
     shape = (inputs ** whole_number(order, "the Markov order", 0, MAX_ORDER), inputs)
     within_limit(shape, MAX_SOURCE_ENTRIES, f"a source of order {order} on {inputs} inputs")
     return shape
+
+
+def _check_shape(shape: tuple[int, ...]) -> None:
+    if len(shape) < 2:
+        raise ValueError(f"probs must have shape (histories, inputs), got {shape}")
+    histories, inputs = shape[-2:]
+    if inputs ** _order(histories, inputs) != histories:
+        raise ValueError(f"probs has {histories} rows, which is not a power of {inputs} inputs")
+    source_shape(inputs, _order(histories, inputs))
 
 
 def _order(histories: int, inputs: int) -> int:
@@ -79,18 +90,34 @@ def symmetric_source(attempt: Float[Array, "*q pattern"], alphabet: int) -> Mark
     return eqx.tree_at(lambda source: source.probs, MarkovSource([[1.0]]), probs)
 
 
-def check_source(source: Any, inputs: int, grid: tuple[int, ...]) -> None:
-    """Check that this is one source, or one for each q, on the inputs that the channel takes."""
+def check_source(source: Any, inputs: int, grid: tuple[int, ...]) -> MarkovSource:
+    """A checked copy of one source, or one for each q, on the inputs that the channel takes."""
     if not isinstance(source, MarkovSource):
         raise ValueError(
             f"expected a MarkovSource, got {type(source).__name__}; write MarkovSource(probs)"
         )
-    *own_grid, _, symbols = source.probs.shape
+    probs = _checked_probs(source)
+    *own_grid, _, symbols = probs.shape
     if symbols != inputs:
         raise ValueError(f"the source has {symbols} inputs, but the channel takes {inputs}")
     if own_grid and tuple(own_grid) != grid:
         raise ValueError(f"sources of grid shape {tuple(own_grid)} need a q of the same shape")
+    return jax.tree.unflatten(jax.tree.structure(MarkovSource([[1.0]])), [probs])
 
 
 def probs_per_q(source: MarkovSource, grid: tuple[int, ...]) -> Float[Array, "*q h u"]:
-    return jnp.broadcast_to(source.probs, grid + source.probs.shape[-2:])
+    probs = _checked_probs(source)
+    return jnp.broadcast_to(probs, grid + probs.shape[-2:])
+
+
+def _checked_probs(source: MarkovSource) -> Float[Array, "*q h u"]:
+    """Pytree edits bypass the constructor, so its checks are repeated where a source is used."""
+    probs = float_array(source.probs, "probs")
+    _check_shape(probs.shape)
+    try:
+        return probability_rows(probs, "probs")
+    except ValueError as error:
+        raise ValueError(
+            f"the source was edited after it was built, and {error}; to train a source, optimise "
+            "logits and build it with MarkovSource.from_logits"
+        ) from None

@@ -11,6 +11,7 @@ from ehjax.channels._noise import alphabet_size
 from ehjax.core._checks import float_array, known_value, whole_number
 
 MAX_BATTERY = 256
+MAX_MODES = 1024
 
 
 def threshold_strategies(
@@ -53,15 +54,16 @@ def symbol_costs(costs: Sequence[int] | None, alphabet: int) -> tuple[int, ...]:
 
 
 def checked_strategies(
-    strategies: Any, affordable: Bool[np.ndarray, "level x"]
+    strategies: Any, affordable: Bool[np.ndarray, "level x"], modes: int
 ) -> tuple[tuple[int, ...], ...]:
     levels, alphabet = affordable.shape
     table = known_value(float_array(strategies, "strategies"))
     if table is None:
         raise ValueError("strategies sets array shapes, so it cannot be traced; make it static")
-    if table.ndim != 2 or table.shape[1] != levels:
+    if table.ndim != 2 or table.shape[1] not in (levels, levels * modes):
+        by_mode = f" or each of the {levels * modes} states" if modes > 1 else ""
         raise ValueError(
-            f"strategies must have one column for each energy level 0 to {levels - 1}, "
+            f"strategies must have one column for each energy level 0 to {levels - 1}{by_mode}, "
             f"got shape {table.shape}"
         )
     if not np.isin(table, np.arange(alphabet)).all():
@@ -69,9 +71,10 @@ def checked_strategies(
     symbols = table.astype(int)
     if symbols[0].any():
         raise ValueError("strategy 0 must be silence, a row of zeros")
-    for strategy, level in np.argwhere(~affordable[np.arange(levels), symbols]):
+    level = np.repeat(np.arange(levels), table.shape[1] // levels)
+    for strategy, column in np.argwhere(~affordable[level, symbols]):
         raise ValueError(
-            f"strategy {strategy} sends symbol {symbols[strategy, level]} at energy level "
-            f"{level}, which cannot pay for it"
+            f"strategy {strategy} sends symbol {symbols[strategy, column]} at energy level "
+            f"{level[column]}, which cannot pay for it"
         )
     return tuple(map(tuple, symbols.tolist()))

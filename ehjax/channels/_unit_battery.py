@@ -3,12 +3,12 @@
 import math
 from typing import Any
 
-import numpy as np
-from jaxtyping import Array, Float
-
-from ehjax.channels._batching import Channel, check_channel
+from ehjax.channels._batching import Channel, check_channel, require_channel
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
-from ehjax.core._checks import is_traced, known_value, tolerance
+from ehjax.channels._memoryless import MemorylessChannel
+from ehjax.channels._variants import Trait, obstacle
+from ehjax.channels._variants import is_zero as is_zero
+from ehjax.core._checks import known_value, tolerance
 
 DEFAULT_SHAPES_SERVE_FROM = 0.05
 # Optimal gap laws fade like the slower of (1 − q)^t and exp(−λt), and λ > 0.35 above this q.
@@ -19,41 +19,38 @@ TAIL_COST = 50
 
 def unit_battery_obstacle(channel: Channel) -> str | None:
     """What keeps a channel from being the paper's noiseless unit-battery channel, if anything."""
-    check_channel(channel)
-    if not isinstance(channel, EnergyHarvestingChannel):
-        return "a general finite-state channel"
-    if channel.battery != 1:
-        return f"battery {channel.battery}"
-    # A larger harvest is no obstacle: the unit battery clips it to one unit.
-    obstacles = {
-        "noise": not is_noiseless(channel),
-        "unequal symbol costs": not has_unit_costs(channel),
-        "bursty harvests": not is_zero(channel.burstiness),
-        "self-discharge": not is_zero(channel.discharge),
-        "harvest-first order": channel.harvest_first,
-        "a chosen set of strategies": not _has_every_strategy(channel),
-    }
-    return next((name for name, present in obstacles.items() if present), None)
+    channel = require_channel(channel)._checked()
+    if isinstance(channel, EnergyHarvestingChannel):
+        return obstacle(channel, Trait.UNIT_BATTERY)
+    memoryless = isinstance(channel, MemorylessChannel)
+    return "a memoryless channel" if memoryless else "a general finite-state channel"
 
 
 def require_unit_battery(channel: Any, name: str, instead: str) -> EnergyHarvestingChannel:
-    if obstacle := unit_battery_obstacle(channel):
+    """`check_channel` for a method that covers only the paper's channel."""
+    channel = check_channel(channel)
+    if found := unit_battery_obstacle(channel):
         raise ValueError(
-            f"{name} covers only the noiseless unit-battery channel, not {obstacle}; use {instead}"
+            f"{name} covers only the noiseless unit-battery channel, not {found}; use {instead}"
         )
     return channel
 
 
-def is_noiseless(channel: EnergyHarvestingChannel) -> bool:
-    """Whether the noise is absent or the identity. Noise being traced or varied is noise."""
-    noise = channel.noise
-    if noise is None or is_traced(noise):
-        return noise is None
-    return np.array_equal(noise, np.eye(len(noise), noise.shape[1]))
+def can_act_as_unit_battery(channel: Channel) -> bool:
+    """Whether every rate of the paper's channel at the same q and alphabet is achievable."""
+    return _has(channel, Trait.IMITATES_UNIT_BATTERY)
 
 
-def is_zero(setting: Float[Array, ""] | None) -> bool:
-    return setting is None or (not is_traced(setting) and bool(np.all(setting == 0)))
+def is_noiseless(channel: Channel) -> bool:
+    """Whether this is a harvesting channel whose outputs are the symbols sent.
+
+    Its transmitter knows the outputs without feedback. Noise being traced or varied is noise.
+    """
+    return _has(channel, Trait.NOISELESS)
+
+
+def has_independent_harvests(channel: Channel) -> bool:
+    return _has(channel, Trait.INDEPENDENT_HARVESTS)
 
 
 def has_unit_costs(channel: EnergyHarvestingChannel) -> bool:
@@ -89,6 +86,5 @@ def gap_horizon(q: float, level: float, most: int) -> int:
     return power_of_two(slots_to_fade(min(q, FASTEST_FADING_Q), level), 64, most)
 
 
-def _has_every_strategy(channel: EnergyHarvestingChannel) -> bool:
-    every = tuple((0, symbol) for symbol in range(channel.alphabet))
-    return channel._chosen_strategies in (None, every)
+def _has(channel: Channel, trait: Trait) -> bool:
+    return isinstance(channel, EnergyHarvestingChannel) and obstacle(channel, trait) is None

@@ -10,7 +10,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ehjax.channels._actions import action_kernel, action_shape, searchable
 from ehjax.channels._batching import Channel, each_q, kernel_shape
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
-from ehjax.channels._unit_battery import has_unit_costs, is_noiseless, is_zero
+from ehjax.channels._unit_battery import (
+    can_act_as_unit_battery,
+    has_independent_harvests,
+    is_noiseless,
+)
 from ehjax.core._entropy import LN2
 from ehjax.core._envelope import envelope
 from ehjax.core._result import Result
@@ -65,7 +69,7 @@ def _memoryless_capacity(channel: Channel, tol: float) -> Result | None:
         harvesting
         and channel.battery == 0
         and channel.harvest_first
-        and is_zero(channel.burstiness)
+        and has_independent_harvests(channel)
     ):
         return zero_storage_capacity(channel, tol=tol)
     return None
@@ -86,7 +90,7 @@ def _achievable(
         rates, stderr, params = {"source": found.lower}, found.stderr, found.params
     if not isinstance(channel, EnergyHarvestingChannel):
         return rates, stderr, params
-    if _can_act_as_unit_battery(channel):
+    if can_act_as_unit_battery(channel):
         # When energy is very scarce the searches are too short, and this scheme does better.
         unit = EnergyHarvestingChannel(channel.q, alphabet=channel.alphabet)
         rates["modulo"] = modulo_rate(unit).value
@@ -123,8 +127,3 @@ def _dual_bits(channel: Channel, beliefs: int, nodes: int, sweeps: int) -> Bits:
         return dual_bound(action_kernel(single), beliefs, nodes, sweeps) / LN2 + _ROUNDING
 
     return each_q(at, channel)
-
-
-def _can_act_as_unit_battery(channel: EnergyHarvestingChannel) -> bool:
-    plain = is_zero(channel.burstiness) and is_zero(channel.discharge)
-    return plain and channel.battery > 0 and is_noiseless(channel) and has_unit_costs(channel)

@@ -11,7 +11,7 @@ import optax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ehjax.channels._batching import Channel, each_q, kernel_shape
-from ehjax.channels._finite_state import FiniteStateChannel
+from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 from ehjax.channels._source import MarkovSource, source_shape
 from ehjax.core._checks import tolerance, whole_number
 from ehjax.core._entropy import LN2
@@ -126,7 +126,7 @@ def _first_guess(channel: Channel) -> Float[Array, " u"]:
 
     A uniform law on the strategies of a large battery lies on a plateau far below the maximum.
     """
-    if isinstance(channel, FiniteStateChannel):
+    if not isinstance(channel, EnergyHarvestingChannel):
         return jnp.ones(channel.kernel.shape[1])
     levels_used = (channel.strategies[..., None] == np.arange(1, channel.alphabet)).sum(1)
     eager = np.eye(len(levels_used))[levels_used.argmax(0)].mean(0)

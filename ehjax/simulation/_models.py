@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ehjax.channels._batching import Channel, grid_shape, kernel_shape
-from ehjax.channels._finite_state import FiniteStateChannel
+from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 from ehjax.channels._source import check_source
 from ehjax.core._checks import has_known_nan, known_value, within_limit
 from ehjax.simulation._hidden_chain import MAX_MIXING_STEPS, build_model, measure_mixing
@@ -41,7 +41,7 @@ def kernel_for_slopes(channel: Channel) -> Float[Array, "s u y s"]:
     and leave a finite part that depends on the direction, so the step inside must follow it. This
     one follows the two directions that are known here: a change of q, and noise on the outputs.
     """
-    if not isinstance(channel, FiniteStateChannel):
+    if isinstance(channel, EnergyHarvestingChannel):
         q = jnp.where(channel.q == 0, _INSIDE, jnp.where(channel.q == 1, 1 - _INSIDE, channel.q))
         channel = eqx.tree_at(lambda c: c.q, channel, q)
     kernel = channel.kernel

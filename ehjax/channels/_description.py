@@ -1,0 +1,56 @@
+"""A channel as the arguments that would build it."""
+
+import dataclasses
+from typing import Any, TypeVar, get_args
+
+import numpy as np
+
+from ehjax.channels._batching import Channel, require_channel
+from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
+from ehjax.channels._harvest import HarvestProcess
+from ehjax.core._checks import known_value
+
+Kind = TypeVar("Kind", bound=Channel)
+
+_KINDS = {kind.__name__: kind for kind in get_args(Channel)}
+
+
+def replace(channel: Kind, **changes: Any) -> Kind:
+    """A checked copy with some of the constructor's arguments replaced."""
+    return type(channel)(**_arguments(require_channel(channel)._checked()) | changes)
+
+
+def describe(channel: Channel) -> dict[str, Any]:
+    """A concrete channel as plain data for JSON: its `kind`, and its constructor's arguments."""
+    checked = require_channel(channel)._checked()
+    return {"kind": type(channel).__name__} | _plain(_arguments(checked))
+
+
+def from_description(description: dict[str, Any]) -> Channel:
+    """The channel that `describe` wrote down."""
+    arguments = dict(description)
+    kind = _KINDS.get(arguments.pop("kind", None))
+    if kind is None:
+        raise ValueError(f"a channel's kind must be one of {', '.join(_KINDS)}")
+    if arguments.get("harvest") is not None:
+        arguments["harvest"] = HarvestProcess(**arguments["harvest"])
+    return kind(**arguments)
+
+
+def _arguments(model: Any) -> dict[str, Any]:
+    if isinstance(model, EnergyHarvestingChannel):
+        return model._arguments
+    return {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, HarvestProcess):
+        value = _arguments(value)
+    if isinstance(value, dict):
+        return {name: _plain(entry) for name, entry in value.items()}
+    if value is None:
+        return None
+    known = known_value(value)
+    if known is None:
+        raise ValueError("a traced channel cannot be written down; do this outside jit and vmap")
+    return np.asarray(known).tolist()

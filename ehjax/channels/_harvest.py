@@ -1,0 +1,139 @@
+"""The law of the energy that arrives in each slot."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from ehjax.channels._harvest_fit import fit_harvests
+from ehjax.channels._parameters import (
+    Batched,
+    Shape,
+    batch_shapes,
+    map_grid,
+    short_repr,
+    side_by_side,
+)
+from ehjax.channels._strategies import MAX_BATTERY, MAX_MODES
+from ehjax.core._chains import has_one_recurrent_class, stationary_law
+from ehjax.core._checks import float_array, known_value, probability_rows, size_of, within_limit
+from ehjax.core._precision import prefer_float64
+
+
+class HarvestProcess(Batched):
+    """How many units of energy arrive in each slot: any law, driven by a Markov chain of modes.
+
+    Before each slot the mode moves, and then the harvest is drawn from the law of the new mode.
+    The transmitter sees that mode, and the receiver does not.
+
+    Args:
+        units: `units[k]` = P(k units in a slot), or `units[mode, k]` with one law for each mode.
+        transitions: `transitions[mode, next]` moves the mode. A cycle makes harvests periodic.
+            The long-run share of each mode must not depend on the first.
+    """
+
+    units: Float[Array, "*mode k"]
+    transitions: Float[Array, "mode mode"] | None
+
+    def __init__(
+        self,
+        units: Float[ArrayLike, "*mode k"] | list,
+        transitions: Float[ArrayLike, "mode mode"] | list | None = None,
+    ) -> None:
+        within_limit(size_of(units), MAX_MODES * (MAX_BATTERY + 1), "units")
+        laws = float_array(units, "units")
+        if transitions is None and laws.ndim == 2 and len(laws) == 1:
+            laws = laws[0]
+        if transitions is None and laws.ndim > 1:
+            raise ValueError(
+                f"units of shape {laws.shape} has a law for each of several modes, so it needs "
+                "transitions[mode, next] to move between them"
+            )
+        given: Any = laws, transitions
+        self.units, self.transitions = given
+        self.units, self.transitions = self._constructed_fields().values()
+
+    @staticmethod
+    def fit(trace: Any, modes: int = 1, period: int | None = None) -> "HarvestProcess":
+        """The process that makes a measured trace most likely.
+
+        Args:
+            trace: The whole units harvested in each slot: a list, NumPy array or pandas Series.
+            modes: The number of hidden Markov modes. They are fitted by the Baum–Welch method from
+                several starts, which finds a local maximum, and come in order of mean harvest.
+            period: The length of a cycle, such as a day, in slots. Mode m then has the law of the
+                slots m, m + period, and so on. With `modes` as well, every phase has that many
+                modes, numbered phase × modes + mode.
+        """
+        return HarvestProcess(*fit_harvests(trace, modes, period))
+
+    def __repr__(self) -> str:
+        return short_repr(self, units=self.units, transitions=self.transitions)
+
+    @property
+    def modes(self) -> int:
+        """The number of modes."""
+        return 1 if self.transitions is None else np.shape(self.transitions)[-1]
+
+    @property
+    @prefer_float64
+    def law(self) -> Float[Array, "*batch k"]:
+        """The long-run share of slots that bring k units."""
+        return map_grid(side_by_side, _long_run_law, self._checked())
+
+    @property
+    @prefer_float64
+    def mean(self) -> Float[Array, "*batch"]:
+        """The long-run mean harvest, in units per slot."""
+        law = self.law
+        return (law * np.arange(law.shape[-1])).sum(-1)
+
+    def _batch_shapes(self) -> dict[str, Shape]:
+        return batch_shapes(self, units=1 if self.transitions is None else 2, transitions=2)
+
+    def _checked_fields(self) -> dict[str, Any]:
+        units = probability_rows(self.units, "units")
+        if units.shape[-1] > MAX_BATTERY + 1:
+            raise ValueError(
+                f"units allows a harvest of {units.shape[-1] - 1}, past the limit of "
+                f"{MAX_BATTERY}; measure energy in larger units"
+            )
+        if self.transitions is None:
+            return {"units": units, "transitions": None}
+        transitions = float_array(self.transitions, "transitions")
+        if units.ndim < 2 or transitions.shape[-2:] != units.shape[-2:-1] * 2:
+            raise ValueError(
+                "units must have shape (modes, sizes) and transitions (modes, modes), "
+                f"got {units.shape} and {transitions.shape}"
+            )
+        within_limit(transitions.shape[-1:], MAX_MODES, "the list of modes")
+        return {"units": units, "transitions": _one_class(transitions)}
+
+    def _checked(self) -> "HarvestProcess":
+        return super()._checked()._spread("units", "transitions")
+
+
+def _long_run_law(process: HarvestProcess) -> Float[Array, " k"]:
+    if process.transitions is None:
+        return jnp.asarray(process.units)
+    return (stationary_law(jnp.asarray(process.transitions))[:, None] * process.units).sum(0)
+
+
+def _one_class(transitions: Array) -> Float[Array, "*batch mode mode"]:
+    transitions = probability_rows(transitions, "transitions")
+    known = known_value(transitions)
+    if known is None:
+        unique = jnp.vectorize(has_one_recurrent_class, signature="(m,m)->()")
+        valid = unique(jax.lax.stop_gradient(transitions))
+        return transitions * jnp.where(valid, 1.0, jnp.nan)[..., None, None]
+    reach = (known > 0) | np.eye(known.shape[-1], dtype=bool)
+    for _ in range((known.shape[-1] - 1).bit_length()):
+        reach = reach.astype(float) @ reach > 0
+    if not reach.all(-2).any(-1).all():
+        raise ValueError(
+            "transitions is reducible: it has several closed sets of modes, so the mean harvest "
+            "would depend on the first mode"
+        )
+    return transitions

@@ -1,0 +1,114 @@
+"""A channel without a state, with an optional budget on the mean cost of its inputs."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from ehjax.channels._finite_state import MAX_KERNEL_ENTRIES
+from ehjax.channels._parameters import Batched, Shape, batch_shapes, short_repr
+from ehjax.channels._reals import finite_reals
+from ehjax.core._checks import float_array, known_value, probability_rows, within_limit
+
+
+class MemorylessChannel(Batched):
+    """A discrete memoryless channel.
+
+    Further axes in front of any argument hold a batch of channels, and give results of that shape.
+
+    Args:
+        matrix: `matrix[x, y]` = p(y | x). Each row sums to 1.
+        costs: The cost of each input, any real number.
+        budget: The most that the inputs may cost on average. It comes together with `costs`.
+            `capacity` honours it, and a function that cannot do so refuses the channel.
+    """
+
+    matrix: Float[Array, "*batch x y"]
+    costs: Float[Array, "*batch x"] | None
+    budget: Float[Array, "*batch"] | None
+
+    def __init__(
+        self,
+        matrix: Float[ArrayLike, "*batch x y"] | list,
+        costs: Float[ArrayLike, "*batch x"] | Sequence[float] | None = None,
+        budget: Float[ArrayLike, "*batch"] | Sequence[float] | None = None,
+    ) -> None:
+        given: Any = matrix, costs, budget
+        self.matrix, self.costs, self.budget = given
+        self.matrix, self.costs, self.budget = self._constructed_fields().values()
+        self._spread()._affordable_budget()
+
+    def __repr__(self) -> str:
+        return short_repr(self, matrix=self.matrix, costs=self.costs, budget=self.budget)
+
+    @property
+    def kernel(self) -> Float[Array, "*batch 1 x y 1"]:
+        """The matrix as a kernel with one state. A kernel cannot hold a budget, so that raises."""
+        self._refuse_budget()
+        return self.matrix[..., None, :, :, None]
+
+    @property
+    def input_kernel(self) -> Float[Array, "*batch 1 x y 1"]:
+        """The kernel itself, since the inputs are the symbols sent."""
+        return self.kernel
+
+    @property
+    def feasible(self) -> Bool[np.ndarray, "1 x"]:
+        """Every input is allowed."""
+        return np.ones(self._kernel_shape[:2], bool)
+
+    @property
+    def _kernel_shape(self) -> Shape:
+        self._refuse_budget()
+        return 1, *np.shape(self.matrix)[-2:], 1
+
+    def _refuse_budget(self) -> None:
+        if self.budget is not None:
+            raise ValueError(
+                "this would ignore the channel's cost budget; use capacity, which honours it, or "
+                "leave it out with MemorylessChannel(channel.matrix)"
+            )
+
+    def _batch_shapes(self) -> dict[str, Shape]:
+        return batch_shapes(self, matrix=2, costs=1, budget=0)
+
+    def _checked_fields(self) -> dict[str, Any]:
+        if hasattr(self.matrix, "shape"):
+            within_limit(np.shape(self.matrix), MAX_KERNEL_ENTRIES, "the matrix")
+        matrix = float_array(self.matrix, "matrix")
+        if matrix.ndim < 2:
+            raise ValueError(f"matrix must have shape (inputs, outputs), got {matrix.shape}")
+        matrix = probability_rows(matrix, "matrix")
+        if self.costs is None and self.budget is None:
+            return {"matrix": matrix, "costs": None, "budget": None}
+        if self.costs is None or self.budget is None:
+            raise ValueError("costs and budget come together: the mean cost is at most the budget")
+        costs = finite_reals(self.costs, "costs")
+        if costs.shape[-1:] != matrix.shape[-2:-1]:
+            raise ValueError(
+                f"costs needs one entry for each of the {matrix.shape[-2]} inputs, "
+                f"got shape {costs.shape}"
+            )
+        return {"matrix": matrix, "costs": costs, "budget": finite_reals(self.budget, "budget")}
+
+    def _checked(self) -> "MemorylessChannel":
+        channel = super()._checked()
+        return channel._with(budget=channel._affordable_budget())
+
+    def _affordable_budget(self) -> Float[Array, "*batch"] | None:
+        """The budget, if some input is within it; otherwise an error, or NaN if traced."""
+        if self.costs is None or self.budget is None:
+            return None
+        costs, budget = known_value(self.costs), known_value(self.budget)
+        if costs is None or budget is None:
+            affordable = (self.costs <= self.budget[..., None]).any(-1)
+            return self.budget * jnp.where(affordable, 1.0, jnp.nan)
+        cheapest, budget = np.broadcast_arrays(costs.min(-1), budget)
+        if (short := budget < cheapest).any():
+            raise ValueError(
+                f"the budget {budget[short].flat[0]:.15g} is below the cost of the cheapest "
+                f"input, {cheapest[short].flat[0]:.15g}"
+            )
+        return self.budget

@@ -1,0 +1,266 @@
+"""The variants of the energy-harvesting channel, each declared once.
+
+A `Variant` is one argument of `EnergyHarvestingChannel`. Its entry says which traits of the paper's
+channel it spoils, from which every method learns whether it applies, and which settings of a sweep
+and flags of the command line set it. Neither JAX nor NumPy is imported until a channel is at hand,
+so that `ehjax --help` starts at once.
+"""
+
+import enum
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+Scalar = bool | int | float | str
+
+
+class Trait(enum.Flag):
+    """Properties of the paper's channel on which some method relies."""
+
+    NONE = 0
+    # It is the noiseless unit-battery channel with harvest probability q.
+    UNIT_BATTERY = enum.auto()
+    # The transmitter can imitate that channel, so all its rates are achievable.
+    IMITATES_UNIT_BATTERY = enum.auto()
+    # Each output is the symbol sent, so the transmitter knows the outputs without feedback.
+    NOISELESS = enum.auto()
+    # Harvests are independent from slot to slot.
+    INDEPENDENT_HARVESTS = enum.auto()
+
+
+class Setting(NamedTuple):
+    """A column of a sweep and a flag of the command line."""
+
+    default: Scalar | None
+    meaning: str
+    kind: type
+    metavar: str = ""
+    # Its column is written only if this other setting (or this one) is not None.
+    needs: str | None = None
+
+
+class Variant(NamedTuple):
+    argument: str
+    # How an error message names it. The channel's field fills the braces.
+    label: str
+    spoils: Callable[[Any], Trait]
+    settings: Mapping[str, Setting]
+    # From all settings to the argument; by default the setting of the same name.
+    build: Callable[[Mapping[str, Any]], Any] | None = None
+
+
+def is_zero(value: Any) -> bool:
+    """Whether a parameter is absent or 0 throughout. One that is traced or varied is not."""
+    known = _concrete(value)
+    return value is None or (known is not None and not known.any())
+
+
+def _concrete(value: Any) -> Any:
+    import numpy as np
+
+    from ehjax.core._checks import is_traced
+
+    return None if value is None or is_traced(value) else np.asarray(value)
+
+
+def _spoiled_if(present: bool, traits: Trait) -> Trait:
+    return traits if present else Trait.NONE
+
+
+_WEAKER = Trait.UNIT_BATTERY | Trait.IMITATES_UNIT_BATTERY
+
+
+def _battery_spoils(channel: Any) -> Trait:
+    return {0: _WEAKER, 1: Trait.NONE}.get(channel.battery, Trait.UNIT_BATTERY)
+
+
+def _noise_spoils(channel: Any) -> Trait:
+    import numpy as np
+
+    noise = _concrete(channel.noise)
+    identity = noise is not None and (noise == np.eye(*noise.shape[-2:])).all()
+    return _spoiled_if(channel.noise is not None and not identity, _WEAKER | Trait.NOISELESS)
+
+
+def _harvest_spoils(channel: Any) -> Trait:
+    if channel.harvest is None:
+        return Trait.NONE
+    if channel.harvest.transitions is not None:
+        return _WEAKER | Trait.INDEPENDENT_HARVESTS
+    units = _concrete(channel.harvest.units)
+    return _spoiled_if(units is None or units[..., 0].any(), _WEAKER)
+
+
+def _strategies_spoil(channel: Any) -> Trait:
+    every = tuple((0, symbol) for symbol in range(channel.alphabet))
+    return _spoiled_if(channel._chosen_strategies not in (None, every), Trait.UNIT_BATTERY)
+
+
+def _noise_from(settings: Mapping[str, Any]) -> Any:
+    """The stages act in the order miss, crossover, Gaussian noise, erasure."""
+    import numpy as np
+
+    from ehjax.channels._gaussian import gaussian_noise, sigma_at
+    from ehjax.channels._noise import alphabet_size, erasure_noise, symmetric_noise, z_noise
+
+    symbols, stages = alphabet_size(settings["alphabet"]), []
+    if settings["miss"]:
+        stages.append(z_noise(settings["miss"], symbols))
+    if settings["crossover"]:
+        stages.append(symmetric_noise(settings["crossover"], symbols))
+    if settings["snr_db"] is not None:
+        points, sigma = np.linspace(0, 1, symbols), sigma_at(settings["snr_db"])
+        stages.append(gaussian_noise(points, sigma, settings["bins"], settings["better"]))
+        symbols = stages[-1].shape[1]
+    if settings["erasure"]:
+        stages.append(erasure_noise(settings["erasure"], symbols))
+    return functools.reduce(np.matmul, map(np.asarray, stages)) if stages else None
+
+
+def _costs_from(settings: Mapping[str, Any]) -> list[int] | None:
+    costs = settings["costs"]
+    return None if costs == "unit" else [int(cost) for cost in costs.split()]
+
+
+def _strategies_from(settings: Mapping[str, Any]) -> Any:
+    from ehjax.channels._strategies import threshold_strategies
+
+    if settings["strategies"] == "all":
+        return None
+    if settings["strategies"] != "threshold":
+        raise ValueError(f"strategies must be 'all' or 'threshold', got {settings['strategies']!r}")
+    fullest = settings["battery"] + settings["harvest_first"] * settings["harvest_size"]
+    return threshold_strategies(fullest, settings["alphabet"], _costs_from(settings))
+
+
+def _probability(meaning: str) -> Setting:
+    return Setting(0.0, meaning, float, "P")
+
+
+def _none_if_zero(name: str) -> Callable[[Mapping[str, Any]], Any]:
+    """None rather than 0 keeps the state small, and lets the exact methods apply under jit."""
+    return lambda settings: settings[name] or None
+
+
+VARIANTS = (
+    Variant(
+        "battery",
+        "battery {}",
+        _battery_spoils,
+        {"battery": Setting(1, "units of energy that can be stored", int, "N")},
+    ),
+    Variant(
+        "alphabet",
+        "alphabet {}",
+        lambda _: Trait.NONE,
+        {"alphabet": Setting(2, "number of input symbols", int, "N")},
+    ),
+    Variant(
+        "noise",
+        "noise",
+        _noise_spoils,
+        {
+            "crossover": _probability("probability that a symbol is received as another"),
+            "erasure": _probability("probability that a symbol is erased"),
+            "miss": _probability("probability that a non-zero symbol is received as 0 (Z noise)"),
+            "snr_db": Setting(
+                None,
+                "add Gaussian noise of variance sigma^2 to symbols sent at evenly spaced "
+                "amplitudes from 0 to A, at the peak SNR 10 log10(A^2 / sigma^2) decibels",
+                float,
+                "DB",
+                needs="snr_db",
+            ),
+            "bins": Setting(
+                64, "outputs to which Gaussian noise is quantised", int, "N", needs="snr_db"
+            ),
+            "better": Setting(
+                False,
+                "use a binary-input channel that is better than the Gaussian one, so that upper "
+                "ends hold for continuous outputs (otherwise the lower ends do)",
+                bool,
+                needs="snr_db",
+            ),
+        },
+        _noise_from,
+    ),
+    Variant(
+        "harvest_size",
+        "harvests of {} units",
+        lambda _: Trait.NONE,  # the unit battery clips a larger harvest to one unit
+        {"harvest_size": Setting(1, "units of energy in one harvest", int, "N")},
+    ),
+    Variant(
+        "burstiness",
+        "bursty harvests",
+        lambda channel: _spoiled_if(
+            not is_zero(channel.burstiness), _WEAKER | Trait.INDEPENDENT_HARVESTS
+        ),
+        {"burstiness": _probability("correlation of successive harvests")},
+        _none_if_zero("burstiness"),
+    ),
+    Variant(
+        "discharge",
+        "self-discharge",
+        lambda channel: _spoiled_if(not is_zero(channel.discharge), _WEAKER),
+        {"discharge": _probability("probability that each stored unit leaks away in a slot")},
+        _none_if_zero("discharge"),
+    ),
+    Variant(
+        "harvest_first",
+        "harvest-first order",
+        lambda channel: _spoiled_if(channel.harvest_first, Trait.UNIT_BATTERY),
+        {
+            "harvest_first": Setting(
+                False, "a harvest can be spent before it has to fit in the battery", bool
+            )
+        },
+    ),
+    Variant(
+        "costs",
+        "unequal symbol costs",
+        lambda channel: _spoiled_if(set(channel.costs[1:]) != {1}, _WEAKER),
+        {"costs": Setting("unit", "energy of each symbol, such as 0,1,2", str, "COSTS")},
+        _costs_from,
+    ),
+    Variant(
+        "strategies",
+        "a chosen set of strategies",
+        _strategies_spoil,
+        {
+            "strategies": Setting(
+                "all", "Shannon strategies to use: all, or threshold", str, "STRATEGIES"
+            )
+        },
+        _strategies_from,
+    ),
+    Variant("harvest", "a general harvest process", _harvest_spoils, {}, lambda _: None),
+)
+
+SETTINGS = {name: setting for variant in VARIANTS for name, setting in variant.settings.items()}
+
+
+def obstacle(channel: Any, trait: Trait) -> str | None:
+    """The first variant of an energy-harvesting channel that spoils a trait, if any does."""
+    for variant in VARIANTS:
+        if trait & variant.spoils(channel):
+            named = "{}" in variant.label
+            return variant.label.format(getattr(channel, variant.argument) if named else None)
+    return None
+
+
+def channel_from_settings(q: Any, **settings: Any) -> Any:
+    """The `EnergyHarvestingChannel` that `SETTINGS` describe. Those left out have their default."""
+    from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
+
+    for name in settings.keys() - SETTINGS.keys():
+        raise ValueError(f"the channel has no setting {name!r}; it has {', '.join(SETTINGS)}")
+    settings = {name: setting.default for name, setting in SETTINGS.items()} | settings
+    for name, setting in SETTINGS.items():
+        if setting.needs and settings[setting.needs] is None and settings[name] != setting.default:
+            raise ValueError(f"{name} has no effect without {setting.needs}")
+    plain = {v.argument: settings[v.argument] for v in VARIANTS if v.build is None}
+    # These come first, so that a bad size is refused by name before anything is built on it.
+    EnergyHarvestingChannel(q, **plain)
+    built = {v.argument: v.build(settings) for v in VARIANTS if v.build is not None}
+    return EnergyHarvestingChannel(q, **plain, **built)
