@@ -7,16 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ehjax.core._slopes import opened
+
 
 def arrivals(channel: Any) -> tuple[Float[Array, "mode mode size"], Int[np.ndarray, " size"]]:
     """P(next mode, size captured | mode) of a single channel, and the units of each size."""
-    q, process = channel.q, channel.harvest
+    missed, q, process = opened(1 - channel.q), opened(channel.q), channel.harvest
     if process is not None:
         units = jnp.atleast_2d(process.units)
-        captured = (q * units).at[:, 0].add(1 - q)
+        captured = (q * units).at[:, 0].add(missed)
         moves = jnp.ones((1, 1)) if process.transitions is None else process.transitions
         return moves[..., None] * captured, np.arange(units.shape[1])
-    toss, sizes = jnp.stack([1 - q, q]), np.array([0, channel.harvest_size])
+    toss, sizes = jnp.stack([missed, q]), np.array([0, channel.harvest_size])
     if channel.burstiness is None:
         return toss[None, None], sizes
     moves = (1 - channel.burstiness) * toss + channel.burstiness * jnp.eye(2)
@@ -30,7 +32,8 @@ def retention(discharge: Float[Array, ""] | None, battery: int) -> Float[Array, 
     stored, kept = np.indices((battery + 1, battery + 1))
     ways = np.vectorize(lambda n, k: float(math.comb(n, k)))(stored, kept)
     lost = np.maximum(stored - kept, 0)
-    return ways * _powers(1 - discharge, battery)[kept] * _powers(discharge, battery)[lost]
+    staying, leaking = _powers(opened(1 - discharge), battery), _powers(opened(discharge), battery)
+    return ways * staying[kept] * leaking[lost]
 
 
 def next_state_law(

@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 from ehjax.channels._finite_state import MAX_KERNEL_ENTRIES
 from ehjax.core._checks import probability, probability_rows, size_of, whole_number, within_limit
 from ehjax.core._precision import prefer_float64
+from ehjax.core._slopes import opened
 
 MAX_ALPHABET = 1024
 
@@ -31,9 +32,9 @@ def symmetric_noise(
     crossover: Float[ArrayLike, "*batch"], alphabet: int = 2
 ) -> Float[Array, "*batch x x"]:
     """With probability `crossover` a symbol becomes one of the others, chosen uniformly."""
-    error, size = _level(crossover, "crossover", alphabet)
+    right, wrong, size = _level(crossover, "crossover", alphabet)
     kept = jnp.eye(size)
-    return (1 - error) * kept + error * (1 - kept) / (size - 1)
+    return right * kept + wrong * (1 - kept) / (size - 1)
 
 
 @prefer_float64
@@ -41,18 +42,20 @@ def erasure_noise(
     erasure: Float[ArrayLike, "*batch"], alphabet: int = 2
 ) -> Float[Array, "*batch x x+1"]:
     """With probability `erasure` a symbol becomes an extra, last output."""
-    lost, size = _level(erasure, "erasure", alphabet)
-    return (1 - lost) * jnp.eye(size, size + 1) + lost * jnp.eye(1, size + 1, size)
+    kept, lost, size = _level(erasure, "erasure", alphabet)
+    return kept * jnp.eye(size, size + 1) + lost * jnp.eye(1, size + 1, size)
 
 
 @prefer_float64
 def z_noise(miss: Float[ArrayLike, "*batch"], alphabet: int = 2) -> Float[Array, "*batch x x"]:
     """With probability `miss` a non-zero symbol is received as 0; a 0 is never changed."""
-    lost, size = _level(miss, "miss", alphabet)
-    return (1 - lost) * jnp.eye(size) + lost * jnp.eye(1, size)
+    kept, lost, size = _level(miss, "miss", alphabet)
+    return (kept * jnp.eye(size) + lost * jnp.eye(1, size)).at[..., 0, 0].set(1)
 
 
-def _level(level: Any, name: str, alphabet: int) -> tuple[Float[Array, "*batch 1 1"], int]:
+def _level(level: Any, name: str, alphabet: int) -> tuple[Array, Array, int]:
+    """1 − level and level, each with two more axes, and the size of the alphabet."""
     size = alphabet_size(alphabet)
     within_limit((*size_of(level), size, size), MAX_KERNEL_ENTRIES, "the noise matrix")
-    return probability(level, name)[..., None, None], size
+    chance = probability(level, name)[..., None, None]
+    return opened(1 - chance), opened(chance), size
