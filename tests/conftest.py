@@ -1,4 +1,9 @@
+"""Settings for every test. Most of the tests' time is compilation, so most of these shorten it."""
+
 import gc
+import os
+import subprocess
+import sys
 
 import jax
 from hypothesis import HealthCheck, settings
@@ -17,3 +22,28 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """Workers and commands inherit the options. A variable that is already set is left alone."""
+    if "XLA_FLAGS" not in os.environ:
+        os.environ["XLA_FLAGS"] = quick_xla_flags(short=config.option.markexpr == "not long")
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ and hasattr(config, "cache"):
+        # Shared between workers and between runs; `pytest --cache-clear` empties it.
+        jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("compiled")))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+
+
+def quick_xla_flags(short):
+    """Options that compile fast, or none if this XLA lacks one: it would abort the process."""
+    flags = (
+        "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1 "
+        # Level 0 compiles fastest but runs several times slower, which only short tests can afford.
+        f"--xla_backend_optimization_level={0 if short else 1}"
+    )
+    trial = subprocess.run(
+        [sys.executable, "-c", "import jax; jax.devices()"],
+        env=os.environ | {"XLA_FLAGS": flags},
+        capture_output=True,
+    )
+    return flags if trial.returncode == 0 else ""
