@@ -2,7 +2,6 @@
 
 import os
 import re
-import runpy
 import shlex
 import subprocess
 import sys
@@ -11,8 +10,12 @@ from pathlib import Path
 import matplotlib
 import pytest
 
+import ehjax
+
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+INDEX = ROOT / "docs" / "index.md"
+TOPICS = [page for page in PAGES[1:] if page != INDEX]
 FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 
 
@@ -26,11 +29,13 @@ def examples(page):
             yield from (shlex.split(line, True) for line in lines if line.startswith("ehjax "))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("page", [p for p in PAGES if any(examples(p))], ids=lambda p: p.name)
-def test_examples_run(page, tmp_path, monkeypatch):
+def test_examples_run(page, tmp_path, tmp_path_factory, monkeypatch):
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)
-    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
+    # The commands of all pages share what they compile.
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path_factory.getbasetemp())}
     namespace = {"__name__": "__main__"}
     for example in examples(page):
         if isinstance(example, str):
@@ -53,9 +58,19 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_readme_lists_every_page():
-    assert not [page for page in PAGES[1:] if f"docs/{page.name}" not in PAGES[0].read_text()]
+    assert not [page for page in TOPICS if f"docs/{page.name}" not in PAGES[0].read_text()]
 
 
-def test_the_api_reference_is_that_of_the_docstrings():
-    built = runpy.run_path(str(ROOT / "docs" / "build_api.py"))["reference"]()
-    assert (ROOT / "docs" / "api.md").read_text() == built, "run make docs"
+def test_the_index_lists_every_page():
+    """Its tables are also the navigation of the site."""
+    listed = re.findall(r"^\| \[.+?\]\((.+?\.md)\)", INDEX.read_text(), re.MULTILINE)
+    assert sorted(listed) == [page.name for page in TOPICS]
+
+
+@pytest.mark.parametrize("name", ehjax.__all__)
+def test_the_reference_has_every_public_name(name):
+    """The site puts a package's names at its marker, and `make docs` fails if one is lost."""
+    markers = re.findall(r"<!-- public names of: (.+) -->", (ROOT / "docs" / "api.md").read_text())
+    member = getattr(ehjax, name)
+    assert " ".join(markers).split().count(member.__module__.split(".")[1]) == 1
+    assert member.__doc__

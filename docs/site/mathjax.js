@@ -1,0 +1,5 @@
+// Pages arrive with \( and \[ around their mathematics, and notebooks with dollar signs.
+window.MathJax = {
+  tex: { inlineMath: [["\\(", "\\)"], ["$", "$"]] },
+  options: { ignoreHtmlClass: "jp-CodeCell" },
+};
