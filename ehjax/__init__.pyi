@@ -35,6 +35,7 @@ from .reports._plot import plot_sweep as plot_sweep
 from .simulation._battery import simulate_battery as simulate_battery
 from .simulation._information_rate import information_rate as information_rate
 from .simulation._likelihood import log_likelihood as log_likelihood
+from .simulation._paths import simulate_channel as simulate_channel
 from .sweeps._sweep import sweep as sweep
 from .sweeps._table import Sweep as Sweep
 from .timing._extended_modulo import extended_modulo_rate as extended_modulo_rate

@@ -25,8 +25,8 @@ def check_channel(channel: Kind) -> Kind:
     precision, with the whole grid's axes or none; q always has them. Harvests that a released
     variant can express are rewritten as that variant, so q may differ from the one given.
     """
-    checked = require_channel(channel)._checked()
-    return checked._simplified() if isinstance(checked, EnergyHarvestingChannel) else checked
+    checked: Any = require_channel(channel)._checked()
+    return checked._simplified()
 
 
 def require_channel(channel: Kind) -> Kind:

@@ -59,6 +59,7 @@ def fit_harvests(trace: Any, modes: int, period: int | None) -> tuple[Any, Any]:
 def _whole_units(trace: Any) -> Int[np.ndarray, " slot"]:
     if any(map(is_traced, trace[:1] if isinstance(trace, list | tuple) else [trace])):
         raise ValueError("the trace sets array shapes, so fit it outside jit, vmap and grad")
+    index = getattr(trace, "index", None) if hasattr(trace, "iloc") else None
     within_limit(size_of(trace), MAX_TRACE, "the trace")
     try:
         values = np.asarray(trace)
@@ -86,27 +87,26 @@ def _whole_units(trace: Any) -> Int[np.ndarray, " slot"]:
     }
     for position in np.flatnonzero(np.any(list(faults.values()), axis=0))[:1]:
         cause = next(cause for cause, where in faults.items() if where[position])
-        label = f" (index {trace.index[position]})" if hasattr(trace, "iloc") else ""
+        label = "" if index is None else f" (index {index[position]})"
         raise ValueError(
             f"the trace holds {entries[position]} at position {position}{label}, which is {cause}"
         )
-    _refuse_missing_times(trace)
+    if index is not None and index.dtype.kind in "Mm":
+        _refuse_missing_times(index)
     return amounts.astype(int)
 
 
-def _refuse_missing_times(trace: Any) -> None:
+def _refuse_missing_times(index: Any) -> None:
     """A Series indexed by time has a gap wherever a row is missing."""
-    if not hasattr(trace, "iloc") or trace.index.dtype.kind not in "Mm" or len(trace) < 3:
-        return
     # Months and local days are regular, though their lengths differ.
-    if trace.index.inferred_freq is not None:
+    if len(index) < 3 or index.inferred_freq is not None:
         return
-    steps = np.diff(trace.index.values).astype(np.int64)
+    steps = np.diff(index.values).astype(np.int64)
     usual = np.median(steps)
     for position in np.flatnonzero((steps <= 0) | (steps > 1.5 * usual))[:1] + 1:
         raise ValueError(
             f"the trace has a gap or is out of order at position {position}: its index goes from "
-            f"{trace.index[position - 1]} to {trace.index[position]}; resample it to equal slots"
+            f"{index[position - 1]} to {index[position]}; resample it to equal slots"
         )
 
 

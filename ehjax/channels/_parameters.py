@@ -51,6 +51,10 @@ class Batched(eqx.Module):
         """A checked copy, in which each parameter has the whole grid's axes or none."""
         return self._with(**self._checked_fields())._spread()
 
+    def _simplified(self) -> Self:
+        """An equivalent of a checked copy that more methods cover, if there is one."""
+        return self
+
     def _spread(self, *always: str) -> Self:
         """Broadcast to the whole grid the parameters that have batch axes, and those named."""
         grid, shapes = self._grid, self._batch_shapes()

@@ -6,11 +6,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Int, PRNGKeyArray, Shaped
 
 from ehjax.channels._batching import over_q
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 from ehjax.channels._transmitter import MAX_SLOTS, Transmitter
+from ehjax.core._chains import stationary_law
 from ehjax.core._checks import known_value, whole_number, within_limit
 from ehjax.core._keys import check_key
 from ehjax.core._precision import prefer_float64
@@ -19,7 +20,7 @@ from ehjax.core._precision import prefer_float64
 class Trace(NamedTuple):
     """What happened in each slot."""
 
-    harvests: Bool[Array, "*q slot"]  # whether energy arrived just before it
+    harvests: Shaped[Array, "*q slot"]  # whether energy arrived just before it, or how much
     levels: Int[Array, "*q slot"]  # the energy at hand, that harvest included
     inputs: Int[Array, "*q slot"]
     outputs: Int[Array, "*q slot"]
@@ -34,7 +35,7 @@ def simulate_battery(
     The battery starts as it is after a pulse: empty, with one chance to harvest before slot 0.
 
     Args:
-        channel: With an array q, every q is simulated from the same key.
+        channel: A batch of channels is simulated from the same key.
         transmitter: Chooses the symbols; the channel's `strategies` play no part.
         slots: The number of channel uses.
         key: A JAX random key, which fixes the result.
@@ -42,6 +43,7 @@ def simulate_battery(
     Returns:
         A named tuple of arrays with the slot on the last axis: `harvests` (whether energy arrived
         just before the slot), `levels` (the energy then at hand), `inputs` and `outputs`.
+        With a `HarvestProcess`, `harvests` holds the number of units captured.
 
     Raises:
         ValueError: If the transmitter spends energy that is not there, or sends a symbol outside
@@ -54,6 +56,7 @@ def simulate_battery(
             f"expected a Transmitter, got {type(transmitter).__name__}; "
             "write Transmitter(send, memory)"
         )
+    channel = channel._checked()
     check_key(key)
     slots = whole_number(slots, "slots", 1, MAX_SLOTS)
     within_limit((channel.q.size, slots), MAX_SLOTS, "the trace (q × slots)")
@@ -98,19 +101,20 @@ def _simulate(
             symbol = _as_symbol(symbol)
             stored = jnp.minimum(level - costs[symbol], channel.battery)
             fault = (stored < 0) | (symbol < 0) | (symbol >= channel.alphabet)
-            if channel.discharge is not None:
+            if single.discharge is not None:
                 leaks = jax.random.bernoulli(
-                    jax.random.fold_in(leak_key, slot), channel.discharge, (channel.battery,)
+                    jax.random.fold_in(leak_key, slot), single.discharge, (channel.battery,)
                 )
                 stored -= (leaks & (jnp.arange(channel.battery) < stored)).sum()
             return (slot + 1, stored, memory), (level, symbol, fault)
 
-        harvests = _harvests(single, slots, harvest_key, repeat_key)
+        harvesting = _harvests if single.harvest is None else _captured_units
+        harvests = harvesting(single, slots, harvest_key, repeat_key)
         start = jnp.zeros((), int), jnp.zeros((), int), transmitter.memory
         levels, inputs, faults = jax.lax.scan(step, start, harvests)[1]
         # A traced setting that is out of range has become NaN.
         invalid = jnp.stack([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(single)]).any()
-        outputs = _through_noise(channel.noise, inputs, noise_key)
+        outputs = _through_noise(single.noise, inputs, noise_key)
         return Trace(harvests, levels, inputs, outputs), faults | invalid
 
     return over_q(run, channel)
@@ -125,6 +129,25 @@ def _harvests(
         return tosses
     repeats = jax.random.bernoulli(repeat_key, channel.burstiness, (slots,))
     return tosses[jax.lax.cummax(jnp.where(repeats, 0, jnp.arange(slots)))]
+
+
+def _captured_units(
+    channel: EnergyHarvestingChannel, slots: int, key: PRNGKeyArray, mode_key: PRNGKeyArray
+) -> Int[Array, " slot"]:
+    """The mode starts from its stationary law. Each harvest is captured with probability q."""
+    process: Any = channel.harvest
+    capture_key, size_key = jax.random.split(key)
+    modes = jnp.zeros(slots, int)
+    if process.transitions is not None:
+
+        def move(law: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
+            mode = jax.random.choice(key, process.modes, p=law)
+            return process.transitions[mode], mode
+
+        start = stationary_law(process.transitions)
+        modes = jax.lax.scan(move, start, jax.random.split(mode_key, slots))[1]
+    units = _through_noise(jnp.atleast_2d(process.units), modes, size_key)
+    return units * jax.random.bernoulli(capture_key, channel.q, (slots,))
 
 
 def _through_noise(

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ehjax.core._reductions import strict_max, strict_min
+
 # Up to this many joint states, one matrix product beats the two sparse stages.
 DENSE_STATES = 32
 MAX_MIXING_STEPS = 2**20
@@ -106,7 +108,7 @@ def measure_mixing(model: Model) -> Mixing:
         advance,
         (jnp.asarray(0), irregular, jnp.full(model.shape, 1 / size), jnp.asarray(True)),
     )
-    return Mixing(steps, jnp.ptp(values) <= _forgotten(), law.argmax())
+    return Mixing(steps, strict_max(values) - strict_min(values) <= _forgotten(), law.argmax())
 
 
 def stationary(model: Model, mixing: Mixing) -> Float[Array, "h s"]:

@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, UInt32
 
-from ehjax.channels._batching import Channel, each_q, grid_shape
+from ehjax.channels._batching import Channel, each_q, grid_shape, kernel_shape
 from ehjax.channels._source import MarkovSource, probs_per_q
 from ehjax.core._checks import whole_number
 from ehjax.core._entropy import LN2
 from ehjax.core._envelope import envelope
 from ehjax.core._precision import prefer_float64
 from ehjax.core._result import Result
+from ehjax.core._slopes import with_slope_of
 from ehjax.simulation._controls import controlled_mean, slot_controls
 from ehjax.simulation._forward import Paths, advance, burn_in, start_paths
 from ehjax.simulation._hidden_chain import Mixing, Model, build_model, measure_mixing, stationary
@@ -46,7 +47,7 @@ def information_rate(
     the value is an estimate of the true derivative, in the source and in the channel.
 
     Args:
-        channel: Any channel. With an array q, every q is simulated from the same key.
+        channel: Any channel. A batch of channels is simulated from the same key.
         source: The law of the channel's inputs: one source, or one for each q as `markov_rate`
             returns them.
         key: A JAX random key, which fixes the result.
@@ -61,7 +62,7 @@ def information_rate(
         ValueError: If the source or the channel is reducible, so that the rate depends on the
             start. Under `jit` or `vmap` the result is then NaN and not converged.
     """
-    entries = check_model(channel, source)
+    channel, source, entries = check_model(channel, source)
     result = simulate(channel, source, seeds(key, 1)[0], *plan_chains(entries, samples))
     refuse_if_start_matters(result.value, source.probs)
     return result
@@ -91,18 +92,25 @@ def simulate(
 
     estimate = each_q(at, channel, probs_per_q(source, grid_shape(channel)), blocks)
     value, stderr = estimate.rate / LN2, estimate.stderr / LN2
-    margin = _student_quantile(chains - 1) * stderr
+    margin = student_quantile(chains - 1) * stderr
+    ceiling = math.log2(min(kernel_shape(channel)[1:3]))
+    lower, upper = value - margin, value + margin
+
+    def possible(bits: Array) -> Array:
+        return with_slope_of(jnp.clip(bits, 0, ceiling), bits)
+
     return Result(
-        value=value,
-        lower=jnp.maximum(value - margin, jnp.minimum(value, 0)),
-        upper=value + margin,
+        value=possible(value),
+        lower=possible(lower),
+        upper=possible(upper),
         stderr=stderr,
-        converged=estimate.settled & jnp.isfinite(value + stderr),
+        # An interval of impossible rates is a contradiction, which the clip must not hide.
+        converged=estimate.settled & jnp.isfinite(upper) & (upper >= 0) & (lower <= ceiling),
         params={"samples": blocks * float(chains * BLOCK), "burn_in": estimate.burn_in},
     )
 
 
-def _student_quantile(freedom: int) -> float:
+def student_quantile(freedom: int) -> float:
     """The two-sided 99.9% point of Student's t, by its expansion about the normal law."""
     z = statistics.NormalDist().inv_cdf(0.9995)
     return z + (z**3 + z) / (4 * freedom) + (5 * z**5 + 16 * z**3 + 3 * z) / (96 * freedom**2)

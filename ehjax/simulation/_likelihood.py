@@ -2,16 +2,14 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ehjax.channels._batching import Channel, each_q, grid_shape, kernel_shape
 from ehjax.channels._source import MarkovSource, probs_per_q
-from ehjax.core._checks import float_array, has_known_nan, known_value, within_limit
+from ehjax.core._checks import has_known_nan, within_limit
 from ehjax.core._entropy import LN2, safe_log
 from ehjax.core._precision import prefer_float64
 from ehjax.simulation._hidden_chain import (
@@ -22,10 +20,9 @@ from ehjax.simulation._hidden_chain import (
     push_by_output,
     stationary,
 )
-from ehjax.simulation._models import check_model, refuse_if_start_matters
+from ehjax.simulation._models import MAX_BATCH_ENTRIES, check_model, refuse_if_start_matters
+from ehjax.simulation._outputs import as_lengths, as_symbols, is_stranger, refuse_strangers
 from ehjax.simulation._sampling import pick
-
-MAX_BATCH_ENTRIES = 2**28
 
 # The table of block products should stay in the processor's cache.
 _TABLE_ENTRIES = 2**18
@@ -34,16 +31,22 @@ _LONGEST_BLOCK = 16
 
 @prefer_float64
 def log_likelihood(
-    channel: Channel, source: MarkovSource, outputs: Int[ArrayLike, "*batch n"] | list
+    channel: Channel,
+    source: MarkovSource,
+    outputs: Int[ArrayLike, "*batch n"] | list,
+    lengths: Int[ArrayLike, "*batch"] | list | None = None,
 ) -> Float[Array, "..."]:
     """log₂ p(y₁ … yₙ), in bits, when the source and the channel start from their stationary law.
 
     Differentiable in the source and in the channel.
 
     Args:
-        channel: Any channel. With an array q, the shape of q comes first in the result.
+        channel: Any channel. The shape of a batch of channels comes first in the result.
         source: The law of the channel's inputs.
-        outputs: Output symbols along the last axis. Leading axes hold separate sequences.
+        outputs: Output symbols along the last axis. Leading axes hold separate sequences, so a
+            column of shape (n, 1) is n sequences of one output each, and draws a warning.
+        lengths: For sequences of unequal length, how many outputs of each row count. The rest
+            of the row is padding, and may hold anything.
 
     Returns:
         One number for each sequence, which is −∞ if the sequence is impossible.
@@ -52,58 +55,50 @@ def log_likelihood(
         ValueError: If a symbol is not one of the channel's outputs, or the source or the channel is
             reducible. Under `jit` or `vmap` the result is then NaN.
     """
-    entries = check_model(channel, source)
-    symbols = _as_symbols(outputs)
+    channel, source, entries = check_model(channel, source)
+    symbols = as_symbols(outputs, warn_of_column=lengths is None)
     within_limit((*symbols.shape[:-1], entries), MAX_BATCH_ENTRIES, "one step of this batch")
-    bits = _over_grid(channel, source, symbols)
+    counted = None if lengths is None else as_lengths(lengths, symbols.shape)
+    bits = _over_grid(channel, source, symbols, counted)
     # Only a NaN makes it worth reading the outputs a second time.
     if has_known_nan(bits):
-        _refuse_strangers(known_value(symbols), kernel_shape(channel)[2])
+        refuse_strangers(symbols, counted, kernel_shape(channel)[2])
         refuse_if_start_matters(bits, source.probs)
     return bits
 
 
-def _as_symbols(outputs: Any) -> Array:
-    is_array = isinstance(outputs, jax.Array | np.ndarray) and outputs.dtype.kind in "biuf"
-    symbols = outputs if is_array else float_array(outputs, "outputs")
-    if symbols.ndim == 0 or symbols.size == 0:
-        raise ValueError(f"outputs must be a sequence of symbols, got shape {symbols.shape}")
-    return symbols  # pyright: ignore[reportReturnType]
-
-
-def _is_stranger(symbols: Any, count: int) -> Any:
-    return ~((symbols >= 0) & (symbols < count) & (symbols == symbols.round()))
-
-
-def _refuse_strangers(symbols: np.ndarray | None, count: int) -> None:
-    if symbols is not None and (strangers := _is_stranger(symbols * 1, count)).any():
-        raise ValueError(
-            f"outputs must be whole numbers from 0 to {count - 1}, got {symbols[strangers][0]:g}"
-        )
-
-
 @jax.jit
 @jax.default_matmul_precision("highest")
-def _over_grid(channel: Channel, source: MarkovSource, outputs: Array) -> Float[Array, "..."]:
-    sequences = outputs.reshape(-1, outputs.shape[-1])
+def _over_grid(
+    channel: Channel, source: MarkovSource, outputs: Array, lengths: Array | None
+) -> Float[Array, "..."]:
+    longest = outputs.shape[-1]
+    sequences = outputs.reshape(-1, longest)
     if sequences.dtype.itemsize < 4:
         sequences = sequences.astype(jnp.int32)
+    invalid = False
+    if lengths is not None:
+        invalid = is_stranger(lengths.ravel(), longest + 1)
+        lengths = lengths.ravel().astype(jnp.int32)
+        sequences = jnp.where(jnp.arange(longest) < lengths[:, None], sequences, 0)
+    invalid |= is_stranger(sequences, kernel_shape(channel)[2]).any(1)
 
     def at(single: Channel, probs: Array) -> Array:
-        kernel = single.kernel
-        nats = _log_probability(build_model(probs, kernel), sequences.astype(jnp.int32))
-        invalid = _is_stranger(sequences, kernel.shape[2]).any(1)
+        model = build_model(probs, single.kernel)
+        nats = _log_probability(model, sequences.astype(jnp.int32), lengths)
         return jnp.where(invalid, jnp.nan, nats / LN2).reshape(outputs.shape[:-1])
 
     return each_q(at, channel, probs_per_q(source, grid_shape(channel)))
 
 
-def _log_probability(model: Model, sequences: Int[Array, "b n"]) -> Float[Array, " b"]:
+def _log_probability(
+    model: Model, sequences: Int[Array, "b n"], lengths: Int[Array, " b"] | None
+) -> Float[Array, " b"]:
     law = stationary(model, measure_mixing(model))
     start = jnp.broadcast_to(law.ravel(), (len(sequences), law.size))
 
     def by_symbols() -> Array:
-        return _step_by_symbols(model, start, sequences)
+        return _step_by_symbols(model, start, sequences, lengths)
 
     block = _block_length(model, *sequences.shape)
     if model.dense is None or block == 1:
@@ -112,10 +107,17 @@ def _log_probability(model: Model, sequences: Int[Array, "b n"]) -> Float[Array,
     whole = sequences.shape[1] // block * block
 
     def by_blocks() -> Array:
-        beliefs, nats = _step_by_blocks(table, start, _codes(sequences[:, :whole], model, block))
+        codes = _codes(sequences[:, :whole], model, block)
+        if lengths is not None:
+            blocks, left_over = jnp.divmod(lengths, block)
+            beliefs, nats = _step_by_blocks(table, start, codes, blocks)
+            places = blocks[:, None] * block + jnp.arange(block - 1)
+            tails = jnp.take_along_axis(sequences, places, 1, mode="clip")
+            return nats + _step_by_symbols(model, beliefs, tails, left_over)
+        beliefs, nats = _step_by_blocks(table, start, codes, None)
         if whole == sequences.shape[1]:
             return nats
-        return nats + _step_by_symbols(model, beliefs, sequences[:, whole:])
+        return nats + _step_by_symbols(model, beliefs, sequences[:, whole:], None)
 
     return jax.lax.cond(in_range, by_blocks, by_symbols)
 
@@ -152,7 +154,7 @@ def _concatenations(first: Array, second: Array) -> Array:
 
 
 def _far_from_underflow(table: Array) -> Bool[Array, ""]:
-    return jnp.where(table == 0, 1, table).min() >= math.sqrt(jnp.finfo(table.dtype).tiny)
+    return ((table == 0) | (table >= math.sqrt(jnp.finfo(table.dtype).tiny))).all()
 
 
 def _codes(sequences: Int[Array, "b n"], model: Model, block: int) -> Int[Array, "b blocks"]:
@@ -164,7 +166,10 @@ def _codes(sequences: Int[Array, "b n"], model: Model, block: int) -> Int[Array,
 
 
 def _step_by_blocks(
-    table: Float[Array, "code x x"], beliefs: Float[Array, "b x"], codes: Int[Array, "b blocks"]
+    table: Float[Array, "code x x"],
+    beliefs: Float[Array, "b x"],
+    codes: Int[Array, "b blocks"],
+    lengths: Int[Array, " b"] | None,
 ) -> tuple[Float[Array, "b x"], Float[Array, " b"]]:
     size = beliefs.shape[1]
     rows = table.reshape(-1, size)
@@ -177,28 +182,41 @@ def _step_by_blocks(
         )
         return sum(terms, jnp.zeros_like(beliefs))
 
-    return _recursion(multiply, beliefs, codes)
+    return _recursion(multiply, beliefs, codes, lengths)
 
 
 def _step_by_symbols(
-    model: Model, beliefs: Float[Array, "b x"], sequences: Int[Array, "b n"]
+    model: Model,
+    beliefs: Float[Array, "b x"],
+    sequences: Int[Array, "b n"],
+    lengths: Int[Array, " b"] | None,
 ) -> Float[Array, " b"]:
     def multiply(beliefs: Array, symbol: Array) -> Array:
         branches = push_by_output(model, beliefs.T.reshape(*model.shape, -1))
         return pick(branches, symbol).reshape(-1, len(beliefs)).T
 
-    return _recursion(multiply, beliefs, sequences)[1]
+    return _recursion(multiply, beliefs, sequences, lengths)[1]
 
 
 def _recursion(
     multiply: Callable[[Array, Array], Array],
     beliefs: Float[Array, "b x"],
     symbols: Int[Array, "b n"],
+    lengths: Int[Array, " b"] | None,
 ) -> tuple[Float[Array, "b x"], Float[Array, " b"]]:
-    def step(beliefs: Array, symbol: Array) -> tuple[Array, Array]:
+    """The last beliefs and the log-probability, each sequence stopping at its length."""
+    counts = None if lengths is None else jnp.arange(symbols.shape[1])[:, None] < lengths
+
+    def step(beliefs: Array, slot: tuple[Array, Array | None]) -> tuple[Array, Array]:
+        symbol, counted = slot
         joint = multiply(beliefs, symbol)
+        if counted is not None:
+            joint = jnp.where(counted[:, None], joint, beliefs)
         chance = joint.sum(1)
         return joint / jnp.where(chance == 0, 1, chance)[:, None], chance
 
-    beliefs, chances = jax.lax.scan(step, beliefs, symbols.T)
+    beliefs, chances = jax.lax.scan(step, beliefs, (symbols.T, counts))
+    if counts is not None:
+        # Exactly 1, where a sum of beliefs is 1 only to rounding; a NaN stays.
+        chances = jnp.where(counts | jnp.isnan(chances), chances, 1)
     return beliefs, jnp.where(chances == 0, -jnp.inf, safe_log(chances)).sum(0)

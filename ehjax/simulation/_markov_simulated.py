@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ehjax.channels._batching import Channel, each_q, kernel_shape
+from ehjax.channels._batching import Channel, check_channel, each_q, kernel_shape
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 from ehjax.channels._source import MarkovSource, source_shape
 from ehjax.core._checks import tolerance, whole_number
@@ -18,8 +18,14 @@ from ehjax.core._entropy import LN2
 from ehjax.core._optimize import MAX_STEPS, ascend, has_levelled_off
 from ehjax.core._precision import prefer_float64
 from ehjax.core._result import Result
+from ehjax.core._slopes import refuse_derivative
 from ehjax.simulation._hidden_chain import build_model, measure_mixing
-from ehjax.simulation._information_rate import DEFAULT_SAMPLES, plan_chains, simulate
+from ehjax.simulation._information_rate import (
+    DEFAULT_SAMPLES,
+    plan_chains,
+    simulate,
+    student_quantile,
+)
 from ehjax.simulation._models import refuse_if_start_matters, step_entries
 from ehjax.simulation._rate_gradient import rate_gradient
 from ehjax.simulation._sampling import BLOCK, seeds
@@ -53,7 +59,7 @@ def simulated_markov_rate(
     """Climb the simulated rate of a Markov source, then estimate it again on fresh samples.
 
     Args:
-        channel: Any channel. With an array q, every q is simulated from the same key.
+        channel: Any channel. A batch of channels is simulated from the same key.
         order: How many past inputs the next one depends on.
         key: A JAX random key, which fixes the result.
         tol: The width in bits that the 99.9% interval should have, at most.
@@ -66,6 +72,7 @@ def simulated_markov_rate(
         maximum up to noise. `converged` is false if the search was still climbing, or `tol` was
         missed.
     """
+    channel = check_channel(channel)
     shape = kernel_shape(channel)
     entries = step_entries(source_shape(shape[1], order)[0], shape)
     chains, blocks = plan_chains(entries, samples)
@@ -79,7 +86,7 @@ def simulated_markov_rate(
     if tol is not None:
         pilot = simulate(fixed, source, pilot_seed, chains, blocks)
         # Half as much again, since the pilot's own width is only an estimate.
-        extra = 1.5 * (2 * (pilot.upper - pilot.value) / tol) ** 2
+        extra = 1.5 * (2 * student_quantile(chains - 1) * pilot.stderr / tol) ** 2
         blocks = jnp.ceil(blocks * jnp.clip(jnp.nan_to_num(extra), 1, MOST_EXTRA_SAMPLES))
         blocks = blocks.astype(int)
     final = simulate(channel, source, final_seed, chains, blocks)
@@ -91,7 +98,7 @@ def simulated_markov_rate(
         upper=final.upper,
         stderr=final.stderr,
         converged=final.converged & levelled & narrow,
-        params={"source": source},
+        params=refuse_derivative({"source": source}, channel),
     )
 
 
@@ -131,7 +138,7 @@ def _first_guess(channel: Channel) -> Float[Array, " u"]:
     levels_used = (channel.strategies[..., None] == np.arange(1, channel.alphabet)).sum(1)
     eager = np.eye(len(levels_used))[levels_used.argmax(0)].mean(0)
     # A source that hardly ever sends mixes slowly, so rarer pulses are left to the search.
-    income = jnp.where(channel.q == 0, 1, channel.q * channel.harvest_size)
+    income = jnp.where(channel.q == 0, 1, channel.mean_harvest)
     sending = jnp.clip(income, 0.01, 1 - 1 / channel.alphabet)
     return (sending * (eager + _EXPLORING / eager.size)).at[0].add(1 - sending)
 

@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ehjax.channels._batching import Channel, grid_shape, kernel_shape
+from ehjax.channels._batching import Channel, check_channel, grid_shape, kernel_shape
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
-from ehjax.channels._source import check_source
+from ehjax.channels._source import MarkovSource, check_source
 from ehjax.core._checks import has_known_nan, known_value, within_limit
 from ehjax.simulation._hidden_chain import MAX_MIXING_STEPS, build_model, measure_mixing
 
 MAX_STEP_ENTRIES = 2**19
+MAX_BATCH_ENTRIES = 2**28
 
 _INSIDE = 1e-6
 
@@ -27,11 +28,12 @@ def step_entries(histories: int, kernel_shape: tuple[int, ...]) -> int:
     return shape[0] * states * outputs
 
 
-def check_model(channel: Channel, source: Any) -> int:
-    """Refuse a source that does not fit the channel; give the entries that one step needs."""
+def check_model(channel: Channel, source: Any) -> tuple[Channel, MarkovSource, int]:
+    """Checked copies of a channel and a source that fits it, and the entries that a step needs."""
+    channel = check_channel(channel)
     shape = kernel_shape(channel)
-    check_source(source, shape[1], grid_shape(channel))
-    return step_entries(source.probs.shape[-2], shape)
+    source = check_source(source, shape[1], grid_shape(channel))
+    return channel, source, step_entries(source.probs.shape[-2], shape)
 
 
 def kernel_for_slopes(channel: Channel) -> Float[Array, "s u y s"]:
@@ -61,6 +63,7 @@ def refuse_if_start_matters(values: Float[Array, "..."], probs: Float[Array, "*q
 
 
 @jax.jit
+@jax.default_matmul_precision("highest")
 def _forget(sources: Float[Array, "n h u"]) -> Bool[Array, " n"]:
     stateless = jnp.ones((1, sources.shape[-1], 1, 1))
     return jax.lax.map(lambda probs: measure_mixing(build_model(probs, stateless)).forgets, sources)

@@ -68,6 +68,16 @@ def test_simulated_transitions_follow_the_kernel(settings):
     assert trace.harvests.mean() == pytest.approx(0.4, abs=0.015)
 
 
+def test_a_harvest_process_gives_the_levels_that_the_kernel_predicts():
+    process = ehjax.HarvestProcess([[0.9, 0.1, 0], [0.1, 0.3, 0.6]], [[0.9, 0.1], [0.3, 0.7]])
+    channel = Channel(0.7, battery=3, harvest=process, discharge=0.1)
+    trace = jax.device_get(ehjax.simulate_battery(channel, GREEDY, SLOTS, key=KEY))
+    moves = np.asarray(channel.kernel)[:, -1].sum(1)  # the last strategy is the greedy one
+    levels = np.linalg.matrix_power(moves, 500)[0].reshape(4, 2).sum(1)
+    np.testing.assert_allclose(np.bincount(trace.levels) / SLOTS, levels, atol=0.012)
+    assert trace.harvests.mean() == pytest.approx(0.7 * (0.75 * 0.1 + 0.25 * 1.5), abs=0.015)
+
+
 def test_a_grid_agrees_with_jit_and_vmap():
     def outputs(q):
         return ehjax.simulate_battery(Channel(q), GREEDY, 50, key=KEY).outputs

@@ -109,6 +109,33 @@ def test_memory_does_not_grow_with_the_samples():
     assert largest_array(10**11) < 10**6
 
 
+@pytest.mark.long
+def test_float32_matrix_products_ask_for_full_precision():
+    def products(jaxpr):
+        for equation in jaxpr.eqns:
+            if equation.primitive.name == "dot_general":
+                yield equation.params["precision"]
+            for inner in jaxprs_in_params(equation.params):
+                yield from products(inner)
+
+    def bits(q):
+        channel = Channel(q, discharge=q / 2)
+        outputs = ehjax.simulate_channel(channel, UNIFORM, 64, key=KEY).outputs
+        rate = ehjax.information_rate(channel, UNIFORM, key=KEY).value
+        return rate + ehjax.log_likelihood(channel, UNIFORM, outputs)
+
+    with jax.enable_x64(False):
+        precisions = set(products(jax.make_jaxpr(jax.grad(bits))(0.5).jaxpr))
+    assert precisions == {(jax.lax.Precision.HIGHEST,) * 2}
+
+
+def test_the_interval_holds_only_possible_rates():
+    result = ehjax.information_rate(Channel(1), UNIFORM, key=KEY)
+    assert result.lower < result.upper == 1
+    result = ehjax.information_rate(Channel(0), UNIFORM, key=KEY)
+    assert 0 == result.lower < result.upper
+
+
 def test_random_bits_are_those_of_jax():
     seed, counts = jnp.array([7, 2**31], jnp.uint32), jnp.arange(10, dtype=jnp.uint32)
     ours = jnp.concatenate(jax.jit(threefry)(seed, counts[:5], counts[5:]))

@@ -49,6 +49,16 @@ def test_an_unfinished_search_is_reported_and_x64_may_be_off():
     assert result.value.dtype == np.float64 and not result.converged
 
 
+@pytest.mark.long
+def test_the_source_found_refuses_a_derivative():
+    def attempt(q):
+        result = ehjax.markov_rate(Channel(q), method="simulate", steps=2, samples=2**10)
+        return result.params["source"].probs[0, 1]
+
+    with pytest.raises(ValueError, match="no derivative"):
+        jax.make_jaxpr(jax.grad(attempt))(0.5)
+
+
 @pytest.mark.parametrize(
     ("channel", "options", "message"),
     [

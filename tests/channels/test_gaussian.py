@@ -1,0 +1,87 @@
+import jax
+import numpy as np
+import pytest
+
+from ehjax import gaussian_noise
+
+
+def information(law, matrix):
+    matrix = np.asarray(matrix)
+    ratio = np.divide(matrix, law @ matrix, out=np.ones_like(matrix), where=matrix > 0)
+    return law @ (matrix * np.log2(ratio)).sum(1)
+
+
+def continuous_information(law, points, sigma):
+    """By the trapezoid rule around each point, which converges geometrically."""
+    z = np.linspace(-12, 12, 4801)
+    weights = np.exp(-(z**2) / 2) / np.exp(-(z**2) / 2).sum()
+    gaps = np.subtract.outer(points, points)[..., None] / sigma
+    mixture = np.logaddexp.reduce(np.log(law)[:, None] - gaps * z - gaps**2 / 2, axis=1)
+    return -law @ mixture @ weights / np.log(2)
+
+
+@pytest.mark.parametrize("sigma", [1e-3, 0.15, 0.5, 1, 10, 1e3])
+@pytest.mark.parametrize("points", [[-1.0, 1.0], [3.0, 1.5]])
+def test_the_two_channels_enclose_the_continuous_one_under_any_input_law(points, sigma):
+    for law in (np.array([0.5, 0.5]), np.array([0.97, 0.03])):
+        worse, better = (information(law, gaussian_noise(points, sigma, 64, b)) for b in (0, 1))
+        assert worse - 1e-14 <= continuous_information(law, points, sigma) <= better + 1e-14
+        assert better - worse < 1e-3
+
+
+def test_both_errors_fall_like_the_square_of_the_bins():
+    errors = np.array(
+        [
+            [information(np.full(2, 0.5), gaussian_noise([-1, 1], 1, bins, b)) for b in (0, 1)]
+            for bins in (64, 256)
+        ]
+    )
+    errors -= 0.4859442  # Smith (1971)
+    assert (errors[0] / errors[1] > 15).all() and errors[1, 0] < 0 < errors[1, 1] < 2e-5
+
+
+def test_many_points_approach_the_continuous_channel_from_below():
+    points, law = np.array([-3, -0.5, 0, 2.5]), np.array([0.4, 0.1, 0.2, 0.3])
+    loss = continuous_information(law, points, 0.8) - information(
+        law, gaussian_noise(points, 0.8, 256)
+    )
+    assert 0 < loss < 2e-4
+
+
+@pytest.mark.parametrize("better", [False, True])
+@pytest.mark.parametrize(("points", "sigma"), [([1, 1], 1), ([0, 1], 1e-12), ([0, 1], 1e12)])
+def test_extremes_are_still_noise_matrices(points, sigma, better):
+    matrix = np.asarray(gaussian_noise(points, sigma, 64, better))
+    assert (matrix >= 0).all()
+    np.testing.assert_allclose(matrix.sum(1), 1, rtol=1e-12)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("better", [False, True])
+def test_slopes_against_differences_and_a_batch_against_its_members(better):
+    def matrix(settings):
+        return gaussian_noise(settings[:2], settings[2], 64, better)
+
+    at = np.array([1.3, -0.2, 0.7])
+    differences = [(matrix(at + step) - matrix(at - step)) / 2e-6 for step in 1e-6 * np.eye(3)]
+    slopes = jax.jit(jax.jacrev(matrix))(at)
+    np.testing.assert_allclose(slopes, np.stack(differences, -1), atol=1e-7)
+    np.testing.assert_allclose(gaussian_noise(at[:2], [2, 0.7], 64, better)[1], matrix(at))
+    assert np.isnan(jax.jit(matrix)(-at)).all()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (([0, 1], 0), "sigma must be positive and finite, got 0"),
+        (([0, np.nan], 1), "points must be finite"),
+        (([0, 1j], 1), "real numbers"),
+        ((1, 1), "at least two amplitudes"),
+        (([0, 1], 1, 1), "bins must be a whole number from 2"),
+        (([0, 1, 2], 1, 8, True), "exactly two points"),
+        ((np.arange(1000), 1, 2**16), "past the limit"),
+    ],
+)
+def test_bad_arguments_are_refused(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        gaussian_noise(*arguments)
