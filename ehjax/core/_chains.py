@@ -29,6 +29,27 @@ def has_one_recurrent_class(transitions: Float[Array, "n n"]) -> Bool[Array, ""]
     return reachability(transitions).all(0).any()
 
 
+def lasting_inputs(
+    moves: Float[Array, "s x s"], feasible: Bool[Array, "s x"]
+) -> Bool[Array, "s x"]:
+    """The inputs of a controlled chain that can be used again and again in their state.
+
+    An input after which the chain may never return is used finitely often, on average, by every
+    policy. Removing such inputs can cut further ways back, so this is repeated until none is left.
+    What remains are the maximal end components of a Markov decision process.
+    """
+    possible = moves > 0
+
+    def prune(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        kept, _ = carry
+        returns = reachability((possible & kept[..., None]).any(1)).T
+        return kept & (~possible | returns[:, None]).all(2), kept
+
+    return jax.lax.while_loop(
+        lambda carry: (carry[0] != carry[1]).any(), prune, (feasible, ~feasible)
+    )[0]
+
+
 class LongRun(NamedTuple):
     """A chain seen from its anchors, which are one state of each recurrent class.
 

@@ -53,6 +53,19 @@ def divergences_nats(
     return (rows * (steep_log(rows) - steep_log(reference)[..., None, :])).sum(-1)
 
 
+def fine_divergences_nats(
+    rows: Float[Array, "*batch x y"], reference: Float[Array, "*batch y"]
+) -> Float[Array, "*batch x"]:
+    """The same divergences from terms that are never negative, so a tiny one keeps its digits.
+
+    It is for values, not slopes.
+    """
+    reference = jnp.maximum(reference, jnp.finfo(rows.dtype).tiny)[..., None, :]
+    excess = rows - reference
+    ratio = excess / reference
+    return (rows * jnp.log1p(jnp.where(ratio > -1, ratio, 0)) - excess).sum(-1)
+
+
 def mutual_information_nats(
     input_law: Float[Array, "*batch x"], rows: Float[Array, "*batch x y"]
 ) -> Float[Array, "*batch"]:

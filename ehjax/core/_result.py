@@ -108,6 +108,11 @@ class Result(eqx.Module):
         return [_describe(*row) for row in zip(*columns, strict=True)]
 
 
+def rounding_allowance(size: Float[Array, "..."]) -> Float[Array, "..."]:
+    """What covers the rounding of a sum whose terms have this total size."""
+    return _ROUNDING * jnp.finfo(size.dtype).eps * size
+
+
 def bracket(
     lower: Float[Array, "*q"],
     upper: Float[Array, "*q"],
@@ -138,8 +143,8 @@ def bracket(
     eps = jnp.finfo(low.dtype).eps
     size = jnp.nan_to_num(jnp.abs(low), posinf=0.0) + jnp.abs(magnitude)
     least, most = (-jnp.inf, jnp.inf) if ceiling is None else (0.0, ceiling)
-    low = jnp.maximum(low - _ROUNDING * eps * size, least)
-    high = jnp.minimum(high + _ROUNDING * eps * size, most)
+    low = jnp.maximum(low - rounding_allowance(size), least)
+    high = jnp.minimum(high + rounding_allowance(size), most)
     # The ends come from different sums, which rounding can still leave a hair out of order.
     by_a_hair = (low > high) & (low - high <= _HAIR * eps * (1 + size))
     low, high = (

@@ -11,6 +11,7 @@ from ehjax.core._result import Result
 from ehjax.exact._capacity import unit_battery_capacity
 from ehjax.finite_state._effort import EFFORTS
 from ehjax.methods._general import general_capacity
+from ehjax.methods._memoryless import is_memoryless, memoryless_capacity
 
 
 @require_float64
@@ -47,6 +48,8 @@ def capacity(
     sizes = EFFORTS[whole_number(effort, "effort", 0, len(EFFORTS) - 1)]
     feedback = flag(feedback, "feedback")
     tol = None if tol is None else tolerance(tol)
+    if is_memoryless(channel):
+        return memoryless_capacity(channel, tol=1e-9 if tol is None else tol)
     if unit_battery_obstacle(channel):
         key = jax.random.key(0) if key is None else key
         return general_capacity(channel, feedback=feedback, effort=sizes, tol=tol, key=key)

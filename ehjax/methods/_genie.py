@@ -1,32 +1,35 @@
 """The genie bound: the receiver is told the state."""
 
+import math
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
-from ehjax.channels._batching import Channel, over_q
-from ehjax.channels._end_points import zero_without_energy
-from ehjax.channels._finite_state import FiniteStateChannel
+from ehjax.channels._batching import Channel, check_channel, over_q
+from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
+from ehjax.channels._memoryless import MemorylessChannel
 from ehjax.channels._unit_battery import unit_battery_obstacle
-from ehjax.core._chains import has_one_recurrent_class, stationary_law
 from ehjax.core._checks import tolerance
-from ehjax.core._entropy import LN2, binary_entropy_nats, divergences_nats
+from ehjax.core._entropy import binary_entropy_nats, steep_log
 from ehjax.core._envelope import optimum_bracket
 from ehjax.core._precision import require_float64
 from ehjax.core._ratio import best_rate, newton_step, rate_ceiling
 from ehjax.core._result import Result
-from ehjax.core._simplex import floored_log_softmax
+from ehjax.finite_state._genie_judge import GenieTables, Kernel, judge_genie
+from ehjax.finite_state._genie_search import search_genie
+from ehjax.methods._ceiling import trivial_bits
+from ehjax.methods._memoryless import is_memoryless, memoryless_capacity
 from ehjax.timing._grid import solve_unit_battery
-
-_MAX_STEPS = 5000
 
 
 @require_float64
 def genie_bound(channel: Channel, *, tol: float = 1e-9) -> Result:
     """The capacity if the receiver knew the state: an upper bound, with or without feedback.
 
-    It covers every channel, and does not depend on a chosen set of strategies.
+    It covers every channel, and does not depend on a chosen set of strategies. If the
+    long-run behaviour depends on the first state, it is the bound for the best first state.
 
     Args:
         channel: Any channel.
@@ -35,7 +38,13 @@ def genie_bound(channel: Channel, *, tol: float = 1e-9) -> Result:
     Returns:
         `params["p_x"][s, x]` is the best law of the input in each state.
     """
-    if isinstance(channel, FiniteStateChannel) or unit_battery_obstacle(channel):
+    channel = check_channel(channel)
+    if is_memoryless(channel):
+        result = memoryless_capacity(channel, tol=tol, quote="upper")
+        if not isinstance(channel, MemorylessChannel):
+            return result
+        return eqx.tree_at(lambda r: r.params["p_x"], result, replace_fn=lambda p: p[..., None, :])
+    if not isinstance(channel, EnergyHarvestingChannel) or unit_battery_obstacle(channel):
         return _any_channel(channel, tolerance(tol))
     return solve_unit_battery(
         _unit_battery, channel, tol, finite_slope_at=(1,), alphabet=channel.alphabet
@@ -60,70 +69,49 @@ def _unit_battery(q: Array, m: Array, tol: Array, *, alphabet: int) -> Result:
         quote="upper",
         tol=tol,
         params={"p_x": jnp.stack([jnp.eye(1, alphabet)[0], charged])},
+        ceiling=math.log2(alphabet),
+    )
+
+
+@jax.jit
+def genie_tables(channel: Channel) -> GenieTables:
+    """The tables that prove the genie bound on `channel.input_kernel`, in nats, for a proof."""
+    return over_q(
+        lambda single: search_genie(single.input_kernel, jnp.asarray(single.feasible)), channel
     )
 
 
 @jax.jit
 def _any_channel(channel: Channel, tol: Float[Array, ""]) -> Result:
     def solve(single: Channel) -> Result:
-        if isinstance(single, FiniteStateChannel):
-            return _policy_iteration(single.kernel, np.ones(single.kernel.shape[:2], bool), tol)
-        return _policy_iteration(single.input_kernel, single.feasible, tol)
+        kernel, feasible = single.input_kernel, jnp.asarray(single.feasible)
+        states, inputs, outputs, _ = kernel.shape
+        fixed = jax.lax.stop_gradient(kernel)
+        tables = search_genie(fixed, feasible)
+        ends = judge_genie(fixed, feasible, tables)
+        return optimum_bracket(
+            ends.lower,
+            ends.upper,
+            slope_of=(_slopes(fixed, tables, ends.states) * kernel).sum(),
+            quote="upper",
+            tol=tol,
+            params={"p_x": tables.policy},
+            magnitude=1 + math.log(inputs),
+            ceiling=trivial_bits(single, min(inputs, outputs * states)),
+        )
 
-    return over_q(lambda single: zero_without_energy(solve, single), channel)
+    return over_q(solve, channel)
 
 
-def _policy_iteration(kernel: Float[Array, "s x y s"], feasible: np.ndarray, tol: Array) -> Result:
-    """Solve gain + v(s) = max over p(x) of I(X; Y, S′ | s) + E v(S′).
+def _slopes(kernel: Kernel, tables: GenieTables, states: Float[Array, " s"]) -> Kernel:
+    """The derivative of the gain in each entry of the kernel, at a fixed policy.
 
-    For any p and v, the worst state's mean advantage is a lower bound on the gain, and the best
-    advantage of any input is an upper bound.
+    A move that no input can make is taken to open for all inputs alike, revealing no more than
+    the output beside it does.
     """
-    states, inputs = feasible.shape
-    fixed = jax.lax.stop_gradient(kernel)
-    identity = jnp.eye(states)
-    unique = has_one_recurrent_class(fixed.sum((1, 2)))
-
-    def advantages(kernel: Array, law: Array, values: Array) -> Array:
-        rows = kernel.reshape(states, inputs, -1)
-        information = divergences_nats(rows, jnp.einsum("sx,sxo->so", law, rows))
-        return information + kernel.sum(2) @ values - values[:, None]
-
-    def transitions(law: Array) -> Array:
-        return jnp.einsum("sx,sxyt->st", law, fixed)
-
-    def law_of(log_law: Array) -> Array:
-        return jnp.where(feasible, jnp.exp(log_law), 0.0)
-
-    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        log_law, values, gains, _, count = carry
-        log_law = floored_log_softmax(jnp.where(feasible, log_law + gains, -jnp.inf))
-        law = law_of(log_law)
-        residual = (law * advantages(fixed, law, values)).sum(1)
-        # Several recurrent classes make the evaluation singular; damped value iteration is not.
-        evaluation = jnp.where(unique, identity - transitions(law) + 1 / states, 2 * identity)
-        values = values + jnp.linalg.solve(evaluation, residual)
-        values = values - values.mean()
-        gains = advantages(fixed, law, values)
-        ends = jnp.stack([(law * gains).sum(1).min(), gains.max(initial=0, where=feasible)])
-        return log_law, values, gains, ends, count + 1
-
-    def unfinished(carry: tuple[Array, ...]) -> Array:
-        lower, upper = carry[3]
-        # Aim below the tolerance, so that the slope at this optimiser is accurate too.
-        return (upper - lower > jnp.minimum(tol, 1e-9) * LN2 / 2) & (carry[4] < _MAX_STEPS)
-
-    zeros = jnp.zeros(feasible.shape)
-    start = (zeros, jnp.zeros(states), zeros, jnp.array([0.0, jnp.inf]), jnp.asarray(0))
-    log_law, values, _, (lower, upper), _ = jax.lax.while_loop(unfinished, step, start)
-    law = law_of(log_law)
-    visits = stationary_law(transitions(law), unique)
-    return optimum_bracket(
-        jnp.maximum(lower, 0),
-        upper,
-        slope_of=visits @ (law * advantages(kernel, law, values)).sum(1),
-        quote="upper",
-        tol=tol,
-        params={"p_x": law},
-        magnitude=jnp.abs(values).max(),
-    )
+    policy, outcomes, values = tables
+    of_output = steep_log(kernel.sum(3)) - steep_log(outcomes.sum(2))[:, None]
+    of_outcome = steep_log(kernel) - steep_log(outcomes)[:, None]
+    surprise = jnp.where(outcomes[:, None] > 0, of_outcome, of_output[..., None])
+    gained = (values[:, None, :] - values[:, :, None]).sum(0)
+    return (states[:, None] * policy)[..., None, None] * (surprise + gained[:, None, None])

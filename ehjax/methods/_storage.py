@@ -1,21 +1,26 @@
 """The capacities with no battery and with an unlimited one."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ehjax.channels._batching import Channel, check_channel, over_q
-from ehjax.channels._end_points import zero_without_energy
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 from ehjax.channels._finite_state import MAX_KERNEL_ENTRIES
-from ehjax.channels._unit_battery import has_unit_costs, is_noiseless, is_zero
+from ehjax.channels._unit_battery import has_independent_harvests, has_unit_costs, is_noiseless
 from ehjax.core._checks import tolerance, within_limit
-from ehjax.core._entropy import LN2, binary_entropy_nats, divergences_nats
+from ehjax.core._entropy import binary_entropy_nats
 from ehjax.core._envelope import optimum_bracket
 from ehjax.core._precision import require_float64
 from ehjax.core._result import Result
-from ehjax.core._simplex import maximize_on_simplex
+from ehjax.core._slopes import opened
+from ehjax.finite_state._memoryless_judge import Budget, MemorylessTables
+from ehjax.finite_state._memoryless_search import search_memoryless
+from ehjax.methods._ceiling import trivial_bits
+from ehjax.methods._memoryless import Quote, matrix_capacity
 from ehjax.timing._grid import solve_unit_battery
 
 
@@ -23,22 +28,23 @@ from ehjax.timing._grid import solve_unit_battery
 def zero_storage_capacity(channel: Channel, *, tol: float = 1e-9) -> Result:
     """The capacity if each harvest had to be spent in its own slot, or be lost.
 
-    It keeps the channel's alphabet, noise, costs and harvest size, and ignores its battery.
+    It keeps the channel's alphabet, noise, costs and law of harvests, and ignores its battery.
 
     Args:
         channel: An energy-harvesting channel with independent harvests.
         tol: The bracket width wanted, in bits.
 
     Returns:
-        `params["p_u"]` is the best law on the strategies "send x after a harvest".
+        `params["p_u"]` is the best law on the strategies "send x after a harvest". In general a
+        strategy picks a symbol for each size of harvest, and the largest size varies fastest.
     """
     channel = _require_harvesting(channel, "zero_storage_capacity")
-    if not is_zero(channel.burstiness):
+    if not has_independent_harvests(channel):
         raise ValueError(
-            "zero_storage_capacity does not cover bursty harvests; use capacity on the channel "
-            "with battery=0 and harvest_first=True"
+            "zero_storage_capacity does not cover Markov modes or bursty harvests; use capacity "
+            "on the channel with battery=0 and harvest_first=True"
         )
-    if is_noiseless(channel) and has_unit_costs(channel):
+    if _has_closed_forms(channel):
         return solve_unit_battery(
             _noiseless_zero_storage, channel, tol, finite_slope_at=(0,), alphabet=channel.alphabet
         )
@@ -50,7 +56,7 @@ def infinite_storage_capacity(channel: Channel, *, tol: float = 1e-9) -> Result:
     """The capacity with an unlimited battery that does not leak: only mean energy is limited.
 
     It keeps the channel's alphabet, noise, costs and mean harvest, and bounds its capacity from
-    above, with or without feedback.
+    above, with or without feedback. The `value` is therefore the upper end.
 
     Args:
         channel: An energy-harvesting channel.
@@ -60,7 +66,7 @@ def infinite_storage_capacity(channel: Channel, *, tol: float = 1e-9) -> Result:
         `params["p_x"]` is the best law of the input symbol.
     """
     channel = _require_harvesting(channel, "infinite_storage_capacity")
-    if is_noiseless(channel) and has_unit_costs(channel):
+    if _has_closed_forms(channel):
         return solve_unit_battery(
             _noiseless_infinite_storage,
             channel,
@@ -73,16 +79,30 @@ def infinite_storage_capacity(channel: Channel, *, tol: float = 1e-9) -> Result:
 
 
 def _require_harvesting(channel: Channel, name: str) -> EnergyHarvestingChannel:
-    check_channel(channel)
+    channel = check_channel(channel)
     if not isinstance(channel, EnergyHarvestingChannel):
-        raise ValueError(f"{name} needs a battery, which a FiniteStateChannel lacks; use capacity")
+        kind = type(channel).__name__
+        raise ValueError(f"{name} needs a battery, which a {kind} lacks; use capacity")
     return channel
 
 
-def _closed_form(nats: Array, tol: Array, name: str, send: Array, alphabet: int) -> Result:
+def _has_closed_forms(channel: EnergyHarvestingChannel) -> bool:
+    return is_noiseless(channel) and has_unit_costs(channel) and channel.harvest is None
+
+
+def _closed_form(
+    nats: Array, tol: Array, quote: Quote, law_name: str, send: Array, alphabet: int
+) -> Result:
     law = jnp.full(alphabet, send / (alphabet - 1)).at[0].set(1 - send)
     return optimum_bracket(
-        nats, nats, slope_of=nats, quote="lower", tol=tol, params={name: law}, magnitude=nats
+        nats,
+        nats,
+        slope_of=nats,
+        quote=quote,
+        tol=tol,
+        params={law_name: law},
+        magnitude=nats,
+        ceiling=math.log2(alphabet),
     )
 
 
@@ -92,60 +112,72 @@ def _noiseless_zero_storage(q: Array, m: Array, tol: Array, *, alphabet: int) ->
     attempt = jax.lax.stop_gradient(jnp.minimum(odds_over_q / (1 + q * odds_over_q), 1))
     sent = attempt * q
     nats = binary_entropy_nats(sent) - attempt * binary_entropy_nats(q) + sent * jnp.log(m)
-    return _closed_form(nats, tol, "p_u", attempt, alphabet)
+    return _closed_form(nats, tol, "lower", "p_u", attempt, alphabet)
 
 
 def _noiseless_infinite_storage(
     q: Array, m: Array, tol: Array, *, alphabet: int, harvest_size: int
 ) -> Result:
     send = jnp.minimum(q * harvest_size, m / (m + 1))
-    return _closed_form(binary_entropy_nats(send) + send * jnp.log(m), tol, "p_x", send, alphabet)
+    nats = binary_entropy_nats(send) + send * jnp.log(m)
+    return _closed_form(nats, tol, "upper", "p_x", send, alphabet)
 
 
 @jax.jit
 def _any_zero_storage(channel: EnergyHarvestingChannel, tol: Float[Array, ""]) -> Result:
-    costs, noise = np.array(channel.costs), _noise_matrix(channel)
-    without_harvest, with_harvest = noise[costs == 0], noise[costs <= channel.harvest_size]
-    within_limit((len(without_harvest), *with_harvest.shape), MAX_KERNEL_ENTRIES, "the kernel")
+    """The harvest is a state known causally, so the inputs are Shannon's strategies."""
 
     def solve(single: EnergyHarvestingChannel) -> Result:
-        rows = (1 - single.q) * without_harvest[:, None] + single.q * with_harvest
-        return _memoryless_capacity(rows.reshape(-1, noise.shape[1]), None, tol, "p_u")
+        noise = _noise_matrix(single)
+        chances, affordable = _harvest_classes(single)
+        shape = (*affordable.sum(1).tolist(), noise.shape[1])
+        within_limit(shape, MAX_KERNEL_ENTRIES, "the matrix of strategies")
+        rows = jnp.zeros((1, noise.shape[1]))
+        for chance, symbols in zip(chances, affordable, strict=True):
+            rows = (rows[:, None] + chance * noise[symbols]).reshape(-1, noise.shape[1])
+        ceiling = trivial_bits(single, single.alphabet)
+        return matrix_capacity(rows, None, tol, law_name="p_u", ceiling=ceiling)
 
-    return over_q(lambda single: zero_without_energy(solve, single), channel)
+    return over_q(solve, channel)
+
+
+def _harvest_classes(
+    channel: EnergyHarvestingChannel,
+) -> tuple[Float[Array, " size"], Bool[np.ndarray, "size x"]]:
+    """The chance of each size of harvest, and the symbols it pays for.
+
+    The sizes of a harvest process that pay for the same symbols are merged.
+    """
+    captured, missed = opened(channel.q), opened(1 - channel.q)
+    if channel.harvest is None:
+        sizes = np.array([0, channel.harvest_size])
+        return jnp.stack([missed, captured]), sizes[:, None] >= channel.costs
+    law = (captured * channel.harvest.law).at[0].add(missed)
+    sizes = np.array(sorted({cost for cost in channel.costs if cost < len(law)}))
+    merged = np.searchsorted(sizes, np.arange(len(law)), side="right") - 1
+    return jnp.zeros(len(sizes)).at[merged].add(law), sizes[:, None] >= channel.costs
+
+
+@jax.jit
+def infinite_storage_tables(channel: EnergyHarvestingChannel) -> MemorylessTables:
+    """The tables that prove the infinite-storage bound, in nats, for a proof."""
+    return over_q(lambda single: search_memoryless(*_mean_energy_problem(single)), channel)
 
 
 @jax.jit
 def _any_infinite_storage(channel: EnergyHarvestingChannel, tol: Float[Array, ""]) -> Result:
     def solve(single: EnergyHarvestingChannel) -> Result:
-        budget = jnp.array(single.costs, dtype=float), single.q * single.harvest_size
-        return _memoryless_capacity(_noise_matrix(single), budget, tol, "p_x")
+        ceiling = trivial_bits(single, single.alphabet)
+        result = matrix_capacity(*_mean_energy_problem(single), tol, quote="upper", ceiling=ceiling)
+        del result.params["multiplier"]  # the closed forms have none
+        return result
 
-    return over_q(lambda single: zero_without_energy(solve, single), channel)
+    return over_q(solve, channel)
+
+
+def _mean_energy_problem(channel: EnergyHarvestingChannel) -> tuple[Float[Array, "x y"], Budget]:
+    return _noise_matrix(channel), Budget(jnp.array(channel.costs, float), channel.mean_harvest)
 
 
 def _noise_matrix(channel: EnergyHarvestingChannel) -> Float[Array, "x y"]:
     return jnp.eye(channel.alphabet) if channel.noise is None else channel.noise
-
-
-def _memoryless_capacity(
-    rows: Float[Array, "x y"], budget: tuple[Array, Array] | None, tol: Array, name: str
-) -> Result:
-    fixed_rows, fixed_budget = jax.lax.stop_gradient((rows, budget))
-    law, price, gap = maximize_on_simplex(
-        lambda law: divergences_nats(fixed_rows, law @ fixed_rows),
-        len(rows),
-        jnp.minimum(tol, 1e-11) * LN2 / 2,
-        fixed_budget,
-    )
-    information = law @ divergences_nats(rows, law @ rows)
-    lagrangian = information + (0 if budget is None else price * budget[1])
-    return optimum_bracket(
-        information,
-        information + gap,
-        slope_of=lagrangian,
-        quote="lower",
-        tol=tol,
-        params={name: law},
-        magnitude=1.0,
-    )

@@ -1,0 +1,77 @@
+"""What a policy, a test law and a table of values prove about the genie bound.
+
+The genie tells the receiver the state. With K = p(y, s′ | x, s), the bound is the most that the
+long-run mean of I(X; Y, S′ | s) can be, over all policies p(x | s) and first states.
+
+Below it lies that mean in any recurrent class of any policy. Above it lies, for any test law
+r(y, s′ | s) and any values v, the largest advantage
+
+    D(K(· | x, s) ‖ r(· | s)) + E[v(S′) − v(s) | x, s]
+
+of an input that can be used again and again, since the values cancel along every path.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ehjax.core._chains import lasting_inputs, long_run
+from ehjax.core._entropy import fine_divergences_nats
+from ehjax.core._reductions import strict_max
+from ehjax.core._result import rounding_allowance
+
+Kernel = Float[Array, "s x y s"]
+
+
+class GenieTables(NamedTuple):
+    """v is the sum of the two rows of `values`: on a slow chain, one float has too few digits."""
+
+    policy: Float[Array, "s x"]
+    test_law: Float[Array, "s y s"]
+    values: Float[Array, "2 s"]
+
+
+class GenieEnds(NamedTuple):
+    """Both ends in nats, and the long-run law of the state that attains the lower."""
+
+    lower: Float[Array, ""]
+    upper: Float[Array, ""]
+    states: Float[Array, " s"]
+
+
+def judge_genie(kernel: Kernel, feasible: Bool[Array, "s x"], tables: GenieTables) -> GenieEnds:
+    """Evaluate both sides. The laws need only be non-negative."""
+    policy = jnp.where(feasible, tables.policy, 0)
+    policy = policy / policy.sum(1, keepdims=True)
+    outcomes = outcome_law(kernel, policy)
+    class_laws = long_run(outcomes.sum(1)).laws
+    rates = class_laws @ (policy * divergences(kernel, outcomes)).sum(1)
+
+    moves = kernel.sum(2)
+    test_law = tables.test_law / tables.test_law.sum((1, 2), keepdims=True)
+    drift, rounding = drifts(moves, tables.values)
+    advantages = divergences(kernel, test_law) + drift + rounding
+    return GenieEnds(
+        lower=strict_max(rates),
+        upper=strict_max(advantages, where=lasting_inputs(moves, feasible)),
+        states=class_laws[jnp.where(class_laws.any(1), rates, -1).argmax()],
+    )
+
+
+def outcome_law(kernel: Kernel, policy: Float[Array, "s x"]) -> Float[Array, "s y s"]:
+    """p(y, s′ | s) under a policy."""
+    return (policy[..., None, None] * kernel).sum(1)
+
+
+def divergences(kernel: Kernel, test_law: Float[Array, "s y s"]) -> Float[Array, "s x"]:
+    states, inputs = kernel.shape[:2]
+    return fine_divergences_nats(kernel.reshape(states, inputs, -1), test_law.reshape(states, -1))
+
+
+def drifts(
+    moves: Float[Array, "s x s"], values: Float[Array, "2 s"]
+) -> tuple[Float[Array, "s x"], Float[Array, "s x"]]:
+    """E[v(S′) − v(s) | x, s], and an allowance for its rounding."""
+    terms = moves * (values[:, None, :] - values[:, :, None])[:, :, None]
+    return terms.sum((0, 3)), rounding_allowance(jnp.abs(terms).sum((0, 3)))

@@ -1,0 +1,82 @@
+"""The capacity of a memoryless channel, with or without a cost budget."""
+
+import functools
+import math
+from typing import Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from ehjax.channels._batching import Channel, check_channel, kernel_shape, over_q
+from ehjax.channels._finite_state import FiniteStateChannel
+from ehjax.channels._memoryless import MemorylessChannel
+from ehjax.core._checks import tolerance
+from ehjax.core._entropy import mutual_information_nats
+from ehjax.core._envelope import optimum_bracket
+from ehjax.core._result import Result
+from ehjax.finite_state._memoryless_judge import Budget, judge_memoryless
+from ehjax.finite_state._memoryless_search import search_memoryless
+
+Quote = Literal["lower", "upper"]
+
+
+def is_memoryless(channel: Channel) -> bool:
+    """Whether this is a `MemorylessChannel` or a kernel with one state."""
+    if isinstance(channel, FiniteStateChannel):
+        return kernel_shape(channel)[0] == 1
+    return isinstance(channel, MemorylessChannel)
+
+
+def memoryless_capacity(channel: Channel, *, tol: float = 1e-9, quote: Quote = "lower") -> Result:
+    """The capacity of a channel that `is_memoryless`, which feedback does not raise.
+
+    `params["p_x"]` is the best input law; for a kernel it has an axis for the one state. With a
+    budget, `params["multiplier"]` is the slope in it, in bits per unit of cost. Call it in float64.
+    """
+    result = _over_grid(check_channel(channel), tolerance(tol), quote)
+    if isinstance(channel, MemorylessChannel):
+        return result
+    return eqx.tree_at(lambda r: r.params["p_x"], result, replace_fn=lambda p: p[..., None, :])
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _over_grid(channel: Channel, tol: Float[Array, ""], quote: Quote) -> Result:
+    def solve(single: Channel) -> Result:
+        if not isinstance(single, MemorylessChannel):
+            return matrix_capacity(single.kernel[0, :, :, 0], None, tol, quote=quote)
+        costs, most = single.costs, single.budget
+        budget = None if costs is None or most is None else Budget(costs, most)
+        return matrix_capacity(single.matrix, budget, tol, quote=quote)
+
+    return over_q(solve, channel)
+
+
+def matrix_capacity(
+    rows: Float[Array, "x y"],
+    budget: Budget | None,
+    tol: Float[ArrayLike, ""],
+    *,
+    quote: Quote = "lower",
+    law_name: str = "p_x",
+    ceiling: Float[ArrayLike, ""] = math.inf,
+) -> Result:
+    """The capacity of one matrix, with the slopes of the Lagrangian at the optimum."""
+    fixed = jax.lax.stop_gradient((rows, budget))
+    tables = search_memoryless(*fixed)
+    ends = judge_memoryless(*fixed, tables)
+    lagrangian, params = mutual_information_nats(ends.law, rows), {law_name: ends.law}
+    if budget is not None:
+        lagrangian += tables.multiplier * (budget.most - ends.law @ budget.costs)
+        params["multiplier"] = tables.multiplier / math.log(2)
+    return optimum_bracket(
+        ends.lower,
+        ends.upper,
+        slope_of=lagrangian,
+        quote=quote,
+        tol=tol,
+        params=params,
+        magnitude=ends.magnitude,
+        ceiling=jnp.minimum(ceiling, math.log2(min(rows.shape))),
+    )
