@@ -22,14 +22,38 @@ FUNCTIONS = {
     "simulated markov": (2, ehjax.markov_rate),
     "likelihood": (1, lambda channel: ehjax.log_likelihood(channel, SOURCE, [0, 1] * 64)),
 }
+QUICK = ["genie", "likelihood"]
+BUILDERS = {
+    "memoryless": lambda p: ehjax.capacity(ehjax.MemorylessChannel(ehjax.z_noise(p))),
+    "budget": lambda p: ehjax.capacity(ehjax.MemorylessChannel(ehjax.z_noise(0.1), [0, 1], p)),
+    "gaussian": lambda p: ehjax.mutual_information([0.5, 0.5], ehjax.gaussian_noise([0, 1], p, 8)),
+    "constrained": lambda p: ehjax.genie_bound(
+        ehjax.constrained(ehjax.MemorylessChannel(ehjax.z_noise(p)), ehjax.run_length_graph(1))
+    ),
+    "harvest": lambda p: ehjax.genie_bound(
+        ehjax.EnergyHarvestingChannel(1.0, 2, harvest=ehjax.HarvestProcess([1 - p, p / 2, p / 2]))
+    ),
+}
 
 
-@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize(
+    "name",
+    [name if name in QUICK else pytest.param(name, marks=pytest.mark.long) for name in FUNCTIONS],
+)
 def test_lowers_for_cuda_without_a_host_callback(name):
     battery, function = FUNCTIONS[name]
+    assert_lowers(lambda q: function(ehjax.EnergyHarvestingChannel(q, battery)))
 
-    def value(q):
-        outcome = function(ehjax.EnergyHarvestingChannel(q, battery))
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", BUILDERS)
+def test_other_channels_lower_for_cuda(name):
+    assert_lowers(BUILDERS[name])
+
+
+def assert_lowers(function):
+    def value(parameter):
+        outcome = function(parameter)
         return getattr(outcome, "value", outcome)
 
     program = jax.jit(jax.vmap(jax.value_and_grad(value)))
