@@ -20,6 +20,7 @@ def run(options: argparse.Namespace) -> int:
     if options.out:
         check_writable(options.out)
     configure()
+    options.tol = 1e-9 if options.tol is None else options.tol
     proof = certify(q, alphabet=options.alphabet, tol=options.tol)
     text = json.dumps(proof, allow_nan=False) + "\n"
     if options.out:

@@ -9,6 +9,7 @@ import sys
 from collections.abc import Sequence
 
 from ehjax.cli._parser import parser
+from ehjax.sweeps._progress import stderr_handler
 
 BAD_INPUT = 2
 INTERRUPTED = 130
@@ -22,12 +23,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # during the run and again at exit, would take a quarter of a short command's time.
         gc.set_threshold(200_000)
         atexit.register(gc.freeze)
-    log, handler = logging.getLogger("ehjax"), logging.StreamHandler(sys.stderr)
-    handler.setFormatter(logging.Formatter("ehjax: %(message)s"))
+    log, handler = logging.getLogger("ehjax"), stderr_handler()
+    searches = logging.getLogger("ehjax.progress")
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     try:
         options = parser().parse_args(arguments)
+        searches.setLevel(logging.WARNING if getattr(options, "quiet", False) else logging.INFO)
         status = importlib.import_module(f"ehjax.cli._{options.command}").run(options)
         sys.stdout.flush()
         return status
@@ -43,6 +45,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os._exit(INTERRUPTED)
     finally:
         log.removeHandler(handler)
+        log.setLevel(logging.NOTSET)
+        searches.setLevel(logging.NOTSET)
 
 
 def _cause(error: Exception) -> str:

@@ -1,11 +1,17 @@
 """The commands and their options."""
 
 import argparse
+import difflib
+import itertools
 import re
+import sys
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NoReturn
 
 import ehjax
+from ehjax.channels._variants import SETTINGS as ALL_SETTINGS
+from ehjax.channels._variants import Setting
 from ehjax.reports._formats import FIGURE_FORMATS, FORMATS
 from ehjax.sweeps._grid import parse_number
 from ehjax.sweeps._rates import DEFAULT_RATES, RATES
@@ -21,8 +27,36 @@ class _Parser(argparse.ArgumentParser):
         # So that "--q -0.1,0.5" reaches the check that names the range.
         self._negative_number_matcher = re.compile(r"-(\.?\d|inf|nan)", re.IGNORECASE)
 
+    def parse_known_args(  # pyright: ignore[reportIncompatibleMethodOverride]
+        self, args: Any = None, namespace: Any = None
+    ) -> Any:
+        """Look for a mistyped flag first, or argparse would only miss the one that was meant."""
+        words = sys.argv[1:] if args is None else list(args)
+        commands = [a for a in self._actions if isinstance(a, argparse._SubParsersAction)]
+        for word in itertools.takewhile(lambda word: word != "--", words):
+            if commands and not word.startswith("-"):
+                self._check_known(word, commands[0].choices, "command")
+                break
+            flag = word.partition("=")[0]
+            if re.fullmatch(r"[-–—]+[^\W\d][\w-]*", flag) and not self._is_negative_number(flag):
+                self._check_known(flag, self._option_string_actions, "option")
+        return super().parse_known_args(words, namespace)
+
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message} (see {self.prog} --help)")
+
+    def _is_negative_number(self, word: str) -> bool:
+        return bool(self._negative_number_matcher.match(word))
+
+    def _check_known(self, word: str, known: Iterable[str], kind: str) -> None:
+        if word in known:
+            return
+        by_name = {choice.lstrip("-"): choice for choice in known if choice != "-h"}
+        typed = word.lower().replace("_", "-").lstrip("-–—")
+        close = [name for name in by_name if name.startswith(typed)]
+        close = close or difflib.get_close_matches(typed, by_name, n=1)
+        hint = f"; did you mean {' or '.join(by_name[name] for name in close)}?" if close else ""
+        self.error(f"unknown {kind} {word:.60}{hint}")
 
 
 def parser() -> argparse.ArgumentParser:
@@ -30,10 +64,10 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=f"ehjax {ehjax.__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary, add_options in [
-        ("sweep", "compute rates and bounds over a grid of q", _sweep),
+        ("sweep", "compute rates and bounds over a grid of q and other settings", _sweep),
         ("reproduce", "write the paper's table and figures", _reproduce),
         ("plot", "draw saved JSON or CSV results", _plot),
-        ("certify", "write a proof of the unit-battery capacity", _certify),
+        ("certify", "write a proof of a bracket on the capacity", _certify),
         ("verify", "check such a proof in ball arithmetic", _verify),
     ]:
         add_options(commands.add_parser(name, help=summary, description=summary))
@@ -57,30 +91,30 @@ def _sweep(command: argparse.ArgumentParser) -> None:
         **words,
     )
     add("--tol", type=_number, help="bracket width in bits (default: each rate's own)")
-    add("--seed", type=int, default=0, help="for simulated rates (default: 0)")
-    add("--feedback", action="store_true", help="capacity with feedback")
-    add("--effort", type=int, help="0 to 3; higher tightens a variant's capacity (default: 1)")
+    add("--seed", type=_whole, default=0, help="for simulated rates (default: 0)")
+    _capacity_flags(command)
     add("--format", type=str.lower, choices=list(FORMATS.values()), help="default: table")
     add("--out", type=_path, help=f"a file ending in {', '.join(FORMATS)} (default: print)")
     _quiet(command)
 
     add = command.add_argument_group(
-        "channel", "A number may be a list or a range like --q, and is then swept too."
+        "channel",
+        "A number may be a list, or a range such as 1:4 or 0:0.2:0.05, and is then swept too. "
+        "With --snr-db, brackets on capacities and bounds hold for continuous outputs; those "
+        "marked b are for a receiver that quantises.",
     ).add_argument
-    for name, (default, meaning) in SETTINGS.items():
-        flag = "--" + name.replace("_", "-")
-        if isinstance(default, bool):
-            add(flag, action="store_true", help=meaning)
-        else:
-            metavar = {int: "N", float: "P", str: name.upper()}[type(default)]
-            add(flag, metavar=metavar, help=f"{meaning} (default: {default})", **words)
+    for name, setting in SETTINGS.items():
+        _channel_flag(add, name, setting, **words)
 
     add = command.add_argument_group("long sweeps").add_argument
     add("--checkpoint", type=_path, metavar="DIR", help="default: OUT.checkpoint, given --out")
-    add("--chunk-size", type=int, metavar="N", help="points between saves")
+    add("--chunk-size", type=_whole, metavar="N", help="points between saves")
+    add(
+        "--workers", type=_whole, metavar="N", help="searches at once (default: the cores, up to 8)"
+    )
     add("--coordinator", metavar="HOST:PORT", help="address of process 0, which listens there")
-    add("--num-processes", type=int, metavar="N", help="how many run this same command")
-    add("--process-id", type=int, metavar="I", help="from 0; process 0 writes the result")
+    add("--num-processes", type=_whole, metavar="N", help="how many run this same command")
+    add("--process-id", type=_whole, metavar="I", help="from 0; process 0 writes the result")
 
 
 def _reproduce(command: argparse.ArgumentParser) -> None:
@@ -98,26 +132,65 @@ def _plot(command: argparse.ArgumentParser) -> None:
         type=_path,
         help=f"a file ending in .{', .'.join(FIGURE_FORMATS)} (default: the first FILE as .pdf)",
     )
-    add("--x", help="the setting along the horizontal axis (default: q)")
+    add("--x", help="the setting along the horizontal axis (default: q if it was swept)")
 
 
 def _certify(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("--q", required=True, help="one harvest probability, read as an exact decimal")
-    add("--alphabet", type=int, default=2, metavar="N", help="input symbols (default: 2)")
-    add("--tol", type=_number, default=1e-9, help="bracket width in bits (default: 1e-9)")
+    add(
+        "--tol",
+        type=_number,
+        help="bracket width in bits (default: 1e-9 where the bracket closes, and otherwise what "
+        "the effort reaches)",
+    )
+    _capacity_flags(command)
     add("--out", type=_path, help="the JSON file to write (default: print)")
+    _quiet(command)
+    add = command.add_argument_group("channel", "As for sweep, but one value each.").add_argument
+    for name, setting in ALL_SETTINGS.items():
+        read = {int: {"type": _whole}, float: {"type": _number}}
+        reading = read.get(setting.kind, {"nargs": "+", "action": _Join})
+        _channel_flag(add, name, setting, default=setting.default, **reading)
 
 
 def _verify(command: argparse.ArgumentParser) -> None:
     command.add_argument("file", type=_path, metavar="FILE", help="written by ehjax certify")
 
 
+def _capacity_flags(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--feedback", action="store_true", help="capacity with feedback")
+    add("--effort", type=_whole, help="0 to 3; higher tightens a variant's capacity (default: 1)")
+
+
+def _channel_flag(add: Any, name: str, setting: Setting, **reading: Any) -> None:
+    flag = "--" + name.replace("_", "-")
+    if setting.kind is bool:
+        add(flag, action="store_true", help=setting.meaning)
+    else:
+        default = "" if setting.default is None else f" (default: {setting.default})"
+        add(flag, metavar=setting.metavar, help=setting.meaning + default, **reading)
+
+
+class _Join(argparse.Action):
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+        setattr(namespace, self.dest, " ".join(values).lower())
+
+
 def _quiet(command: argparse.ArgumentParser) -> None:
     command.add_argument("--quiet", action="store_true", help="show no progress")
 
 
+def _whole(text: str) -> int:
+    if not (number := _number(text)).is_integer():
+        raise argparse.ArgumentTypeError(f"it must be a whole number, got {text:.60}")
+    return int(number)
+
+
 def _number(text: str) -> float:
+    if ":" in text:
+        raise argparse.ArgumentTypeError(f"it takes one number, not the range {text:.60}")
     try:
         return float(parse_number(text.strip(), "it"))
     except ValueError as error:

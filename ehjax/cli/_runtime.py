@@ -1,18 +1,21 @@
 """The JAX settings that the command line makes. The library itself makes none."""
 
 import argparse
+import atexit
+import contextlib
 import os
 import re
-import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
 import jax
+
+from ehjax.sweeps import _cache
 
 
 def configure() -> None:
     """Keep compiled programs between runs, unless the user's own variables say otherwise."""
     defaults = {
-        "jax_compilation_cache_dir": _cache_directory(),
         "jax_persistent_cache_min_compile_time_secs": 0.0,
         # Each worker thread then runs its own program instead of joining one queue.
         "jax_cpu_enable_async_dispatch": False,
@@ -20,38 +23,48 @@ def configure() -> None:
     for name, value in defaults.items():
         if name.upper() not in os.environ:
             jax.config.update(name, value)
-    # A full disk or an entry cut short by a kill only costs a compilation.
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    if cache := _chosen_cache():
+        _cache.use(cache)
+        atexit.register(cache.prune)
 
 
-def join_processes(options: argparse.Namespace) -> None:
-    """Start `jax.distributed` with exactly the given address, and look for no cluster."""
+@contextlib.contextmanager
+def joining_processes(options: argparse.Namespace) -> Iterator[None]:
+    """Share the sweeps inside the block with the other processes that the options name."""
+    from ehjax.sweeps._links import SocketLink
+    from ehjax.sweeps._processes import linked_by
+
     address, count, rank = options.coordinator, options.num_processes, options.process_id
     if (address, count, rank) == (None, None, None):
+        yield
         return
     if None in (address, count, rank):
         raise ValueError("--coordinator, --num-processes and --process-id are needed together")
-    port = re.fullmatch(r"\S+:(\d{1,5})", address)
-    if not (port and 0 < int(port[1]) < 2**16):
+    parts = re.fullmatch(r"\[?([^\s\[\]]+)\]?:(\d{1,5})", address)
+    if not (parts and 0 < int(parts[2]) < 2**16):
         raise ValueError(f"--coordinator must be HOST:PORT, got {address!r}")
     if not 0 <= rank < count:
         raise ValueError(f"--process-id must be at least 0 and below {count}, got {rank}")
-    # Sweeps use no collectives, and `kill` should end a process, not just notify it.
-    jax.config.update("jax_cpu_collectives_implementation", None)
-    jax.config.update("jax_enable_preemption_service", False)
-    jax.distributed.initialize(
-        address,
-        count,
-        rank,
-        cluster_detection_method="deactivate",
-        coordinator_bind_address=address,
-    )
+    link = SocketLink(parts[1], int(parts[2]), count, rank)
+    with contextlib.closing(link), linked_by(link):
+        yield
 
 
-def _cache_directory() -> str | None:
+def _chosen_cache() -> _cache.Cache | None:
+    options = jax.config.values
+    named = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    # A folder on another machine is left to JAX.
+    if not options["jax_enable_compilation_cache"] or named == "" or "://" in (named or ""):
+        return None
     try:
-        directory = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "ehjax"
-        directory.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if named:
+            folder = Path(named)
+        else:
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "ehjax"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     except (OSError, RuntimeError):
         return None
-    return str(directory)
+    limit = options["jax_compilation_cache_max_size"]
+    if limit >= 0:
+        return _cache.Cache(folder.absolute(), limit)
+    return _cache.Cache(folder.absolute(), is_shared=bool(named))

@@ -4,6 +4,7 @@ import logging
 
 import numpy as np
 
+from ehjax.sweeps._layout import point_label, varying_settings
 from ehjax.sweeps._table import Sweep
 
 
@@ -12,10 +13,12 @@ def convergence_status(*tables: Sweep) -> int:
     status = 0
     for table in tables:
         if len(failed := np.flatnonzero(~table["converged"])):
-            rate, q, lower, upper = (table[c][failed[0]] for c in ("rate", "q", "lower", "upper"))
+            row = {name: column[failed[0]] for name, column in table.columns.items()}
+            point = {name: row[name] for name in ("q", *varying_settings(table.columns))}
             logging.getLogger("ehjax").warning(
-                f"{len(failed):,} of {len(table):,} rows did not converge; the first is {rate} "
-                f"at q = {q:g}, with a bracket {upper - lower:.2g} wide"
+                f"{len(failed):,} of {len(table):,} rows did not converge; the first is "
+                f"{row['rate']} at {point_label(point)}, with a bracket "
+                f"{row['upper'] - row['lower']:.2g} wide"
             )
             status = 1
     return status

@@ -7,9 +7,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-import jax
-
-from ehjax.cli._runtime import configure, join_processes
+from ehjax.cli._runtime import configure, joining_processes
 from ehjax.cli._status import convergence_status
 from ehjax.reports._files import render, save_sweep
 from ehjax.reports._formats import choose_format
@@ -28,26 +26,27 @@ def run(options: argparse.Namespace) -> int:
         check_writable(options.out)
     checkpoint = _checkpoint(options) if writes else None
     configure()
-    join_processes(options)
     try:
-        table = sweep(
-            " ".join(options.q),
-            options.rates and " ".join(options.rates),
-            tol=options.tol,
-            seed=options.seed,
-            feedback=options.feedback,
-            effort=options.effort,
-            keep_params=None if format == "json" else False,
-            chunk_size=options.chunk_size,
-            checkpoint=checkpoint,
-            progress=not options.quiet,
-            **_settings(options),
-        )
+        with joining_processes(options):
+            table = sweep(
+                " ".join(options.q),
+                options.rates and " ".join(options.rates),
+                tol=options.tol,
+                seed=options.seed,
+                feedback=options.feedback,
+                effort=options.effort,
+                keep_params=None if format == "json" else False,
+                chunk_size=options.chunk_size,
+                checkpoint=checkpoint,
+                progress=not options.quiet,
+                workers=options.workers,
+                **_settings(options),
+            )
     except KeyboardInterrupt as interrupt:
         if checkpoint and checkpoint.exists():
             interrupt.add_note(f"the same command resumes from {checkpoint}")
         raise
-    if jax.process_index() != 0:
+    if not writes:
         return int(not table["converged"].all())
     if format == "json" and table.params is None:
         _log.warning("past %d points the optimisers are left out", POINTS_THAT_KEEP_PARAMS)

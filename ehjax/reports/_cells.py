@@ -1,17 +1,17 @@
 """From the cells of a CSV or JSON file to checked columns."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
 
 from ehjax.reports._decoding import UNREADABLE
 from ehjax.sweeps._rates import RATES
-from ehjax.sweeps._settings import RESULT_COLUMNS, SETTINGS
+from ehjax.sweeps._settings import FIGURES, RESULT_COLUMNS, SETTINGS, is_built_in
 
-VERSION = 1
-REQUIRED = tuple(name for name in RESULT_COLUMNS if name != "feedback")
+VERSIONS = (1, 2)
+REQUIRED = ("q", "rate", *FIGURES)
 
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|nan|inf|infinity)", re.IGNORECASE)
 # Spreadsheets write these in their own language.
@@ -21,24 +21,38 @@ _FALSE = {"false", "0", "no", "falsch", "faux", "falso", "onwaar"}
 _MOST_BITS = 64
 
 
-def check_version(version: Any) -> None:
-    if str(version) not in (str(VERSION), f"{VERSION}.0", f"{VERSION},0"):
-        raise ValueError(
-            f"the file has format version {version!r:.30}, and this ehjax reads version {VERSION}"
-        )
+def version_for(columns: Collection[str]) -> int:
+    """The oldest version of the format that holds these columns, so that older readers can too."""
+    return 1 if "q" in columns and "quantised_only" not in columns else 2
 
 
-def checked_columns(cells: dict[str, list[Any]], place: Callable[[int], str]) -> dict[str, Any]:
+def checked_version(version: Any) -> int:
+    for known in VERSIONS:
+        if str(version) in (str(known), f"{known}.0", f"{known},0"):
+            return known
+    raise ValueError(
+        f"the file has format version {version!r:.30}, and this ehjax reads versions "
+        f"{VERSIONS[0]} to {VERSIONS[-1]}"
+    )
+
+
+def checked_columns(
+    cells: dict[str, list[Any]], version: int, place: Callable[[int], str]
+) -> dict[str, Any]:
     """Convert each column. `place(row)` says where a row stands in the file."""
-    if missing := [name for name in REQUIRED if name not in cells]:
-        raise ValueError(f"the column {missing[0]!r} is missing; {', '.join(REQUIRED)} are needed")
-    if not cells["q"]:
+    built_in = is_built_in(cells)
+    required = REQUIRED if version == 1 or built_in else REQUIRED[1:]
+    if missing := [name for name in required if name not in cells]:
+        raise ValueError(f"the column {missing[0]!r} is missing; {', '.join(required)} are needed")
+    if not cells["rate"]:
         raise ValueError("the file has no rows")
-    cells = {"feedback": [False] * len(cells["q"])} | cells
+    cells = {"feedback": [False] * len(cells["rate"])} | cells
     columns = {}
-    known_first = [name for name in (*RESULT_COLUMNS, *SETTINGS) if name in cells]
+    # A user's own setting may share its name with one that only some built-in sweeps have.
+    declared = [name for name in SETTINGS if built_in or not SETTINGS[name].needs]
+    known_first = [name for name in (*RESULT_COLUMNS, *declared) if name in cells]
     for name in dict.fromkeys([*known_first, *cells]):
-        convert = _converter(name, cells[name])
+        convert = _converter(name, cells[name], name in declared)
         values = []
         for row, cell in enumerate(cells[name]):
             try:
@@ -50,11 +64,12 @@ def checked_columns(cells: dict[str, list[Any]], place: Callable[[int], str]) ->
     return columns
 
 
-def _converter(name: str, cells: list[Any]) -> Callable[[Any], Any]:
+def _converter(name: str, cells: list[Any], is_declared: bool) -> Callable[[Any], Any]:
     if name in RESULT_COLUMNS:
-        return {"rate": _rate, "converged": _truth, "feedback": _truth}.get(name, _number)
-    if name in SETTINGS:
-        kind = type(SETTINGS[name].default)
+        truths = dict.fromkeys(["converged", "feedback", "quantised_only"], _truth)
+        return {"rate": _rate, **truths}.get(name, _number)
+    if is_declared:
+        kind = SETTINGS[name].kind
         return {bool: _truth, int: _whole, float: _number, str: lambda c: _text(c).lower()}[kind]
     # A setting of the user's own channel, whose kind only its values tell.
     words = {str(cell).lower() for cell in cells}
@@ -106,9 +121,8 @@ def _text(cell: Any) -> str:
 
 
 def _check_figures(columns: dict[str, np.ndarray], place: Callable[[int], str]) -> None:
-    q, value, lower, upper, stderr = (
-        columns[name] for name in ("q", "value", "lower", "upper", "stderr")
-    )
+    value, lower, upper, stderr, _ = (columns[name] for name in FIGURES)
+    q = columns.get("q", np.zeros(1))
     lost_point = "; a spreadsheet may have dropped its decimal point"
     faults = {
         "q = {q:g} is outside [0, 1]": ~((q >= 0) & (q <= 1)),

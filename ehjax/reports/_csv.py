@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ehjax.reports._cells import REQUIRED, VERSION, check_version, checked_columns
-from ehjax.sweeps._settings import RESULT_COLUMNS, SETTINGS
+from ehjax.reports._cells import REQUIRED, VERSIONS, checked_columns, checked_version, version_for
+from ehjax.sweeps._settings import RESULT_COLUMNS, SETTINGS, is_built_in, settings_in_use
 from ehjax.sweeps._table import Sweep
 
 _VERSION_COLUMN = "format_version"
@@ -24,6 +24,7 @@ _log = logging.getLogger("ehjax")
 
 def csv_lines(sweep: Sweep) -> Iterator[str]:
     yield csv_line([*sweep.columns, _VERSION_COLUMN])
+    version = version_for(sweep.columns)
     for start in range(0, len(sweep), _ROWS_AT_ONCE):
         parts = [array[start : start + _ROWS_AT_ONCE] for array in sweep.columns.values()]
         cells = [
@@ -31,7 +32,7 @@ def csv_lines(sweep: Sweep) -> Iterator[str]:
             for part in parts
         ]
         lines = io.StringIO()
-        csv.writer(lines, lineterminator="\n").writerows(zip(*cells, itertools.repeat(VERSION)))
+        csv.writer(lines, lineterminator="\n").writerows(zip(*cells, itertools.repeat(version)))
         yield lines.getvalue()
 
 
@@ -55,15 +56,17 @@ def read_csv(text: str) -> Sweep:
         for column, cell in zip(cells, row, strict=True):
             column.append(shared.setdefault(cell, cell))
     named = {name: column for name, column in zip(header, cells, strict=True) if name}
-    for version in set(named.pop(_VERSION_COLUMN, ())) - {""}:
-        check_version(version)
+    versions = {checked_version(cell) for cell in set(named.pop(_VERSION_COLUMN, ())) - {""}}
     # An unknown column is a setting of the user's own channel, or else a note added later.
-    is_built_in = named.keys() >= SETTINGS.keys()
-    for name in [name for name in named if name not in _KNOWN]:
-        if is_built_in or "" in named[name]:
+    built_in = is_built_in(named)
+    expected = (*RESULT_COLUMNS, *settings_in_use(named if built_in else ()))
+    for name in [name for name in named if name not in expected]:
+        if built_in or "" in named[name]:
             _log.warning("the column %r is no setting of the channel and is left out", name)
             del named[name]
-    return Sweep(checked_columns(named, lambda row: f"line {line_numbers[row]}"))
+    has_settings = not named.keys() <= set(RESULT_COLUMNS)
+    version = max(versions, default=VERSIONS[-1] if has_settings else VERSIONS[0])
+    return Sweep(checked_columns(named, version, lambda row: f"line {line_numbers[row]}"))
 
 
 def _find_header(lines: Iterator[str]) -> tuple[int, str, list[str]]:

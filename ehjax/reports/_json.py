@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ehjax.reports._cells import VERSION, check_version, checked_columns
+from ehjax.reports._cells import checked_columns, checked_version, version_for
 from ehjax.sweeps._table import Sweep
 
 FORMAT = "ehjax-sweep"
@@ -23,8 +23,9 @@ _CHARACTERS_SEARCHED = 100_000
 def json_lines(sweep: Sweep) -> Iterator[str]:
     """Strict JSON, one row to a line."""
     yield "{\n"
-    for name, value in {"format": FORMAT, "version": VERSION, **sweep.metadata}.items():
-        yield f" {json.dumps(name)}: {json.dumps(value)},\n"
+    head = {"format": FORMAT, "version": version_for(sweep.columns), **sweep.metadata}
+    for name, value in head.items():
+        yield f" {json.dumps(name)}: {json.dumps(_strict(value))},\n"
     yield ' "rows": ['
     for index, row in enumerate(sweep):
         entry = {name: _strict(cell) for name, cell in row.items()}
@@ -49,7 +50,7 @@ def read_json(text: str) -> Sweep:
     found = document.pop("format", None) if isinstance(document, dict) else None
     if found != FORMAT:
         raise ValueError(f"this is not a sweep: its format is {found!r:.40}, not {FORMAT!r}")
-    check_version(document.pop("version", None))
+    version = checked_version(document.pop("version", None))
     rows = document.pop("rows", None)
     if not (rows and isinstance(rows, list) and all(isinstance(row, dict) for row in rows)):
         raise ValueError("'rows' must be a list of one or more objects")
@@ -58,7 +59,7 @@ def read_json(text: str) -> Sweep:
         if different := sorted(row.keys() ^ rows[0].keys()):
             raise ValueError(f"only one of rows 1 and {number} has {different[0]!r}")
     cells = {name: [row[name] for row in rows] for name in rows[0]}
-    columns = checked_columns(cells, lambda row: f"row {row + 1}")
+    columns = checked_columns(cells, version, lambda row: f"row {row + 1}")
     return Sweep(columns, params if any(params) else None, document)
 
 
@@ -72,6 +73,8 @@ def _cause(error: json.JSONDecodeError) -> str:
 
 def _strict(value: Any) -> Any:
     """JSON has no NaN or infinity, so they become null, "inf" and "-inf"."""
+    if isinstance(value, dict):
+        return {name: _strict(item) for name, item in value.items()}
     if isinstance(value, list):
         return [_strict(item) for item in value]
     if isinstance(value, float) and not math.isfinite(value):

@@ -15,6 +15,7 @@ from ehjax.sweeps._settings import RESULT_COLUMNS
 from ehjax.sweeps._table import Sweep
 
 MAX_CURVES = 60
+_AXIS_LABELS = {"q": Q_LABEL, "snr_db": "Signal-to-noise ratio (dB)"}
 _MOST_LABELS_INSIDE = 9
 _MARKERS_PER_CURVE = 9
 _WIDEST_CLOSE_UP = 0.15  # values of q this close together would be lost on an axis from 0 to 1
@@ -30,8 +31,8 @@ def plot_sweep(sweep: Sweep, ax: Axes | None = None, *, x: str | None = None) ->
         sweep: What `sweep` or `load_sweep` returned.
         ax: The Matplotlib axes to draw on; by default those of a new pyplot figure in the
             style `"ehjax.figures"`.
-        x: The column along the horizontal axis. By default q, or the swept setting if there is
-            only one q.
+        x: The column along the horizontal axis. By default q if it was swept, and otherwise the
+            setting with the most values.
 
     Returns:
         The axes. Save them with `ax.figure.savefig(path)`.
@@ -49,16 +50,24 @@ def plot_sweep(sweep: Sweep, ax: Axes | None = None, *, x: str | None = None) ->
 
 
 def _draw(ax: Axes, columns: Columns, x: str) -> Axes:
-    handles = draw_curves(ax, columns, x)
+    if columns[x].dtype.kind not in "if":
+        names = list(dict.fromkeys(columns[x].tolist()))
+        ax.set_xticks(range(len(names)), [_as_text(plain(name)) for name in names])
+        places = {name: float(place) for place, name in enumerate(names)}
+        positions = np.array([places[name] for name in columns[x].tolist()])
+        handles = draw_curves(ax, columns | {x: positions}, x)
+    else:
+        handles = draw_curves(ax, columns, x)
     outside = {"loc": "upper left", "bbox_to_anchor": (1.01, 1)}
     place: Any = outside if len(handles) > _MOST_LABELS_INSIDE else {"loc": _free_corner(ax, x)}
     ax.legend(handles, [handle.get_label() for handle in handles], handlelength=3.2, **place)
-    ax.set(xlabel=Q_LABEL if x == "q" else _as_text(x), ylabel=RATE_LABEL)
+    ax.set(xlabel=_AXIS_LABELS.get(x, _as_text(x)), ylabel=RATE_LABEL)
     if x == "q" and not 0 < np.ptp(columns["q"]) <= _WIDEST_CLOSE_UP:
         ax.set_xlim(0, 1)
     if columns[x].dtype.kind == "i":
         ax.locator_params(axis="x", integer=True)
-    one_q = f"q = {plain(columns['q'][0])}" if x != "q" and np.ptp(columns["q"]) == 0 else ""
+    has_one_q = x != "q" and "q" in columns and not _q_varies(columns)
+    one_q = f"q = {plain(columns['q'][0])}" if has_one_q else ""
     ax.set_title(_as_text(", ".join(filter(None, [one_q, fixed_settings(columns)]))), size="medium")
     return ax
 
@@ -75,6 +84,8 @@ def draw_curves(ax: Axes, columns: Columns, x: str = "q") -> list[Any]:
         else:
             style = rate_style(rate, index)
         notes = ["with feedback"] * feedback + ["simulated"] * bool(columns["stderr"][rows].any())
+        if "quantised_only" in columns and columns["quantised_only"][rows].any():
+            notes.append("quantised outputs")
         name = RATES[rate].label if rate in RATES else rate
         label = ", ".join(filter(None, [name, setting])) + f" ({', '.join(notes)})" * bool(notes)
         points = [columns[column][rows] for column in (x, "value", "lower", "upper")]
@@ -109,7 +120,7 @@ def _draw_curve(ax: Axes, points: list[np.ndarray], style: dict[str, Any], index
 
 def _curves(columns: Columns, x: str) -> dict[tuple[str, bool, str], np.ndarray]:
     """The rows of each rate, feedback and setting, in the order of x."""
-    varying = varying_settings(columns) + ["q"] * bool(np.ptp(columns["q"]))
+    varying = varying_settings(columns) + ["q"] * _q_varies(columns)
     names = [name for name in varying if name != x]
     rows = defaultdict(list)
     keys = zip(*(columns[name].tolist() for name in ("rate", "feedback", *names)), strict=True)
@@ -128,17 +139,22 @@ def _curves(columns: Columns, x: str) -> dict[tuple[str, bool, str], np.ndarray]
 
 
 def _horizontal(columns: Columns, x: str | None) -> str:
-    numeric = [
-        name
-        for name, values in columns.items()
-        if name not in RESULT_COLUMNS and values.dtype.kind in "if"
-    ]
+    choices = [name for name in columns if name == "q" or name not in RESULT_COLUMNS]
+    if not choices:
+        raise ValueError("the sweep has neither q nor a setting to be drawn against")
     if x is None:
-        swept = [name for name in varying_settings(columns) if name in numeric]
-        return swept[0] if swept and np.ptp(columns["q"]) == 0 else "q"
-    if x != "q" and x not in numeric:
-        raise ValueError(f"x must be one of {', '.join(['q', *numeric])}, got {x!r}")
+        swept = varying_settings(columns)
+        numeric = [name for name in swept if columns[name].dtype.kind in "if"]
+        if _q_varies(columns) or ("q" in columns and not numeric):
+            return "q"
+        return max(numeric or swept or choices, key=lambda name: len(np.unique(columns[name])))
+    if x not in choices:
+        raise ValueError(f"x must be one of {', '.join(choices)}, got {x!r}")
     return x
+
+
+def _q_varies(columns: Columns) -> bool:
+    return "q" in columns and bool(np.ptp(columns["q"]))
 
 
 def _free_corner(ax: Axes, x: str) -> str:

@@ -1,6 +1,7 @@
 """The channels of a sweep: every combination of its settings, at every q."""
 
 import difflib
+import inspect
 import itertools
 import math
 from collections.abc import Callable
@@ -8,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from ehjax.channels._actions import with_threshold_strategies
-from ehjax.channels._batching import Channel
-from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
-from ehjax.channels._noise import erasure_noise, symmetric_noise, z_noise
+from ehjax.channels._batching import Channel, grid_shape
+from ehjax.channels._variants import Scalar, channel_from_settings
 from ehjax.core._checks import is_whole, probability, size_of
 from ehjax.sweeps._grid import check_size, parse_grid
-from ehjax.sweeps._settings import RESULT_COLUMNS, SETTINGS, Scalar
+from ehjax.sweeps._settings import RESULT_COLUMNS, SETTINGS, settings_in_use
+
+built_in_channel = channel_from_settings
 
 MAX_COMBINATIONS = 10_000
 
@@ -43,8 +44,12 @@ def setting_values(settings: dict[str, Any], *, built_in: bool) -> dict[str, lis
         if name.lower() in (*RESULT_COLUMNS, "params", "format_version"):
             raise ValueError(f"a setting cannot be called {name!r}, which is a result's column")
     if built_in:
-        settings = {name: setting.default for name, setting in SETTINGS.items()} | settings
-        settings["costs"] = _costs_as_text(settings["costs"])
+        settings = {name: given for name, given in settings.items() if given is not None}
+        used = settings_in_use(settings)
+        for name in settings.keys() - used:
+            raise ValueError(f"{name} has no effect without {SETTINGS[name].needs}")
+        settings = {name: settings.get(name, SETTINGS[name].default) for name in used}
+        settings["costs"] = costs_as_text(settings["costs"])
     values = {name: _listed(name, given, built_in) for name, given in settings.items()}
     check_size(math.prod(map(len, values.values())), "combinations of settings", MAX_COMBINATIONS)
     return values
@@ -56,49 +61,39 @@ def combinations(values: dict[str, list[Scalar]]) -> list[dict[str, Scalar]]:
     ]
 
 
-def built_in_channel(q: float, **settings: Any) -> EnergyHarvestingChannel:
-    """The channel that the settings of `SETTINGS` describe."""
-    alphabet, costs = settings["alphabet"], settings["costs"]
-    channel = EnergyHarvestingChannel(
-        q,
-        settings["battery"],
-        alphabet,
-        _noise(alphabet, settings["miss"], settings["crossover"], settings["erasure"]),
-        costs=None if costs == "unit" else [int(cost) for cost in costs.split()],
-        harvest_size=settings["harvest_size"],
-        # None rather than 0 keeps the state small, and tells the exact methods that they apply.
-        burstiness=settings["burstiness"] or None,
-        discharge=settings["discharge"] or None,
-        harvest_first=settings["harvest_first"],
-    )
-    if settings["strategies"] == "all":
-        return channel
-    if settings["strategies"] != "threshold":
-        raise ValueError(f"strategies must be 'all' or 'threshold', got {settings['strategies']!r}")
-    return with_threshold_strategies(channel)
-
-
-def channel_at(make: Callable[..., Any], q: float, settings: dict[str, Scalar]) -> Channel:
-    channel = make(float(q), **settings)
-    if not isinstance(channel, Channel) or np.ndim(getattr(channel, "q", 0)):
+def check_channel_function(make: Any, has_q: bool, settings: dict[str, Any]) -> None:
+    """Refuse a function that cannot be called as the sweep will call it."""
+    if not callable(make):
         raise ValueError(
-            "the channel function must return one EnergyHarvestingChannel or FiniteStateChannel, "
-            f"got {type(channel).__name__} at q = {q}"
+            "channel must be a function that builds a channel, such as "
+            f"lambda q: EnergyHarvestingChannel(q, battery=2); got {type(make).__name__}"
+        )
+    try:
+        signature = inspect.signature(make, follow_wrapped=False)
+    except ValueError:  # some compiled functions have none
+        return
+    try:
+        signature.bind(*["q"] * has_q, **settings)
+    except TypeError as error:
+        call = ", ".join(["q"] * has_q + [f"{name}=..." for name in settings])
+        raise ValueError(
+            f"the sweep calls channel({call}), but the function takes "
+            f"({', '.join(signature.parameters)}): {error}"
+        ) from None
+
+
+def channel_at(make: Callable[..., Any], q: float | None, settings: dict[str, Scalar]) -> Channel:
+    channel = make(**settings) if q is None else make(float(q), **settings)
+    if not isinstance(channel, Channel) or grid_shape(channel):
+        found = "a batch of them" if isinstance(channel, Channel) else type(channel).__name__
+        raise ValueError(
+            "the channel function must return one EnergyHarvestingChannel, FiniteStateChannel "
+            f"or MemorylessChannel, got {found}"
         )
     return channel
 
 
-def _noise(alphabet: int, miss: float, crossover: float, erasure: float) -> np.ndarray | None:
-    stages = [(z_noise, miss), (symmetric_noise, crossover), (erasure_noise, erasure)]
-    noise = None
-    for stage, level in stages:
-        if level:
-            matrix = np.asarray(stage(level, alphabet))
-            noise = matrix if noise is None else noise @ matrix
-    return noise
-
-
-def _costs_as_text(costs: Any) -> str:
+def costs_as_text(costs: Any) -> str:
     if costs is None or (isinstance(costs, str) and costs == "unit"):
         return "unit"
     listed = parse_grid(costs, "costs", probabilities=False) if isinstance(costs, str) else costs
@@ -108,9 +103,9 @@ def _costs_as_text(costs: Any) -> str:
 
 
 def _listed(name: str, given: Any, built_in: bool) -> list[Scalar]:
-    kind = type(SETTINGS[name].default) if built_in else None
+    kind = SETTINGS[name].kind if built_in else None
     if isinstance(given, str) and kind in (int, float):
-        given = parse_grid(given, name, probabilities=kind is float)
+        given = parse_grid(given, name, probabilities=SETTINGS[name].metavar == "P")
     check_size(math.prod(size_of(given)), f"values of {name}", MAX_COMBINATIONS)
     values = np.atleast_1d(np.asarray(given, dtype=object)).tolist()
     values = [value.item() if getattr(value, "ndim", None) == 0 else value for value in values]
@@ -118,8 +113,11 @@ def _listed(name: str, given: Any, built_in: bool) -> list[Scalar]:
         raise ValueError(f"the grid of {name} is empty; it needs at least one value")
     for value in values:
         if not isinstance(value, int | float if kind in (int, float) else Scalar):
-            raise ValueError(f"{name} must be one value or a flat list, got {given!r:.60}")
+            hint = "" if built_in else "; to sweep over objects, give names and look them up"
+            raise ValueError(f"{name} must be one value or a flat list, got {given!r:.60}{hint}")
+        if value != value:
+            raise ValueError(f"{name} must be a number, got nan")
     if kind is float:
-        return [float(value) for value in values]
+        return [value + 0.0 for value in values]
     # A value that is not whole stays as it is, for the channel to refuse by name.
     return [int(value) if kind is int and is_whole(value) else value for value in values]

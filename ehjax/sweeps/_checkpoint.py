@@ -12,7 +12,9 @@ from pathlib import Path
 from typing import Any
 
 from ehjax.sweeps._atomic import check_writable, replacing
-from ehjax.sweeps._piece import FIELDS, Piece
+from ehjax.sweeps._fingerprint import fingerprint, package_versions
+from ehjax.sweeps._piece import Piece
+from ehjax.sweeps._settings import FIGURES
 
 FORMAT, VERSION = "ehjax-checkpoint", 1
 _DAMAGE = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error)
@@ -27,22 +29,30 @@ class Checkpoint:
     """
 
     def __init__(
-        self, directory: str | os.PathLike[str], fingerprint: str, description: dict[str, Any]
+        self, directory: str | os.PathLike[str], identity: str, description: dict[str, Any]
     ) -> None:
         check_writable(Path(directory), directory=True)
-        self._folder = Path(directory) / fingerprint
+        self._folder = Path(directory) / identity
         self._description = {"format": FORMAT, "version": VERSION, **description}
         self._has_failed = False
 
     def load(self, size: int) -> Iterator[Piece]:
         """The saved chunks. A damaged one is left out, and so computed again."""
-        if not self._folder.is_dir():
+        earlier = dict(_from_other_versions(self._folder.parent, self._folder.name))
+        for folder, packages in earlier.items():
+            _log.warning(
+                "%s was saved with another version of %s; its rows are used, so delete it "
+                "if they should be computed again",
+                folder,
+                ", ".join(_differences(packages, package_versions())),
+            )
+        if not (earlier or self._folder.is_dir()):
             self._report_other_settings()
-        for path in sorted(self._folder.glob("*.npz")):
+        for path in [path for f in [*earlier, self._folder] for path in sorted(f.glob("*.npz"))]:
             try:
                 piece = Piece.from_bytes(path.read_bytes())
                 rows = piece.rows
-                if piece.figures.shape != (len(FIELDS), len(rows)) or rows.max() >= size:
+                if piece.figures.shape != (len(FIGURES), len(rows)) or rows.max() >= size:
                     raise ValueError("its rows do not fit the sweep")
             except _DAMAGE:
                 _log.warning("%s is damaged; its rows will be computed again", path)
@@ -66,22 +76,40 @@ class Checkpoint:
             self._has_failed = True
 
     def _report_other_settings(self) -> None:
-        for path in sorted(self._folder.parent.glob("*/settings.json")):
-            with contextlib.suppress(OSError, ValueError, AttributeError):
-                saved = json.loads(path.read_bytes())
-                _log.warning(
-                    "the settings have changed (%s) since %s was saved; "
-                    "it is kept but not used, and this sweep starts afresh",
-                    ", ".join(_differences(saved, self._description)),
-                    path.parent,
-                )
+        for folder, saved in _descriptions(self._folder.parent):
+            _log.warning(
+                "the settings have changed (%s) since %s was saved; "
+                "it is kept but not used, and this sweep starts afresh",
+                ", ".join(_differences(saved, self._description)),
+                folder,
+            )
 
 
-def discard(directory: Path, fingerprint: str) -> None:
+def discard(directory: Path, identity: str) -> None:
     """Remove one sweep's chunks, and the directory if nothing else is in it."""
-    shutil.rmtree(directory / fingerprint, ignore_errors=True)
+    for folder in [directory / identity, *dict(_from_other_versions(directory, identity))]:
+        shutil.rmtree(folder, ignore_errors=True)
     with contextlib.suppress(OSError):
         directory.rmdir()
+
+
+def _from_other_versions(directory: Path, identity: str) -> Iterator[tuple[Path, dict[str, Any]]]:
+    """The folders of this same sweep from before an upgrade, with their package versions."""
+    for folder, saved in _descriptions(directory):
+        readable = (saved.pop("format", None), saved.pop("version", None)) == (FORMAT, VERSION)
+        is_same = fingerprint(saved | {"packages": package_versions()}) == identity
+        if readable and is_same and folder.name != identity:
+            yield folder, saved["packages"]
+
+
+def _descriptions(directory: Path) -> Iterator[tuple[Path, dict[str, Any]]]:
+    for path in sorted(directory.glob("*/settings.json")):
+        try:
+            saved = json.loads(path.read_bytes())
+        except (OSError, ValueError):
+            continue
+        if isinstance(saved, dict) and isinstance(saved.get("packages"), dict):
+            yield path.parent, saved
 
 
 def _differences(old: dict[str, Any], new: dict[str, Any]) -> Iterator[str]:

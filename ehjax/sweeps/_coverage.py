@@ -1,17 +1,24 @@
-"""What keeps the storage extremes from covering a channel, in the words of a refusal."""
+"""What keeps a rate from covering a channel, in the words of a refusal; None if nothing does."""
 
 from ehjax.channels._batching import Channel
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
-from ehjax.channels._unit_battery import is_zero
-
-_NO_BATTERY = "a general finite-state channel"
-
-
-def infinite_storage_obstacle(channel: Channel) -> str | None:
-    return None if isinstance(channel, EnergyHarvestingChannel) else _NO_BATTERY
+from ehjax.channels._memoryless import MemorylessChannel
+from ehjax.channels._unit_battery import unit_battery_obstacle
+from ehjax.channels._variants import Trait, obstacle
 
 
-def zero_storage_obstacle(channel: Channel) -> str | None:
-    if not isinstance(channel, EnergyHarvestingChannel):
-        return _NO_BATTERY
-    return None if is_zero(channel.burstiness) else "bursty harvests"
+def unit_battery(channel: Channel) -> str | None:
+    return unit_battery_obstacle(channel)
+
+
+def no_budget(channel: Channel) -> str | None:
+    has_budget = isinstance(channel, MemorylessChannel) and channel.budget is not None
+    return "a cost budget" if has_budget else None
+
+
+def harvesting(channel: Channel) -> str | None:
+    return None if isinstance(channel, EnergyHarvestingChannel) else unit_battery_obstacle(channel)
+
+
+def independent_harvests(channel: Channel) -> str | None:
+    return harvesting(channel) or obstacle(channel, Trait.INDEPENDENT_HARVESTS)

@@ -1,113 +1,80 @@
 """Computing one chunk on the local devices."""
 
-import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
 
-from ehjax.channels._batching import Channel
-from ehjax.core._result import Result
-from ehjax.sweeps._channels import channel_at
-from ehjax.sweeps._piece import FIELDS, Params, Piece
-from ehjax.sweeps._plan import Group, Request
-from ehjax.sweeps._rates import Rate
-
-# The solvers are many small kernels. These options halve their compile time at no cost in speed.
-_QUICK_TO_COMPILE: dict[str, Any] = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_parallel_codegen_split_count": 2,
-}
+from ehjax.sweeps._channels import built_in_channel, channel_at
+from ehjax.sweeps._continuous import for_continuous_outputs
+from ehjax.sweeps._layout import point_label
+from ehjax.sweeps._piece import Outcome, Piece
+from ehjax.sweeps._plan import Group, Request, is_long_search
+from ehjax.sweeps._programs import program_for
+from ehjax.sweeps._rates import RATES
+from ehjax.sweeps._searchers import Job, Searchers
 
 
-def compute(request: Request, group: Group, batches: np.ndarray, device: Any) -> Piece:
+def compute(
+    request: Request, group: Group, batches: np.ndarray, device: Any, searchers: Searchers
+) -> Piece:
     """The rows `batches[batch, lane]`: sharded over all devices, or one by one on `device`."""
-    figures, params = [], {}
-    with jax.enable_x64(True):
-        if group.channel is None:
-            results = _one_by_one(request, group, batches.ravel(), device)
+
+    def piece_at(settings: dict[str, Any]) -> Piece:
+        if group.is_sharded:
+            outcomes = _sharded(request, group, settings, batches)
         else:
-            results = _sharded(request, group, batches)
-        for rows, result in results:
-            figures.append(np.stack([np.ravel(getattr(result, f))[: len(rows)] for f in FIELDS]))
-            if request.keep_params:
-                params |= _params_by_row(result, rows)
-    rows, first = np.unique(batches, return_index=True)
+            outcomes = _one_by_one(request, group, settings, batches.ravel(), device, searchers)
+        return _piece(outcomes, request.keep_params)
+
+    with jax.enable_x64(True):
+        piece = piece_at(group.settings)
+        if not request.needs_better_channel(group.rate, group.settings):
+            return piece
+        better = piece_at(group.settings | {"better": True})
+    return for_continuous_outputs(piece, better, RATES[group.rate].quotes_upper, request.tol)
+
+
+def _piece(outcomes: Iterator[tuple[np.ndarray, Outcome]], keep_params: bool) -> Piece:
+    all_rows, figures, params = [], [], {}
+    for rows, outcome in outcomes:
+        all_rows.append(rows)
+        figures.append(np.stack([np.ravel(figure)[: len(rows)] for figure in outcome.figures]))
+        batched = np.ndim(outcome.figures[0]) > 0
+        for lane, row in enumerate(rows.tolist() if keep_params else ()):
+            params[row] = {
+                name: np.array(array[lane] if batched else array)
+                for name, array in outcome.params.items()
+            }
+    rows, first = np.unique(np.concatenate(all_rows), return_index=True)
     return Piece(rows, np.concatenate(figures, axis=1)[:, first], params)
 
 
 def _one_by_one(
-    request: Request, group: Group, rows: np.ndarray, device: Any
-) -> Iterator[tuple[np.ndarray, Result]]:
+    request: Request,
+    group: Group,
+    settings: dict[str, Any],
+    rows: np.ndarray,
+    device: Any,
+    searchers: Searchers,
+) -> Iterator[tuple[np.ndarray, Outcome]]:
+    """Outside `jit`, so that a search sees the channel and can reach its tightest bracket."""
     for row in rows:
+        q = request.q_of(row)
+        label = ", ".join(filter(None, [group.rate, point_label({"q": q} | settings)]))
         with jax.default_device(device):
-            channel = channel_at(request.make_channel, _q_of(request, row), group.settings)
-            key = {"key": jax.random.key(request.seed)} if group.rate.simulates else {}
-            result = group.rate.load()(channel, **group.keywords, **key)
-        yield np.array([row]), result
+            channel = channel_at(request.make_channel, q, settings)
+            job = Job(group.rate, channel, group.keywords, request.seed, label)
+            outcome = searchers.run(job) if is_long_search(group.rate, channel) else job.run()
+        yield np.array([row]), outcome
 
 
 def _sharded(
-    request: Request, group: Group, batches: np.ndarray
-) -> Iterator[tuple[np.ndarray, Result]]:
-    devices = tuple(jax.local_devices())
-    program = _program(group.rate, tuple(group.keywords.items()), devices)
-    for start in range(0, len(batches), len(devices)):
-        rows = batches[start : start + len(devices)].ravel()
-        idle_lanes = len(devices) * batches.shape[1] - len(rows)
-        yield rows, program(group.channel, np.pad(_q_of(request, rows), (0, idle_lanes), "edge"))
-
-
-@functools.lru_cache(maxsize=256)
-def _program(
-    rate: Rate, keywords: tuple[tuple[str, Any], ...], devices: tuple[Any, ...]
-) -> Callable[[Any, np.ndarray], Result]:
-    """One device takes this path too: a direct call may round its last bit differently."""
-    function = rate.load()
-
-    def on_one_device(channel: Channel, q: jax.Array) -> Result:
-        return function(eqx.tree_at(lambda c: c.q, channel, q), **dict(keywords))
-
-    on_one_device.__name__ = rate.function
-    split = PartitionSpec("q")
-    return jax.jit(
-        jax.shard_map(
-            on_one_device,
-            mesh=Mesh(devices, ("q",)),
-            in_specs=(PartitionSpec(), split),
-            out_specs=split,
-            check_vma=False,
-        ),
-        compiler_options=_compiler_options(),
-    )
-
-
-@functools.cache
-def _compiler_options() -> dict[str, Any]:
-    """The options, unless this version of XLA no longer has them."""
-    try:
-        jax.jit(lambda: None).lower().compile(_QUICK_TO_COMPILE)
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return _QUICK_TO_COMPILE
-
-
-def _q_of(request: Request, rows: Any) -> Any:
-    return request.q[rows // len(request.rates) % len(request.q)]
-
-
-def _params_by_row(result: Result, rows: np.ndarray) -> dict[int, Params]:
-    batched = np.ndim(result.value) > 0
-    arrays = {
-        jax.tree_util.keystr(path, simple=True, separator="."): np.asarray(leaf)
-        for path, leaf in jax.tree.leaves_with_path(result.params)
-    }
-    return {
-        int(row): {
-            name: np.array(array[lane] if batched else array) for name, array in arrays.items()
-        }
-        for lane, row in enumerate(rows)
-    }
+    request: Request, group: Group, settings: dict[str, Any], batches: np.ndarray
+) -> Iterator[tuple[np.ndarray, Outcome]]:
+    devices, lanes = jax.local_device_count(), batches.shape[1]
+    program = program_for(group.rate, group.keywords, built_in_channel(0.5, **settings), lanes)
+    for start in range(0, len(batches), devices):
+        rows = batches[start : start + devices].ravel()
+        yield rows, program(np.pad(request.q_of(rows), (0, devices * lanes - len(rows)), "edge"))

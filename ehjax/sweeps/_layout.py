@@ -16,6 +16,7 @@ NOTES = {
     "!": "did not converge; the bracket still holds",
     "s": "rests on simulation; a simulated end is a 99.9% confidence limit",
     "f": "with feedback",
+    "b": "for outputs quantised to bins; only the lower end holds for continuous outputs",
 }
 _MOST_DECIMALS = 10
 _FEWEST_DECIMALS = 5  # a bracket too wide for these is shown by both its ends
@@ -37,6 +38,7 @@ class Layout:
     header: list[str]
     lines: list[list[Cell]]
     is_cut: bool = False
+    rows: int = 0
 
     @property
     def notes(self) -> dict[str, str]:
@@ -46,11 +48,11 @@ class Layout:
 
 def layout(columns: Columns, most_lines: int | None = None) -> Layout:
     """Turn the rows into lines. Settings that never change go into the caption."""
-    keys = [*varying_settings(columns), "q"]
+    keys = varying_settings(columns) + ["q"] * ("q" in columns)
     rates = list(dict.fromkeys(columns["rate"].tolist()))
     lines: list[tuple[list[Any], dict[str, Cell]]] = []
     is_cut = False
-    for row in range(len(columns["q"])):
+    for row in range(len(columns["rate"])):
         point, rate = [columns[key][row] for key in keys], str(columns["rate"][row])
         if not lines or lines[-1][0] != point or rate in lines[-1][1]:
             if is_cut := len(lines) == most_lines:
@@ -65,6 +67,7 @@ def layout(columns: Columns, most_lines: int | None = None) -> Layout:
             for point, cells in lines
         ],
         is_cut=is_cut,
+        rows=len(columns["rate"]),
     )
 
 
@@ -73,7 +76,8 @@ def result_cell(columns: Columns, row: int, most_decimals: int = _MOST_DECIMALS)
     value, lower, upper, stderr = (
         float(columns[name][row]) for name in ("value", "lower", "upper", "stderr")
     )
-    applies = (not columns["converged"][row], stderr > 0, columns["feedback"][row])
+    quantised = "quantised_only" in columns and columns["quantised_only"][row]
+    applies = (not columns["converged"][row], stderr > 0, columns["feedback"][row], quantised)
     marks = "".join(mark for mark, on in zip(NOTES, applies, strict=True) if on)
     if not all(map(math.isfinite, (value, lower, upper))):
         return Cell(f"[{_end(lower, 6, ROUND_FLOOR)}, {_end(upper, 6, ROUND_CEILING)}]", marks)
@@ -100,11 +104,20 @@ def varying_settings(columns: Columns) -> list[str]:
 def fixed_settings(columns: Columns) -> str:
     """The settings that all rows share and that differ from the paper's channel."""
     skipped = (*RESULT_COLUMNS, *varying_settings(columns))
+    return point_label({name: values[0] for name, values in columns.items() if name not in skipped})
+
+
+def point_label(point: dict[str, Any]) -> str:
+    """`q = 0.5, battery = 2`, without what is as in the paper's channel."""
     return ", ".join(
-        f"{name} = {plain(values[0])}"
-        for name, values in columns.items()
-        if name not in skipped and (name not in SETTINGS or values[0] != SETTINGS[name].default)
+        f"{name} = {plain(value)}"
+        for name, value in point.items()
+        if value is not None and not _goes_without_saying(name, value)
     )
+
+
+def _goes_without_saying(name: str, value: Any) -> bool:
+    return name in SETTINGS and not SETTINGS[name].needs and value == SETTINGS[name].default
 
 
 def plain(value: Any) -> str:
@@ -118,7 +131,9 @@ def text_table(table: Layout) -> str:
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     body = ["  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]
     notes = [f"{mark}  {note}" for mark, note in table.notes.items()]
-    return "\n".join([*body, *["..."] * table.is_cut, "", table.caption, *notes])
+    return "\n".join(
+        [*body, *[f"... ({table.rows:,} rows in all)"] * table.is_cut, "", table.caption, *notes]
+    )
 
 
 def html_table(table: Layout) -> str:

@@ -1,17 +1,36 @@
 """Finished rows, in the form in which they are saved and sent between processes."""
 
 import io
+from collections import OrderedDict
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
+from ehjax.sweeps._settings import FIGURES
+
 Params = dict[str, np.ndarray]
-FIELDS = ("value", "lower", "upper", "stderr", "converged")
+
+
+class Outcome(NamedTuple):
+    """A `Result` as bare arrays: its `FIGURES`, and its params by dotted name."""
+
+    figures: tuple[Any, ...]
+    params: OrderedDict[str, Any]  # JAX would sort a plain dictionary
+
+
+def outcome_of(result: Any) -> Outcome:
+    params = OrderedDict(
+        (jax.tree_util.keystr(path, simple=True, separator="."), leaf)
+        for path, leaf in jax.tree.leaves_with_path(result.params)
+    )
+    return Outcome(tuple(getattr(result, name) for name in FIGURES), params)
 
 
 @dataclass(frozen=True)
 class Piece:
-    """Row numbers, `figures[field, i]` for `FIELDS`, and the optimisers of rows that keep them."""
+    """Row numbers, `figures[field, i]` for `FIGURES`, and the optimisers of rows that keep them."""
 
     rows: np.ndarray
     figures: np.ndarray
@@ -36,11 +55,19 @@ class Piece:
         return piece
 
 
+def joined(pieces: list[Piece]) -> Piece:
+    return Piece(
+        np.concatenate([piece.rows for piece in pieces]),
+        np.concatenate([piece.figures for piece in pieces], axis=1),
+        {row: params for piece in pieces for row, params in piece.params.items()},
+    )
+
+
 class Collector:
     """The rows of a sweep as they arrive, in any order."""
 
     def __init__(self, size: int) -> None:
-        self.figures = np.full((len(FIELDS), size), np.nan)
+        self.figures = np.full((len(FIGURES), size), np.nan)
         self.params: dict[int, Params] = {}
         self.done = np.zeros(size, dtype=bool)
         self.count = 0

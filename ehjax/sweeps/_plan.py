@@ -5,7 +5,6 @@ result depends on how many devices, processes or chunks share the work.
 """
 
 import hashlib
-import json
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -15,12 +14,15 @@ import jax
 import numpy as np
 
 from ehjax.channels._batching import Channel, kernel_shape
+from ehjax.channels._finite_state import FiniteStateChannel
+from ehjax.channels._memoryless import MemorylessChannel
 from ehjax.channels._source import source_shape
 from ehjax.channels._unit_battery import DEFAULT_SHAPES_SERVE_FROM, unit_battery_obstacle
+from ehjax.channels._variants import Scalar
 from ehjax.sweeps._channels import built_in_channel, channel_at
+from ehjax.sweeps._fingerprint import channel_bytes
 from ehjax.sweeps._grid import check_size
-from ehjax.sweeps._rates import DEFAULT_RATES, RATES, Rate
-from ehjax.sweeps._settings import Scalar
+from ehjax.sweeps._rates import DEFAULT_RATES, RATES
 
 MAX_OWN_CHANNELS = 100_000
 _BATCHES_PER_CHUNK = 16
@@ -29,9 +31,14 @@ _SMALL_Q_COST = 16  # roughly how much longer the horizon of a small q is
 
 @dataclass(frozen=True)
 class Request:
-    """The checked arguments of a sweep. Its rows run over settings, then q, then rates."""
+    """The checked arguments of a sweep. Its rows run over settings, then q, then rates.
 
-    q: np.ndarray
+    Attributes:
+        q: None in a sweep over other settings alone.
+        sizes_for_small_q: Whether a small q gets the larger arrays that it needs to converge.
+    """
+
+    q: np.ndarray | None
     settings: list[dict[str, Scalar]]
     make_channel: Callable[..., Any]
     rates: list[str]
@@ -39,10 +46,26 @@ class Request:
     seed: int
     capacity_options: dict[str, Any]
     keep_params: bool
+    sizes_for_small_q: bool = True
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return len(self.settings), 1 if self.q is None else len(self.q), len(self.rates)
 
     @property
     def size(self) -> int:
-        return len(self.settings) * len(self.q) * len(self.rates)
+        return int(np.prod(self.shape))
+
+    @property
+    def is_gaussian(self) -> bool:
+        return self.make_channel is built_in_channel and "snr_db" in self.settings[0]
+
+    def q_of(self, rows: Any) -> Any:
+        return None if self.q is None else self.q[rows // len(self.rates) % len(self.q)]
+
+    def needs_better_channel(self, rate: str, settings: dict[str, Scalar]) -> bool:
+        """Whether a bracket is made to hold for continuous outputs, which takes two symbols."""
+        return self.is_gaussian and settings["alphabet"] == 2 and not RATES[rate].is_scheme
 
 
 @dataclass(frozen=True)
@@ -50,16 +73,16 @@ class Group:
     """Rows that one program serves.
 
     Attributes:
-        channel: The channel whose q is replaced in a sharded call; None if each point is built
-            and computed by itself.
+        is_sharded: Whether one compiled program takes batches of q on all devices. Otherwise each
+            point is built and computed by itself.
         rows: `rows[batch, lane]`, the last batch filled up with its last row.
         chunk: How many batches a device takes between saves, unless the user says.
     """
 
-    rate: Rate
+    rate: str
     keywords: dict[str, Any]
     settings: dict[str, Scalar]
-    channel: Channel | None
+    is_sharded: bool
     rows: np.ndarray
     chunk: int
 
@@ -72,22 +95,31 @@ class Survey:
     digest: str
 
 
-def survey(make: Callable[..., Any], q: np.ndarray, settings: list[dict[str, Scalar]]) -> Survey:
+def survey(
+    make: Callable[..., Any], q: np.ndarray | None, settings: list[dict[str, Scalar]]
+) -> Survey:
     """Build every channel once, so that a bad one stops the sweep at the start."""
-    points = q[:1] if make is built_in_channel else q
+    points = [None] if q is None else q[:1] if make is built_in_channel else q
     check_size(len(points) * len(settings), "channels to build", MAX_OWN_CHANNELS)
     kinds = {}
-    digest = hashlib.sha256(q.tobytes())
+    digest = hashlib.sha256(b"" if q is None else q.tobytes())
     for chosen in settings:
         for value in points:
             channel = channel_at(make, value, chosen)
             leaves, structure = jax.tree.flatten(channel)
-            kind = repr(
-                (structure, [leaf.shape for leaf in leaves], unit_battery_obstacle(channel))
-            )
-            kinds.setdefault(kind, channel)
-            digest.update(kind.encode() + b"".join(np.asarray(leaf).tobytes() for leaf in leaves))
+            shapes = tuple(np.shape(leaf) for leaf in leaves)
+            kinds.setdefault((structure, shapes, unit_battery_obstacle(channel)), channel)
+            rescaled = make is built_in_channel and chosen["strategies"] == "threshold"
+            digest.update(channel_bytes(channel, rescale_noise=rescaled))
     return Survey(list(kinds.values()), digest.hexdigest())
+
+
+def is_long_search(rate: str, channel: Channel) -> bool:
+    """Whether a row takes seconds rather than milliseconds."""
+    memoryless = isinstance(channel, MemorylessChannel) or (
+        isinstance(channel, FiniteStateChannel) and len(channel.kernel) == 1
+    )
+    return RATES[rate].searches and not memoryless and bool(unit_battery_obstacle(channel))
 
 
 def covering_rates(names: list[str] | None, channels: list[Channel]) -> list[str]:
@@ -110,25 +142,27 @@ def covering_rates(names: list[str] | None, channels: list[Channel]) -> list[str
 
 def groups(request: Request) -> Iterator[Group]:
     """Group the grid by rate, setting and horizon, so that one small q does not slow the rest."""
+    _, points, rates = request.shape
     for setting, chosen in enumerate(request.settings):
-        built_in = request.make_channel is built_in_channel
-        channel = built_in_channel(DEFAULT_SHAPES_SERVE_FROM, **chosen) if built_in else None
+        shardable = _shardable_rates(request, chosen)
         for column, name in enumerate(request.rates):
-            points = setting * len(request.q) + np.arange(len(request.q))
-            rows = points * len(request.rates) + column
-            yield from _groups_of_rate(request, name, chosen, channel, rows)
+            rows = (setting * points + np.arange(points)) * rates + column
+            yield from _groups_of_rate(request, name, chosen, rows, name in shardable)
 
 
-def fingerprint(description: dict[str, Any]) -> str:
-    return hashlib.sha256(json.dumps(description, sort_keys=True).encode()).hexdigest()[:16]
+def _shardable_rates(request: Request, settings: dict[str, Scalar]) -> list[str]:
+    """The rates that give the same result when the channel is traced."""
+    if request.make_channel is not built_in_channel:
+        return []
+    channel = built_in_channel(0.5, **settings)
+    if unit_battery_obstacle(channel):
+        return [name for name in request.rates if not RATES[name].searches]
+    # Noise so weak that it rounds to none would be taken for noise once it is traced.
+    return request.rates if channel.noise is None else []
 
 
 def _groups_of_rate(
-    request: Request,
-    name: str,
-    settings: dict[str, Scalar],
-    channel: Channel | None,
-    rows: np.ndarray,
+    request: Request, name: str, settings: dict[str, Scalar], rows: np.ndarray, shardable: bool
 ) -> Iterator[Group]:
     rate = RATES[name]
     keywords: dict[str, Any] = {} if request.tol is None else {"tol": request.tol}
@@ -138,17 +172,16 @@ def _groups_of_rate(
         keywords |= request.capacity_options
 
     def one_by_one(rows: np.ndarray) -> Group:
-        return Group(rate, keywords, settings, None, rows[:, None], 1)
+        return Group(name, keywords, settings, False, rows[:, None], 1)
 
     def sharded(rows: np.ndarray, lanes: int, chunk: int, shapes: dict[str, int]) -> Group:
         batches = np.pad(rows, (0, -len(rows) % lanes), mode="edge").reshape(-1, lanes)
-        return Group(rate, keywords | shapes, settings, channel, batches, chunk)
+        return Group(name, keywords | shapes, settings, True, batches, chunk)
 
-    # A simulation sizes its burn-in by the channel itself, which it must therefore see.
-    if channel is None or (rate.simulates and unit_battery_obstacle(channel)):
+    if request.q is None or not shardable:
         yield one_by_one(rows)
         return
-    small = (request.q > 0) & (request.q < DEFAULT_SHAPES_SERVE_FROM)
+    small = (request.q > 0) & (request.q < DEFAULT_SHAPES_SERVE_FROM) & request.sizes_for_small_q
     yield sharded(rows[~small], rate.lanes, _BATCHES_PER_CHUNK, {})
     if not small.any():
         return

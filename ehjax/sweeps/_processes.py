@@ -1,69 +1,70 @@
-"""Sharing a sweep between the processes of `jax.distributed`."""
+"""Sharing a sweep between processes, on one machine or several."""
 
-import itertools
+import contextlib
+import contextvars
+import time
 from collections.abc import Iterator
-from typing import Any
 
-import jax
-from jax._src import distributed
+from ehjax.sweeps._links import JaxLink, Link
+from ehjax.sweeps._piece import Piece, joined
 
-from ehjax.sweeps._piece import Piece
+_SECONDS_BETWEEN_ROUNDS = 0.1
+_STOPPED = b"stopped: "
 
-_HOUR_IN_MS = 3_600_000
-_sweep_numbers = itertools.count()
+_chosen_link: contextvars.ContextVar[Link | None] = contextvars.ContextVar("link", default=None)
+
+
+@contextlib.contextmanager
+def linked_by(link: Link | None) -> Iterator[None]:
+    """Share the sweeps inside the block through this link, and not through `jax.distributed`."""
+    token = _chosen_link.set(link)
+    try:
+        yield
+    finally:
+        _chosen_link.reset(token)
 
 
 class Team:
     """The processes that run this sweep; usually one.
 
-    Rows travel through the coordinator's key-value store. A collective would make every process
-    wait for the slowest after each chunk, and would time out on a point that takes minutes.
+    They exchange finished rows in frequent rounds while their threads go on computing, so none
+    waits for another's work. After a round all hold the same rows, and so all stop together.
     """
 
     def __init__(self) -> None:
-        self.size, self.rank = jax.process_count(), jax.process_index()
-        self._others = [rank for rank in range(self.size) if rank != self.rank]
-        # JAX has no public handle on this store.
-        self._store: Any = distributed.global_state.client
-        self._root = f"ehjax/{next(_sweep_numbers)}"
-        self._sent = itertools.count()
+        self._link = _chosen_link.get() or JaxLink()
+        self.size, self.rank = self._link.size, self._link.rank
+        self._unsent: list[Piece] = []
+        self._next_round = 0.0
 
     def agree(self, fingerprint: str, resumed: Piece) -> Piece:
         """Check that all run the same sweep, and give all the rows that process 0 resumed."""
-        if not self._others:
+        if self.size == 1:
             return resumed
-        self._store.key_value_set(f"{self._root}/sweep/{self.rank}", fingerprint)
-        for rank in self._others:
-            theirs = self._store.blocking_key_value_get(f"{self._root}/sweep/{rank}", _HOUR_IN_MS)
-            if theirs != fingerprint:
+        for rank, theirs in enumerate(self._link.exchange(fingerprint.encode())):
+            if theirs != fingerprint.encode():
                 raise ValueError(
                     f"processes {self.rank} and {rank} differ in their settings or package "
                     "versions; all must run the same sweep"
                 )
-        key = f"{self._root}/resumed"
-        if self.rank == 0:
-            self._store.key_value_set_bytes(key, resumed.to_bytes())
-            return resumed
-        return Piece.from_bytes(self._store.blocking_key_value_get_bytes(key, _HOUR_IN_MS))
+        return Piece.from_bytes(self._link.exchange(b"" if self.rank else resumed.to_bytes())[0])
 
-    def send(self, piece: Piece) -> None:
-        if self._others:
-            self._post(f"rows-{self.rank}-{next(self._sent)}", piece.to_bytes())
+    def share(self, own: list[Piece]) -> list[Piece]:
+        """Hand in this process's new rows. If a round is due, get everyone's since the last."""
+        if self.size == 1:
+            return own
+        self._unsent += own
+        if time.monotonic() < self._next_round:
+            return []
+        messages = self._link.exchange(joined(self._unsent).to_bytes() if self._unsent else b"")
+        self._unsent, self._next_round = [], time.monotonic() + _SECONDS_BETWEEN_ROUNDS
+        for rank, message in enumerate(messages):
+            if message.startswith(_STOPPED):
+                raise ValueError(f"process {rank} {message.decode(errors='replace')}")
+        return [Piece.from_bytes(message) for message in messages if message]
 
     def give_up(self, reason: str) -> None:
         """Tell the others, which would wait for this process's rows for ever."""
-        self._post(f"stop-{self.rank}", f"process {self.rank} stopped: {reason}".encode())
-
-    def receive(self) -> Iterator[Piece]:
-        """The rows that have arrived since the last call."""
-        if not self._others:
-            return
-        for key, message in self._store.key_value_dir_get_bytes(f"{self._root}/to/{self.rank}/"):
-            self._store.key_value_delete(key)
-            if "/stop-" in key:
-                raise ValueError(message.decode())
-            yield Piece.from_bytes(message)
-
-    def _post(self, name: str, message: bytes) -> None:
-        for rank in self._others:
-            self._store.key_value_set_bytes(f"{self._root}/to/{rank}/{name}", message)
+        if self.size > 1:
+            with contextlib.suppress(ValueError):
+                self._link.exchange(_STOPPED + reason.encode())

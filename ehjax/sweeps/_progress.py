@@ -1,6 +1,8 @@
 """Progress on standard error: a bar on a terminal, and now and then a line in a log."""
 
 import contextlib
+import contextvars
+import logging
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -8,17 +10,68 @@ from collections.abc import Callable, Iterator
 _FIRST_LINE_AFTER = 3.0
 _SECONDS_BETWEEN_LINES = 10.0
 
+# A search logs its bracket so far to this logger.
+_searches = logging.getLogger("ehjax.progress")
+_label: contextvars.ContextVar[str] = contextvars.ContextVar("label", default="")
+
+
+@contextlib.contextmanager
+def labelled(label: str) -> Iterator[None]:
+    """Begin this thread's lines of progress with a label, since several searches run at once."""
+    _searches.addFilter(_add_label)  # a second time has no effect
+    token = _label.set(label)
+    try:
+        yield
+    finally:
+        _label.reset(token)
+
 
 @contextlib.contextmanager
 def showing_progress(total: int, enabled: bool) -> Iterator[Callable[[int], None]]:
     """Give a function to call, as often as wished, with the number of rows done."""
     if not enabled:
         yield lambda done: None
-    elif sys.stderr.isatty():
-        with _bar(total) as report:
-            yield report
-    else:
-        yield _lines(total)
+        return
+    counter = _bar(total) if sys.stderr.isatty() else contextlib.nullcontext(_lines(total))
+    with counter as report, _showing_searches():
+        yield report
+
+
+def _add_label(record: logging.LogRecord) -> bool:
+    if label := _label.get():
+        record.msg, record.args = f"{label}: {record.getMessage()}", None
+    return True
+
+
+@contextlib.contextmanager
+def _showing_searches() -> Iterator[None]:
+    if _searches.isEnabledFor(logging.INFO) and _searches.hasHandlers():
+        yield
+        return
+    handler, level, propagate = stderr_handler(), _searches.level, _searches.propagate
+    _searches.addHandler(handler)
+    _searches.setLevel(logging.INFO)
+    _searches.propagate = False
+    try:
+        yield
+    finally:
+        _searches.removeHandler(handler)
+        _searches.setLevel(level)
+        _searches.propagate = propagate
+
+
+class _CurrentStderr:
+    """Whatever `sys.stderr` is at the moment; the bar replaces it to keep lines above itself."""
+
+    def write(self, text: str) -> None:
+        sys.stderr.write(text)
+        sys.stderr.flush()
+
+
+def stderr_handler() -> logging.Handler:
+    handler = logging.StreamHandler(_CurrentStderr())
+    handler.setFormatter(logging.Formatter("ehjax: %(message)s"))
+    return handler
 
 
 @contextlib.contextmanager

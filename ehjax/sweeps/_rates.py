@@ -1,20 +1,22 @@
 """The one table of named rates.
 
-Functions stand here by name and load on first use, so that help, the checking of arguments and
-the drawing of saved results need no JAX.
+Each function stands behind a `lambda`, so that its module loads on first use. Help and the
+drawing of saved results then need no JAX, and a program that was kept needs no solver.
 """
 
 import difflib
 import functools
 import inspect
-import pkgutil
 import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
-_UNIT_BATTERY_ONLY = "ehjax.channels._unit_battery:unit_battery_obstacle"
+import ehjax
+
 _MAX_NAMED_ORDER = 8
+
+Deferred = Callable[[], Callable[..., Any]]
 
 
 @dataclass(frozen=True)
@@ -24,72 +26,112 @@ class Rate:
     Attributes:
         label: Its name in a legend.
         function: The public function of a channel that computes it.
-        obstacle: A function that says what keeps it from covering a channel, if anything can.
+        needs: A function that says what keeps it from covering a channel, if anything can.
         shapes: A function of q and tol that gives the keywords that serve a small q.
         lanes: How many values of q one device takes at once. Iterative solvers get few, because
             all lanes wait for the slowest.
-        simulates: Whether it takes a key, and simulates off the noiseless unit battery.
+        searches: Whether it takes a key, and off the noiseless unit battery runs a search that
+            must see the channel.
+        is_scheme: Whether it is the rate of one scheme, and not a capacity or a bound on it.
+        quotes_upper: Whether its value is the upper end of its bracket.
         order: The order of a Markov rate.
     """
 
     label: str
-    function: str
-    obstacle: str | None = None
-    shapes: str | None = None
+    function: Deferred
+    needs: Deferred | None = None
+    shapes: Deferred | None = None
     lanes: int = 64
-    simulates: bool = False
+    searches: bool = False
+    is_scheme: bool = False
+    quotes_upper: bool = False
     order: int | None = None
 
-    def load(self) -> Callable[..., Any]:
-        return pkgutil.resolve_name(f"ehjax:{self.function}")
-
     def obstacle_in(self, channel: Any) -> str | None:
-        return pkgutil.resolve_name(self.obstacle)(channel) if self.obstacle else None
+        return self.needs()(channel) if self.needs else None
 
     def sizer(self, tol: float | None) -> Callable[[float], dict[str, int]] | None:
         """The function from q to the shape keywords, if the solver has any."""
         if self.shapes is None:
             return None
-        tol = tol or inspect.signature(self.load()).parameters["tol"].default or 1e-9
-        return functools.partial(pkgutil.resolve_name(self.shapes), tol=tol)
+        tol = tol or inspect.signature(self.function()).parameters["tol"].default or 1e-9
+        return functools.partial(self.shapes(), tol=tol)
+
+
+def _coverage():  # noqa: ANN202 (left to inference, so that the names below are checked)
+    from ehjax.sweeps import _coverage
+
+    return _coverage
+
+
+def _shapes():  # noqa: ANN202
+    from ehjax.sweeps import _shapes
+
+    return _shapes
 
 
 def _markov(label: str, order: int) -> Rate:
-    return Rate(label, "markov_rate", lanes=1, simulates=True, order=order)
+    return Rate(
+        label,
+        lambda: ehjax.markov_rate,
+        lambda: _coverage().no_budget,
+        lanes=1,
+        searches=True,
+        is_scheme=True,
+        order=order,
+    )
 
 
 RATES = {
-    "genie": Rate("Genie bound", "genie_bound"),
+    "genie": Rate(
+        "Genie bound", lambda: ehjax.genie_bound, lambda: _coverage().no_budget, quotes_upper=True
+    ),
     "leakage": Rate(
-        "Leakage bound", "leakage_bound", _UNIT_BATTERY_ONLY, "ehjax.timing._leakage:leakage_shapes"
+        "Leakage bound",
+        lambda: ehjax.leakage_bound,
+        lambda: _coverage().unit_battery,
+        lambda: _shapes().leakage_shapes,
+        quotes_upper=True,
     ),
     "capacity": Rate(
         "Capacity",
-        "capacity",
-        shapes="ehjax.exact._capacity:capacity_shapes",
+        lambda: ehjax.capacity,
+        shapes=lambda: _shapes().capacity_shapes,
         lanes=1,
-        simulates=True,
+        searches=True,
     ),
     "extended": Rate(
         "Extended modulo",
-        "extended_modulo_rate",
-        _UNIT_BATTERY_ONLY,
-        "ehjax.timing._extended_modulo:extended_modulo_shapes",
+        lambda: ehjax.extended_modulo_rate,
+        lambda: _coverage().unit_battery,
+        lambda: _shapes().extended_modulo_shapes,
         lanes=1,
+        is_scheme=True,
     ),
     "modulo": Rate(
-        "Modulo", "modulo_rate", _UNIT_BATTERY_ONLY, "ehjax.timing._modulo:modulo_shapes", lanes=8
+        "Modulo",
+        lambda: ehjax.modulo_rate,
+        lambda: _coverage().unit_battery,
+        lambda: _shapes().modulo_shapes,
+        lanes=8,
+        is_scheme=True,
     ),
-    "naive": Rate("Naive i.i.d.", "naive_rate", lanes=8),
+    "naive": Rate(
+        "Naive i.i.d.",
+        lambda: ehjax.naive_rate,
+        lambda: _coverage().no_budget,
+        lanes=8,
+        is_scheme=True,
+    ),
     "iid": _markov("Optimal i.i.d.", 0),
     **{f"markov{k}": _markov(f"Markov, order {k}", k) for k in range(1, _MAX_NAMED_ORDER + 1)},
     "zero-storage": Rate(
-        "Zero storage", "zero_storage_capacity", "ehjax.sweeps._coverage:zero_storage_obstacle"
+        "Zero storage",
+        lambda: ehjax.zero_storage_capacity,
+        lambda: _coverage().independent_harvests,
     ),
     "infinite-storage": Rate(
-        "Infinite storage",
-        "infinite_storage_capacity",
-        "ehjax.sweeps._coverage:infinite_storage_obstacle",
+        "Infinite storage", lambda: ehjax.infinite_storage_capacity, lambda: _coverage().harvesting
     ),
 }
 
@@ -122,7 +164,8 @@ def _known(name: str) -> str:
         )
     if name == "markov":
         raise ValueError("unknown rate 'markov'; did you mean 'markov1'? The digit is the order")
-    close = [known for known, rate in RATES.items() if rate.function == name.replace("-", "_")]
+    # The name of a function begins with that of its rate, as in extended_modulo_rate.
+    close = [known for known in RATES if name.replace("_", "-").startswith(known)]
     close = close or difflib.get_close_matches(name, RATES, n=1)
     close = close or [known for known in RATES if known.startswith(name)]
     hint = f"did you mean {close[0]!r}?" if close else f"the rates are {', '.join(RATES)}"

@@ -3,8 +3,9 @@
 import itertools
 import logging
 import queue
+import threading
 from collections.abc import Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -15,6 +16,8 @@ from ehjax.sweeps._piece import Collector, Piece
 from ehjax.sweeps._plan import Group, Request, groups
 from ehjax.sweeps._processes import Team
 from ehjax.sweeps._progress import showing_progress
+from ehjax.sweeps._rates import RATES
+from ehjax.sweeps._searchers import Searchers
 
 Chunk = tuple[Group, np.ndarray]
 _POLL_SECONDS = 0.1
@@ -26,6 +29,7 @@ def run(
     request: Request,
     fingerprint: str,
     checkpoint: Checkpoint | None,
+    searchers: Searchers,
     chunk_size: int | None,
     progress: bool,
 ) -> Collector:
@@ -38,52 +42,64 @@ def run(
         _log.info("resuming with %d of %d rows done", collected.count, request.size)
     collected.add(team.agree(fingerprint, collected.so_far()))
 
-    workers = _Workers(request, _chunks(request, collected.done, team, chunk_size))
-    try:
-        with showing_progress(request.size, progress and team.rank == 0) as report:
+    chunks = _chunks(request, collected.done, team, chunk_size)
+    with showing_progress(request.size, progress and team.rank == 0) as report:
+        threads = _Threads(request, chunks, searchers)
+        try:
             while collected.count < request.size:
-                own = workers.poll()
-                for piece in own:
-                    team.send(piece)
-                for piece in itertools.chain(own, team.receive()):
+                try:
+                    own = threads.poll()
+                except BaseException as error:
+                    team.give_up(str(error) or type(error).__name__)
+                    raise
+                for piece in team.share(own):
                     collected.add(piece)
                     if checkpoint:
                         checkpoint.save(piece)
                 report(collected.count)
-    except BaseException as error:
-        team.give_up(str(error) or type(error).__name__)
-        raise
-    finally:
-        workers.stop()
+        finally:
+            threads.stop()
     return collected
 
 
-class _Workers:
+class _Threads:
     """Threads, so that one rate compiles while another is traced and Ctrl-C is heard at once."""
 
-    def __init__(self, request: Request, chunks: list[Chunk]) -> None:
+    def __init__(self, request: Request, chunks: list[Chunk], searchers: Searchers) -> None:
         devices = jax.local_devices()
-        self._request = request
-        self._waiting = zip(chunks, itertools.cycle(devices))
-        self._free = max(len(devices), 2)
-        self._pool = ThreadPoolExecutor(self._free)
-        self._finished: queue.SimpleQueue[Future[Piece]] = queue.SimpleQueue()
+        count = max(len(devices), searchers.count, 2)
+        self._request, self._searchers = request, searchers
+        self._stopped = threading.Event()
+        self._finished: queue.SimpleQueue[Piece | BaseException] = queue.SimpleQueue()
+        self._pool = ThreadPoolExecutor(count)
+        self._waiting: queue.SimpleQueue[tuple[Chunk, object] | None] = queue.SimpleQueue()
+        for task in [*zip(chunks, itertools.cycle(devices)), *[None] * count]:
+            self._waiting.put(task)
+        for _ in range(count):
+            self._pool.submit(self._work)
 
     def poll(self) -> list[Piece]:
-        """Keep every thread busy, and wait a moment for a chunk to finish."""
-        for (group, batches), device in itertools.islice(self._waiting, self._free):
-            future = self._pool.submit(compute, self._request, group, batches, device)
-            future.add_done_callback(self._finished.put)
-            self._free -= 1
+        """Wait a moment for a chunk to finish."""
         try:
-            future = self._finished.get(timeout=_POLL_SECONDS)
+            finished = self._finished.get(timeout=_POLL_SECONDS)
         except queue.Empty:
             return []
-        self._free += 1
-        return [future.result()]
+        if isinstance(finished, BaseException):
+            raise finished
+        return [finished]
 
     def stop(self) -> None:
-        self._pool.shutdown(wait=False, cancel_futures=True)
+        self._stopped.set()
+        self._searchers.close()
+        self._pool.shutdown(wait=False)
+
+    def _work(self) -> None:
+        try:
+            while not self._stopped.is_set() and (task := self._waiting.get()):
+                (group, batches), device = task
+                self._finished.put(compute(self._request, group, batches, device, self._searchers))
+        except BaseException as error:
+            self._finished.put(error)
 
 
 def _chunks(request: Request, done: np.ndarray, team: Team, size: int | None) -> list[Chunk]:
@@ -100,7 +116,9 @@ def _chunks(request: Request, done: np.ndarray, team: Team, size: int | None) ->
 
 
 def _cut(group: Group, batches: np.ndarray, size: int | None) -> Iterator[Chunk]:
-    devices = 1 if group.channel is None else jax.local_device_count()
+    devices = jax.local_device_count() if group.is_sharded else 1
+    if RATES[group.rate].searches and not group.is_sharded:
+        size = None  # a search is saved by itself, and leaves the next to another core
     per_device = group.chunk if size is None else -(-size // (devices * batches.shape[1]))
     for start in range(0, len(batches), per_device * devices):
         yield group, batches[start : start + per_device * devices]

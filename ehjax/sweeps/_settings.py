@@ -1,28 +1,23 @@
-"""The settings of the built-in channel, as sweeps, files and the command line name them."""
+"""The columns of a sweep: its results, and the settings that the channel's variants declare."""
 
-from typing import NamedTuple
+from collections.abc import Collection
 
-Scalar = bool | int | float | str
+from ehjax.channels._variants import SETTINGS as _DECLARED
 
+FIGURES = ("value", "lower", "upper", "stderr", "converged")
 # Every other column of a sweep is a setting.
-RESULT_COLUMNS = ("q", "rate", "value", "lower", "upper", "stderr", "converged", "feedback")
+RESULT_COLUMNS = ("q", "rate", *FIGURES, "feedback", "quantised_only")
+
+# A sweep takes one end of a bracket from the better channel and one from the quantised channel,
+# so choosing between them is no setting of a sweep.
+SETTINGS = {name: setting for name, setting in _DECLARED.items() if name != "better"}
 
 
-class Setting(NamedTuple):
-    default: Scalar
-    meaning: str
+def settings_in_use(given: Collection[str]) -> list[str]:
+    """The columns of a sweep of the built-in channel, when these settings are given."""
+    return [name for name, setting in SETTINGS.items() if setting.needs in (None, *given)]
 
 
-SETTINGS = {
-    "battery": Setting(1, "units of energy that can be stored"),
-    "alphabet": Setting(2, "number of input symbols"),
-    "crossover": Setting(0.0, "probability that a symbol is received as another"),
-    "erasure": Setting(0.0, "probability that a symbol is erased"),
-    "miss": Setting(0.0, "probability that a non-zero symbol is received as 0 (Z noise)"),
-    "harvest_size": Setting(1, "units of energy in one harvest"),
-    "burstiness": Setting(0.0, "correlation of successive harvests"),
-    "discharge": Setting(0.0, "probability that each stored unit leaks away in a slot"),
-    "harvest_first": Setting(False, "a harvest can be spent before it has to fit in the battery"),
-    "costs": Setting("unit", "energy of each symbol, such as 0,1,2"),
-    "strategies": Setting("all", "Shannon strategies to use: all, or threshold"),
-}
+def is_built_in(columns: Collection[str]) -> bool:
+    """Whether these are the columns of the built-in channel, and not of a user's own."""
+    return all(name in columns for name in settings_in_use(()))

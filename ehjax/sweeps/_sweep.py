@@ -1,5 +1,6 @@
-"""Named rates over a grid of q and channel settings."""
+"""Named rates over a grid of q and other settings."""
 
+import math
 import os
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -7,23 +8,31 @@ from typing import Any
 import jax
 import numpy as np
 
-import ehjax
 from ehjax.core._checks import flag, tolerance, whole_number
-from ehjax.finite_state._effort import EFFORTS
-from ehjax.sweeps._channels import built_in_channel, combinations, q_grid, setting_values
+from ehjax.sweeps._channels import (
+    built_in_channel,
+    check_channel_function,
+    combinations,
+    q_grid,
+    setting_values,
+)
 from ehjax.sweeps._checkpoint import Checkpoint
+from ehjax.sweeps._fingerprint import fingerprint, package_versions
 from ehjax.sweeps._grid import MAX_ROWS, check_size
-from ehjax.sweeps._piece import FIELDS, Collector
-from ehjax.sweeps._plan import Request, covering_rates, fingerprint, survey
+from ehjax.sweeps._piece import Collector
+from ehjax.sweeps._plan import Request, covering_rates, is_long_search, survey
 from ehjax.sweeps._rates import rate_names
 from ehjax.sweeps._run import run
+from ehjax.sweeps._searchers import Searchers, default_count
+from ehjax.sweeps._settings import FIGURES
 from ehjax.sweeps._table import Sweep
 
 POINTS_THAT_KEEP_PARAMS = 2_000
+MAX_WORKERS = 256
 
 
 def sweep(
-    q: Any,
+    q: Any = None,
     rates: str | Iterable[str] | None = None,
     *,
     channel: Callable[..., Any] | None = None,
@@ -35,19 +44,22 @@ def sweep(
     chunk_size: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = False,
+    workers: int | None = None,
     **settings: Any,
 ) -> Sweep:
-    """Compute named rates at every q, and at every value of any further setting.
+    """Compute named rates at every combination of q and any other settings.
 
-    The work is shared between all local devices, and between all processes if `jax.distributed`
-    is running. The result depends on neither, nor on the chunk size.
+    The work is shared between all local devices and cores, and between all processes if
+    `jax.distributed` is running. The result depends on neither, nor on the chunk size.
 
     Args:
         q: A number, a list or array, or text such as `"0.05:0.95:0.01"` (stop included).
+            Leave it out if your own `channel` function takes no q.
         rates: Names such as `["capacity", "markov2"]` or `"genie,leakage"`. By default those of
             genie, leakage, capacity, extended and modulo that cover the channel.
-        channel: A function `channel(q, **settings)` that builds a channel of your own from one
-            plain float. By default an `EnergyHarvestingChannel` with the settings below.
+        channel: A function `channel(q, **settings)`, or `channel(**settings)` in a sweep without
+            q, that builds one channel of any kind from plain numbers. By default an
+            `EnergyHarvestingChannel` with the settings below.
         tol: The bracket width asked of every rate; by default each rate's own.
         seed: Every simulated row uses `jax.random.key(seed)`.
         feedback: Whether `capacity` is the capacity with feedback.
@@ -57,25 +69,30 @@ def sweep(
         chunk_size: How many points are computed between saves, rounded up to whole batches.
         checkpoint: A directory for finished chunks, from which the same call resumes.
         progress: Whether to show progress on standard error.
-        **settings: Each a value, or a list to sweep over. The built-in channel has `battery`,
-            `alphabet`, `crossover`, `erasure`, `miss`, `harvest_size`, `burstiness`, `discharge`,
-            `harvest_first`, `strategies` (`"all"` or `"threshold"`) and `costs` (one list).
+        workers: How many searches, such as the capacity of a larger battery, run at once. By
+            default one on each core, up to 8.
+        **settings: Each a value, or a list to sweep over. Those of the built-in channel, such as
+            `battery`, `crossover` and `snr_db`, are the flags of `ehjax sweep --help`, and take
+            text such as `"1:4"` too.
 
     Returns:
         One row for each combination of settings, each q and each rate, in that order.
     """
-    if channel is not None and not callable(channel):
-        raise ValueError(
-            "channel must be a function from q to a channel, such as "
-            f"lambda q: EnergyHarvestingChannel(q, battery=2); got {type(channel).__name__}"
-        )
-    grid, names = q_grid(q), None if rates is None else rate_names(rates)
+    if channel is not None:
+        check_channel_function(channel, q is not None, settings)
+    elif q is None:
+        raise ValueError("the built-in channel needs q; for any other, pass a function as channel=")
+    grid = None if q is None else q_grid(q)
+    names = None if rates is None else rate_names(rates)
     values = setting_values(settings, built_in=channel is None)
-    chosen = combinations(values)
-    points = len(grid) * len(chosen)
+    points = (1 if grid is None else len(grid)) * math.prod(map(len, values.values()))
     check_size(points, "points")
+    chosen = combinations(values)
     if chunk_size is not None:
         chunk_size = whole_number(chunk_size, "chunk_size", 1, MAX_ROWS)
+    workers = whole_number(
+        default_count() if workers is None else workers, "workers", 1, MAX_WORKERS
+    )
     with jax.enable_x64(True):
         channels = survey(channel or built_in_channel, grid, chosen)
         names = covering_rates(names, channels.kinds)
@@ -95,12 +112,35 @@ def sweep(
     description = {**metadata, "grid": channels.digest, "optimisers": request.keep_params}
     metadata["fingerprint"] = identity = fingerprint(description)
     saved = None if checkpoint is None else Checkpoint(checkpoint, identity, description)
-    return _table(request, run(request, identity, saved, chunk_size, progress), metadata)
+    searches = sum(any(is_long_search(name, kind) for kind in channels.kinds) for name in names)
+    searchers = _searchers(workers, searches * points)
+    return _table(request, run(request, identity, saved, searchers, chunk_size, progress), metadata)
+
+
+def rough_sweep(q: np.ndarray, rates: list[str], **settings: Any) -> Sweep:
+    """A sweep of the built-in channel that compiles nothing new for a small q.
+
+    Its brackets there still hold, but are wider than `tol`.
+    """
+    chosen = combinations(setting_values(settings, built_in=True))
+    names = rate_names(rates)
+    request = Request(
+        q, chosen, built_in_channel, names, None, 0, {}, True, sizes_for_small_q=False
+    )
+    return _table(request, run(request, "", None, _searchers(1, 0), None, False), {})
+
+
+def _searchers(workers: int, searches: int) -> Searchers:
+    if jax.default_backend() != "cpu":  # one process holds an accelerator's memory
+        return Searchers(max(workers, jax.local_device_count()), in_processes=False)
+    return Searchers(workers, in_processes=min(workers, searches) > 1)
 
 
 def _capacity_options(rates: list[str], feedback: bool, effort: int | None) -> dict[str, Any]:
     options: dict[str, Any] = {"feedback": True} if flag(feedback, "feedback") else {}
     if effort is not None:
+        from ehjax.finite_state._effort import EFFORTS
+
         options["effort"] = whole_number(effort, "effort", 0, len(EFFORTS) - 1)
     if options and "capacity" not in rates:
         raise ValueError(f"{next(iter(options))} applies only to capacity; add it to the rates")
@@ -108,16 +148,9 @@ def _capacity_options(rates: list[str], feedback: bool, effort: int | None) -> d
 
 
 def _metadata(request: Request, values: dict[str, list[Any]]) -> dict[str, Any]:
-    import equinox
-    import jaxlib
-    import optax
-
     own = request.make_channel is not built_in_channel
     return {
-        "packages": {
-            package.__name__: package.__version__
-            for package in (ehjax, jax, jaxlib, equinox, optax, np)
-        },
+        "packages": dict(package_versions()),
         "settings": {
             "rates": request.rates,
             "tol": request.tol,
@@ -131,20 +164,25 @@ def _metadata(request: Request, values: dict[str, list[Any]]) -> dict[str, Any]:
 
 
 def _table(request: Request, collected: Collector, metadata: dict[str, Any]) -> Sweep:
-    shape = (len(request.settings), len(request.q), len(request.rates))
-
     def along(axis: int, values: Any) -> np.ndarray:
         array = np.asarray(values)
         if (array == array[0]).all():
             return np.broadcast_to(array[0], request.size)  # a constant column takes no memory
         other_axes = tuple(other for other in range(3) if other != axis)
-        return np.broadcast_to(np.expand_dims(array, other_axes), shape).flatten()
+        return np.broadcast_to(np.expand_dims(array, other_axes), request.shape).flatten()
 
     with_feedback = "feedback" in request.capacity_options
-    columns = {"q": np.array(along(1, request.q)), "rate": along(2, request.rates)}
-    columns |= dict(zip(FIELDS, collected.figures, strict=True))
+    columns = {} if request.q is None else {"q": np.array(along(1, request.q))}
+    columns["rate"] = along(2, request.rates)
+    columns |= dict(zip(FIGURES, collected.figures, strict=True))
     columns["converged"] = columns["converged"] == 1
     columns["feedback"] = along(2, [with_feedback and name == "capacity" for name in request.rates])
+    if request.is_gaussian:
+        both_ends = [
+            [[request.needs_better_channel(name, chosen) for name in request.rates]]
+            for chosen in request.settings
+        ]
+        columns["quantised_only"] = ~np.broadcast_to(both_ends, request.shape).ravel()
     for name in request.settings[0]:
         columns[name] = along(0, [chosen[name] for chosen in request.settings])
     params = None

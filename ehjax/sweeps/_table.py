@@ -10,6 +10,7 @@ from ehjax.sweeps._layout import html_table, layout, text_table
 
 _ROWS_AT_ONCE = 10_000
 _LINES_SHOWN = 25
+_LINES_IN_REPR = 4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -20,7 +21,8 @@ class Sweep:
 
     Attributes:
         columns: NumPy arrays by name: `q`, `rate`, `value`, `lower`, `upper`, `stderr`,
-            `converged`, `feedback`, and then the channel's settings.
+            `converged`, `feedback`, and then the channel's settings. A sweep without q has no
+            such column, and one with `snr_db` on the built-in channel adds `quantised_only`.
         params: Each row's optimiser as NumPy arrays by name, or None if they were not kept.
         metadata: The package versions, the settings and the seed.
     """
@@ -30,7 +32,7 @@ class Sweep:
     metadata: dict[str, Any] = field(default_factory=dict)
 
     def __len__(self) -> int:
-        return len(self.columns["q"])
+        return len(self.columns["rate"])
 
     def __getitem__(self, column: str) -> np.ndarray:
         if column not in self.columns:
@@ -72,6 +74,9 @@ class Sweep:
         )
 
     def __repr__(self) -> str:
+        return text_table(layout(self.columns, most_lines=_LINES_IN_REPR))
+
+    def __str__(self) -> str:
         return text_table(layout(self.columns, most_lines=_LINES_SHOWN))
 
     def _repr_html_(self) -> str:

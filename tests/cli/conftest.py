@@ -37,7 +37,7 @@ def start(cache_home):
     inherited = {
         name: value
         for name, value in os.environ.items()
-        if not name.lower().endswith("_proxy") and name != "JAX_COMPILATION_CACHE_DIR"
+        if not name.lower().endswith("_proxy") and not (name.startswith("JAX_") and "CACHE" in name)
     }
 
     def launch(command, directory, **variables):

@@ -1,6 +1,7 @@
 import csv
 import errno
 import json
+import logging
 import os
 from pathlib import Path
 
@@ -8,6 +9,8 @@ import numpy as np
 import pytest
 
 import ehjax
+from ehjax.cli._channel import channel_from_options
+from ehjax.cli._parser import parser
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 
@@ -35,6 +38,7 @@ def test_the_extension_picks_the_format(ehjax_here, name, start):
     assert text.startswith(start) and "0.61635106" in text
 
 
+@pytest.mark.long
 def test_the_channel_flags_reach_the_channel(ehjax_here):
     flags = (
         "--battery 1:2:1 --alphabet 3 --costs 0,1,2 --crossover 0.1 --erasure 0.2 --miss 0.05 "
@@ -48,6 +52,37 @@ def test_the_channel_flags_reach_the_channel(ehjax_here):
     assert table["battery"].tolist() == [1, 2]
     assert table["value"][0] < table["value"][1]
     assert table["value"][1] == pytest.approx(float(ehjax.genie_bound(channel).value), abs=1e-9)
+
+
+def test_ranges_of_whole_numbers_and_decibels(ehjax_here):
+    done = ehjax_here("sweep --q 1 --rates zero-storage --bins 8 --snr-db -1:1 0,6 --out a.csv")
+    table = ehjax.load_sweep("a.csv")
+    assert done.status == 0 and table["snr_db"].tolist() == [-1, 0, 1, 0, 6]
+    assert ehjax_here("plot a.csv --x snr-db --out a.svg").status == 0
+    assert ehjax_here("sweep --q 1 --rates zero-storage --alphabet 2:3 --out b.csv").status == 0
+    assert ehjax.load_sweep("b.csv")["value"] == pytest.approx(np.log2([2, 3]))
+
+
+def test_the_flags_of_certify_give_one_channel():
+    def channel(flags):
+        return channel_from_options(parser().parse_args(f"certify --q 0.3 {flags}".split()))
+
+    assert channel("--alphabet 3 --battery 1 --feedback") is None
+    built = channel("--battery 2 --alphabet 3 --costs 0, 1, 2 --erasure 0.2 --harvest-first")
+    noise = ehjax.erasure_noise(0.2, 3)
+    expected = ehjax.EnergyHarvestingChannel(0.3, 2, 3, noise, costs=[0, 1, 2], harvest_first=True)
+    assert repr(built) == repr(expected)
+
+
+@pytest.mark.parametrize("quiet", ["", "--quiet"])
+def test_a_search_shows_its_bracket_so_far_unless_quiet(ehjax_here, monkeypatch, quiet):
+    def capacity(channel, key):
+        logging.getLogger("ehjax.progress").info("so far %.1f", float(channel.q))
+        return ehjax.Result(0.1, 0.1, 0.2, 0.0, True, {})
+
+    monkeypatch.setattr(ehjax, "capacity", capacity)
+    done = ehjax_here(f"sweep --q 0.5 --battery 2 --rates capacity {quiet}")
+    assert done.err == ("" if quiet else "ehjax: capacity, q = 0.5, battery = 2: so far 0.5\n")
 
 
 def test_rows_that_did_not_converge_are_written_with_status_1(ehjax_here):
@@ -83,6 +118,7 @@ def test_a_spreadsheet_copy_gives_the_same_figure(ehjax_here):
     assert len(figures) == 1
 
 
+@pytest.mark.long
 def test_a_proof_holds_until_it_is_changed(ehjax_here):
     assert ehjax_here("certify --q 0.3 --alphabet 3 --tol 1e-10 --out proof.json").status == 0
     proof, checked = json.loads(Path("proof.json").read_text()), ehjax_here("verify proof.json")
@@ -93,12 +129,14 @@ def test_a_proof_holds_until_it_is_changed(ehjax_here):
     assert (false.status, false.out) == (1, "") and "is false" in false.err
 
 
+@pytest.mark.long
 def test_a_proof_wider_than_asked_still_holds_with_status_1(ehjax_here):
     done = ehjax_here("certify --q 0.00001")
     assert done.status == 1 and "wide" in done.err
     assert ehjax.verify(done.out).holds
 
 
+@pytest.mark.long
 def test_reproduce_writes_every_table_and_figure(ehjax_here, monkeypatch):
     """The solvers are replaced, as compiling them all takes a minute; .ci/run uses the real."""
 
@@ -130,6 +168,16 @@ def test_reproduce_writes_every_table_and_figure(ehjax_here, monkeypatch):
         ("sweep --q ,", "empty"),
         ("sweep --q 0.1:0.9:0", "step 0"),
         ("sweep --q 0:1:1e-12", "limit of 2,000,000"),
+        ("sweep --q 0.1:0.1:0.9", "write 0.1:0.9:0.1"),
+        ("sweep --q 0.5 --batery 2", "did you mean --battery?"),
+        ("sweep --q 0.5 --snr=3", "did you mean --snr-db?"),
+        ("sweep -q 0.5", "did you mean --q or --quiet?"),
+        ("sweep --q 0.5 --harvest_size 2", "did you mean --harvest-size?"),
+        ("swep --q 0.5", "did you mean sweep?"),
+        ("sweep --q 0.5 --crossover 0:1", "start:stop:step"),
+        ("sweep --q 0.5 --snr-db -10:2:10", "write -10:10:2"),
+        ("sweep --q 0.5 --bins 8", "no effect without"),
+        ("certify --q 0.5 --battery 1:3", "one number, not the range"),
         ("sweep --q 0.5 --battery -1", "got -1"),
         ("sweep --q 0.5 --battery 1.5", "got 1.5"),
         ("sweep --q 0.5 --battery 1000000", "limit"),

@@ -1,12 +1,14 @@
 """Whole processes: devices, machines, signals and what is imported."""
 
 import csv
+import os
 import signal
-import socket
 import time
 from pathlib import Path
 
 import pytest
+
+from tests.sweeps.loopback import free_port
 
 PROOF = Path(__file__).parents[1] / "samples" / "proof.json"
 # 41 points, which neither two processes nor three devices divide.
@@ -21,10 +23,7 @@ def finish(process, status=0):
 
 
 def team(start, commands, directory):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    flags = f"--coordinator 127.0.0.1:{port} --num-processes {len(commands)} --process-id"
+    flags = f"--coordinator 127.0.0.1:{free_port()} --num-processes {len(commands)} --process-id"
     return [start(f"{command} {flags} {rank}", directory) for rank, command in enumerate(commands)]
 
 
@@ -36,11 +35,13 @@ def expected(start, tmp_path_factory, cache_home):
     return (directory / "out.json").read_bytes()
 
 
+@pytest.mark.long
 def test_three_devices_give_the_same_file(start, tmp_path, expected):
     finish(start(f"{SWEEP} --chunk-size 7", tmp_path, JAX_NUM_CPU_DEVICES="3"))
     assert (tmp_path / "out.json").read_bytes() == expected
 
 
+@pytest.mark.long
 def test_two_processes_give_the_same_file(start, tmp_path, expected):
     for process in team(start, [SWEEP, SWEEP], tmp_path):
         assert finish(process)[0] == ""
@@ -48,19 +49,43 @@ def test_two_processes_give_the_same_file(start, tmp_path, expected):
     assert (tmp_path / "out.json").read_bytes() == expected
 
 
-def test_a_simulated_row_is_the_same_on_any_device_and_in_any_chunk(start, tmp_path):
-    command = "sweep --q 0.7,0.7,0.7 --crossover 0.1 --rates iid --chunk-size 2 --format csv"
+@pytest.mark.long
+def test_a_searched_row_is_the_same_in_any_worker(start, tmp_path):
+    command = "sweep --q 0.7,0.7,0.7 --crossover 0.1 --rates iid --workers 2 --format csv"
     out, _ = finish(start(command, tmp_path, JAX_NUM_CPU_DEVICES="2"))
     first, *others = csv.DictReader(out.splitlines())
-    assert float(first["stderr"]) > 0
+    assert 0.3 < float(first["value"]) < 0.531
     assert others == [first, first]
 
 
+@pytest.mark.long
+def test_kept_programs_spare_the_solvers_and_damaged_ones_are_replaced(start, tmp_path):
+    def run():
+        command = "sweep --q 0.3 --rates zero-storage --crossover 0.1 --format json"
+        variables = {"XDG_CACHE_HOME": str(tmp_path), "PYTHONVERBOSE": "1"}
+        out, imports = finish(start(command, tmp_path, **variables))
+        return out, "import 'ehjax.methods'" in imports
+
+    def sizes():
+        return {path.name: path.stat().st_size for path in (tmp_path / "ehjax").iterdir()}
+
+    first, _ = run()
+    whole = sizes()
+    assert {name.rpartition("-")[2] == "cache" for name in whole} == {True, False}
+    for name, size in whole.items():
+        os.truncate(tmp_path / "ehjax" / name, size // 2)
+    assert run() == (first, True)
+    assert all(sizes()[name] > 0.9 * size for name, size in whole.items())
+    assert run() == (first, False)
+
+
+@pytest.mark.long
 def test_processes_with_different_settings_both_stop(start, tmp_path):
     for process in team(start, [SWEEP, f"{SWEEP} --alphabet 3"], tmp_path):
         assert "differ in their settings" in finish(process, 2)[1]
 
 
+@pytest.mark.long
 def test_a_sweep_resumes_after_ctrl_c_and_after_a_kill(start, tmp_path, expected):
     def saved():
         return len(list(tmp_path.glob("out.json.checkpoint/*/*.npz")))

@@ -48,7 +48,17 @@ def test_the_samples_open_and_agree():
     assert "jax" in from_json.metadata["packages"]
 
 
-@pytest.mark.parametrize("name", ["sweep.json", "sweep.csv"])
+def test_the_samples_of_version_2_open():
+    own = load_sweep(SAMPLES / "sweep-2.json")
+    assert "q" not in own.columns
+    assert own["value"].tolist() == pytest.approx([0.531004406, 0.118709101], abs=1e-9)
+    assert own["flip"].tolist() == [0.1, 0.3]
+    gaussian = load_sweep(SAMPLES / "sweep-2.csv").select(snr_db=6)
+    assert gaussian["rate"].tolist() == ["genie", "naive"]
+    assert gaussian["quantised_only"].tolist() == [False, True]
+
+
+@pytest.mark.parametrize("name", ["sweep.json", "sweep.csv", "sweep-2.json", "sweep-2.csv"])
 def test_saving_what_was_loaded_gives_the_same_bytes(tmp_path, name):
     save_sweep(load_sweep(SAMPLES / name), tmp_path / "new" / name)
     assert (tmp_path / "new" / name).read_bytes() == (SAMPLES / name).read_bytes()
@@ -69,6 +79,12 @@ def test_failed_rows_and_own_settings_survive(tmp_path, name):
     if name.endswith("json"):
         np.testing.assert_equal(loaded.params, params)
         json.loads((tmp_path / name).read_text(), parse_constant=pytest.fail)
+
+
+def test_own_settings_without_q_survive_a_spreadsheet(tmp_path):
+    text = "Rate;value;lower;upper;stderr;converged;SNR dB;bins\ncapacity;0,5;0,5;0,5;0;1;3;many\n"
+    (row,) = load(tmp_path, text)
+    assert (row["snr_db"], row["bins"], "q" in row) == (3, "many", False)
 
 
 SPREADSHEETS = {
@@ -116,7 +132,8 @@ DAMAGED = {
     "converged but a figure is missing": with_cell("lower", "nan"),
     "true or false": with_cell("converged", "maybe"),
     "save the file as UTF-8": with_cell("rate", "Kapazität").encode("cp1252"),
-    "format version '2'": with_cell("format_version", "2"),
+    "format version '3'": with_cell("format_version", "3"),
+    "'q' is missing": with_header(lambda header: header.replace("q,", ",", 1)),
     "workbook": b"PK\x03\x04" + bytes(20),
     "not valid JSON": JSON[:-40],
     "line 1 is not valid JSON: JSON allows no comments": "// for the paper\n" + JSON,
@@ -125,7 +142,7 @@ DAMAGED = {
         ' "version', '# a\n "version'
     ),
     "JSON: nothing may stand before": "q, rate, value of March\n" + JSON,
-    "format version 2": JSON.replace('"version": 1', '"version": 2'),
+    "format version 3": JSON.replace('"version": 1', '"version": 3'),
     "not a sweep": '{"format": "ehjax-certificate"}',
     "nested too deeply|not valid JSON": "[" * 100_000,
     "rows 1 and 2 has 'lower'": JSON.replace('"lower"', '"lowest"', 1),

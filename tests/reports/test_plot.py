@@ -81,3 +81,14 @@ def test_a_new_figure_has_the_common_style_and_changes_no_setting():
     pyplot.close(ax.figure)
     assert ax.xaxis.label.get_fontfamily()[0] == "STIXGeneral"
     assert pyplot.rcParams["font.family"][0] != "STIXGeneral"
+
+
+def test_a_sweep_without_q_is_drawn_against_any_setting():
+    columns = table(snr_db=[6, 0, 3], battery=[1, 1, 2], mode=["night", "day", "dusk"]).columns
+    rows = Sweep({name: values for name, values in columns.items() if name != "q"})
+    assert draw(rows).get_xlabel() == "Signal-to-noise ratio (dB)"
+    ax = draw(rows, x="mode")
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["night", "day", "dusk"]
+    assert [line.get_xydata().tolist() for line in ax.lines] == [[[0, 0.9]], [[1, 0.4]], [[2, 0.7]]]
+    with pytest.raises(ValueError, match="x must be one of snr_db, battery, mode"):
+        draw(rows, x="q")

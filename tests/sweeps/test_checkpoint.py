@@ -9,7 +9,10 @@ import pytest
 
 import ehjax
 from ehjax.sweeps import _run
+from ehjax.sweeps._channels import built_in_channel, combinations, setting_values
 from ehjax.sweeps._checkpoint import Checkpoint, discard
+from ehjax.sweeps._fingerprint import package_versions
+from ehjax.sweeps._plan import survey
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "checkpoint"
 Q = np.linspace(0.1, 0.9, 200)
@@ -87,3 +90,38 @@ def test_the_sample_checkpoint_opens(tmp_path):
     (piece,) = Checkpoint(tmp_path, folder.name, {}).load(2)
     np.testing.assert_allclose(piece.figures[0], [0.113593826, 0.321928095], atol=1e-9)
     np.testing.assert_allclose(piece.params[1]["p_u"], [0.6, 0.4])  # the Z channel's optimum
+
+
+@pytest.mark.parametrize("upgraded", [False, True])
+def test_the_sample_checkpoint_resumes_whole(tmp_path, computed, caplog, monkeypatch, upgraded):
+    shutil.copytree(SAMPLE, tmp_path / "saved")
+    if upgraded:
+        monkeypatch.setitem(package_versions(), "ehjax", "99.0")
+    table = ehjax.sweep([0.2, 0.5], "zero-storage", checkpoint=tmp_path / "saved")
+    assert not computed
+    np.testing.assert_allclose(table["value"], [0.113593826, 0.321928095], atol=1e-9)
+    assert "another version of ehjax" in caplog.text or not upgraded
+    discard(tmp_path / "saved", table.metadata["fingerprint"])
+    assert not list(tmp_path.iterdir())
+
+
+def test_every_kind_of_channel_has_the_digest_of_format_1():
+    """The digests were written by release 0.1.0."""
+    q, kernel = np.array([0.3, 0.6]), np.arange(1, 5).reshape(2, 2) / 10 * np.ones((2, 1, 1, 1))
+    variants = {"crossover": [0, 0.16], "discharge": [0, 0.1], "burstiness": [0, 0.3]}
+    variants |= {"battery": [1, 2], "harvest_first": [False, True], "alphabet": 3}
+    variants |= {"strategies": ["all", "threshold"], "erasure": [0, 0.2], "miss": [0, 0.7]}
+    digests = [
+        survey(built_in_channel, q, combinations(setting_values(settings, built_in=True))).digest
+        for settings in (variants, {"costs": [0, 2], "harvest_size": 2, "burstiness": 0.5})
+    ]
+    digests.append(survey(lambda q: ehjax.FiniteStateChannel(kernel), q, [{}]).digest)
+    assert [digest[:12] for digest in digests] == ["2c89acdbb7e9", "ab96be2aaf2d", "135314828a77"]
+
+
+def test_a_changed_harvest_process_or_budget_is_noticed():
+    channels = [
+        *(ehjax.EnergyHarvestingChannel(1, harvest=ehjax.HarvestProcess(u)) for u in np.eye(2)),
+        *(ehjax.MemorylessChannel(np.eye(2), [0, 1], budget) for budget in (0.1, 0.2)),
+    ]
+    assert len({survey(lambda c=c: c, None, [{}]).digest for c in channels}) == 4

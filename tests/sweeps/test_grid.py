@@ -122,7 +122,7 @@ def test_every_named_function_exists(name):
     from ehjax import EnergyHarvestingChannel
 
     rate = RATES[name]
-    assert callable(rate.load())
+    assert callable(rate.function())
     assert rate.obstacle_in(EnergyHarvestingChannel(0.5)) is None
     if sizer := rate.sizer(None):
         assert max(sizer(0.005).values()) > max(sizer(0.5).values())

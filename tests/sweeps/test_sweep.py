@@ -27,6 +27,7 @@ def test_rows_run_over_settings_then_q_then_rates():
     assert table.metadata["settings"]["alphabet"] == [2, 3]
 
 
+@pytest.mark.long
 def test_a_small_q_gets_its_own_horizon_and_leaves_the_rest_alone():
     table = ehjax.sweep([0.5, 0.001, 0, 1], "leakage")
     np.testing.assert_allclose(table["value"], [0.616351061, 0.009085960, 0, 1], atol=1e-8)
@@ -71,6 +72,51 @@ def test_a_channel_of_ones_own_with_a_second_parameter():
     np.testing.assert_allclose(table["value"], [0.9, 0.7, 0.8, 0.4], atol=1e-8)
     assert table["slope"].tolist() == [0.5, 0.5, 1.0, 1.0]
     assert "battery" not in table.columns
+
+
+def test_a_sweep_without_q():
+    def erasing(loss):
+        return ehjax.MemorylessChannel(ehjax.erasure_noise(loss))
+
+    table = ehjax.sweep(rates="capacity", channel=erasing, loss=[0.1, 0.3, 1])
+    assert "q" not in table.columns
+    np.testing.assert_allclose(table["value"], [0.9, 0.7, 0], atol=1e-9)
+    assert str(table).split()[:2] == ["loss", "capacity"]
+
+
+@pytest.mark.long
+def test_constrained_channels_and_harvest_processes_by_name():
+    plain = ehjax.MemorylessChannel(np.eye(2))
+    channels = {
+        "spaced": ehjax.constrained(plain, ehjax.run_length_graph(1)),
+        "paper": ehjax.EnergyHarvestingChannel(1, harvest=ehjax.HarvestProcess([0.5, 0.5])),
+    }
+    table = ehjax.sweep(rates="genie", channel=lambda name: channels[name], name=list(channels))
+    np.testing.assert_allclose(table["value"], np.log2((1 + 5**0.5) / 2), atol=1e-8)
+
+
+def continuous_capacity(snr_db):
+    """Of two equally likely points, by Gauss–Hermite quadrature."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(150)
+    half = 10 ** (snr_db / 20) / 2
+    return 1 - weights @ np.logaddexp(0, -2 * half * (half + nodes)) / weights.sum() / np.log(2)
+
+
+def test_gaussian_brackets_hold_for_continuous_outputs():
+    table = ehjax.sweep(1, "zero-storage", snr_db="0,6:12:6", bins=8)
+    truth = np.array([continuous_capacity(snr_db) for snr_db in (0, 6, 12)])
+    assert (table["lower"] < truth).all() and (truth < table["upper"]).all()
+    assert (table["upper"] - table["lower"] < 0.05).all()
+    assert table["converged"].all() and not table["quantised_only"].any()
+
+
+@pytest.mark.long
+def test_gaussian_rows_say_when_only_their_lower_end_holds():
+    table = ehjax.sweep(1, "genie,naive", snr_db=6, bins=8, alphabet=[2, 3], tol=1e-6)
+    assert table["quantised_only"].tolist() == [False, True, True, True]
+    assert table["converged"].tolist() == [False, True, True, True]
+    assert table["value"][0] == table["upper"][0] > continuous_capacity(6) > table["upper"][1]
+    assert "b  for outputs quantised" in str(table)
 
 
 def test_float64_in_a_float32_program():
@@ -165,6 +211,14 @@ def test_settings_build_the_channel_that_they_name():
         ({"feedback": True}, "only to capacity"),
         ({"channel": ehjax.EnergyHarvestingChannel(0.5)}, "must be a function"),
         ({"channel": lambda q: q}, "must return one"),
+        ({"channel": lambda q: ehjax.EnergyHarvestingChannel([q, q])}, "a batch"),
+        ({"q": None}, "needs q"),
+        ({"channel": lambda snr: None, "snr": 1}, r"calls channel\(q, snr=...\)"),
+        ({"q": None, "channel": lambda snr: None, "snr_db": 1}, r"takes \(snr\)"),
+        ({"channel": lambda q: ehjax.MemorylessChannel(np.eye(2), [0, 1], q)}, "cost budget"),
+        ({"bins": 8}, "no effect without snr_db"),
+        ({"snr_db": np.nan}, "snr_db must be a number"),
+        ({"workers": 0}, "workers"),
         ({"channel": ehjax.EnergyHarvestingChannel, "value": 1}, "cannot be called 'value'"),
     ],
 )

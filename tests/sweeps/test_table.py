@@ -59,7 +59,8 @@ def test_display_names_the_settings_and_explains_the_marks():
 
 def test_a_long_sweep_is_displayed_in_part():
     rows = table(0.5, 0.5, q=np.linspace(0, 1, 1000))
-    assert len(repr(rows).splitlines()) < 30
+    assert len(str(rows).splitlines()) < 30
+    assert len(repr(rows).splitlines()) < 10 and "1,000 rows" in repr(rows)
     assert "first 25 points" in rows._repr_html_()
 
 
