@@ -16,6 +16,7 @@ FUNCTIONS = {
     "extended": (1, ehjax.extended_modulo_rate),
     "modulo": (1, ehjax.modulo_rate),
     "markov": (1, functools.partial(ehjax.markov_rate, order=2)),
+    "general genie": (2, ehjax.genie_bound),
     "naive": (2, ehjax.naive_rate),
     "zero-storage": (1, ehjax.zero_storage_capacity),
     "general capacity": (2, ehjax.capacity),
@@ -23,13 +24,17 @@ FUNCTIONS = {
     "likelihood": (1, lambda channel: ehjax.log_likelihood(channel, SOURCE, [0, 1] * 64)),
 }
 QUICK = ["genie", "likelihood"]
-BUILDERS = {
+OF_A_PARAMETER = {
     "memoryless": lambda p: ehjax.capacity(ehjax.MemorylessChannel(ehjax.z_noise(p))),
     "budget": lambda p: ehjax.capacity(ehjax.MemorylessChannel(ehjax.z_noise(0.1), [0, 1], p)),
     "gaussian": lambda p: ehjax.mutual_information([0.5, 0.5], ehjax.gaussian_noise([0, 1], p, 8)),
     "constrained": lambda p: ehjax.genie_bound(
         ehjax.constrained(ehjax.MemorylessChannel(ehjax.z_noise(p)), ehjax.run_length_graph(1))
     ),
+    "infinite-storage": lambda q: ehjax.infinite_storage_capacity(
+        ehjax.EnergyHarvestingChannel(q, noise=ehjax.symmetric_noise(0.1))
+    ),
+    "optimum": lambda p: ehjax.optimize(lambda x, point: -((x - point) ** 2), 0.0, over=p).params,
     "harvest": lambda p: ehjax.genie_bound(
         ehjax.EnergyHarvestingChannel(1.0, 2, harvest=ehjax.HarvestProcess([1 - p, p / 2, p / 2]))
     ),
@@ -46,9 +51,9 @@ def test_lowers_for_cuda_without_a_host_callback(name):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", BUILDERS)
-def test_other_channels_lower_for_cuda(name):
-    assert_lowers(BUILDERS[name])
+@pytest.mark.parametrize("name", OF_A_PARAMETER)
+def test_other_parameters_lower_for_cuda(name):
+    assert_lowers(OF_A_PARAMETER[name])
 
 
 def assert_lowers(function):
