@@ -90,5 +90,13 @@ def test_the_checker_shares_no_code_with_the_solvers():
             assert dotted.startswith("ehjax.proofs._check"), f"{name} imports {dotted}"
 
 
+def test_nothing_uses_the_private_modules_of_jax():
+    """Any release of JAX may change them."""
+    for name, path in imports_of("*"):
+        assert path[:2] != ["jax", "_src"], name
+    for name, node in nodes_of("*"):
+        assert not (isinstance(node, ast.Attribute) and node.attr == "_src"), name
+
+
 def test_every_module_is_private():
     assert all(path.name.startswith("_") for path in PACKAGE.rglob("*.py"))
