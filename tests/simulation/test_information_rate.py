@@ -16,6 +16,7 @@ from tests.enumeration import enumerated_rate, random_model
 KEY = jax.random.key(0)
 CASES = cases()
 SLOW_TO_SOLVE = {"unit battery, q = 0.001", "burstiness 0.99, q = 0.1"}
+QUICK = {"unit battery, q = 0.2", "Gilbert–Elliott"}
 UNIFORM = MarkovSource([[0.5, 0.5]])
 
 
@@ -23,7 +24,14 @@ def holds(result, exact):
     return bool(np.all(result.converged & (result.lower <= exact) & (exact <= result.upper)))
 
 
-@pytest.mark.parametrize("name", [name for name in CASES if name not in SLOW_TO_SOLVE])
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=() if name in QUICK else pytest.mark.long)
+        for name in CASES
+        if name not in SLOW_TO_SOLVE
+    ],
+)
 def test_agrees_with_exact_values(name):
     channel, source, exact = CASES[name]
     result = ehjax.information_rate(channel, source, key=KEY)
@@ -31,6 +39,7 @@ def test_agrees_with_exact_values(name):
     assert result.stderr <= 5e-4
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["unit battery, q = 0.02", "burstiness 0.9, q = 0.5"])
 def test_stated_errors_are_honest_when_mixing_is_slow(name):
     coverage = measure(CASES[name], 60, samples=2**18)
@@ -79,6 +88,7 @@ def test_the_burn_in_waits_for_a_slow_filter():
     assert result.lower <= known_state and unknown_state <= result.upper
 
 
+@pytest.mark.long
 def test_float32_sums_do_not_stall_and_bad_traced_values_are_flagged():
     def estimate(crossover):
         channel = FiniteStateChannel(ehjax.symmetric_noise(crossover)[None, :, :, None])

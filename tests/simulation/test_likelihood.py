@@ -53,6 +53,7 @@ def test_float32_blocks_do_not_underflow():
     np.testing.assert_allclose(bits, sequences.sum(1) * np.log2(1e-9), atol=1e-3)
 
 
+@pytest.mark.long
 def test_gradient_on_a_grid_under_jit():
     sequences, grid = every_sequence(2, 6), np.array([0.2, 0.7])
 

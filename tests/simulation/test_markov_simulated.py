@@ -12,6 +12,7 @@ from tests.reference import reference
 GRID = np.array([0, 0.1, 0.5, 0.8, 1])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("order", [1, 2])
 def test_simulation_alone_finds_the_exact_optimum(order):
     result = jax.device_get(ehjax.markov_rate(Channel(GRID), order, method="simulate"))
@@ -25,6 +26,7 @@ def test_simulation_alone_finds_the_exact_optimum(order):
     assert result.converged.all()
 
 
+@pytest.mark.long
 def test_a_variant_under_jit_and_grad_reaches_its_known_capacity():
     """With no storage the channel is memoryless, and a Z-channel of miss probability 1 − q."""
 
@@ -41,6 +43,7 @@ def test_a_variant_under_jit_and_grad_reaches_its_known_capacity():
         assert slope == pytest.approx((capacity(q + 1e-6) - capacity(q)) / 1e-6, abs=0.01)
 
 
+@pytest.mark.long
 def test_an_unfinished_search_is_reported_and_x64_may_be_off():
     with jax.enable_x64(False):
         result = ehjax.markov_rate(

@@ -34,7 +34,7 @@ def within_noise(mean, spread, exact, slack=1e-5):
     return (abs(mean - exact) <= 5 * spread / len(KEYS) ** 0.5 + slack).all()
 
 
-@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize("x64", [True, pytest.param(False, marks=pytest.mark.long)])
 def test_the_reference_gradient(x64):
     with jax.enable_x64(x64):
         mean, spread = battery_slopes(0.6, 0.2, 0)
@@ -42,6 +42,7 @@ def test_the_reference_gradient(x64):
     assert (spread[:2] < 0.01).all()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("p", "q", "direction"),
     [(0.05, 0.02, (1, 0)), (0.05, 0.02, (0, 1)), (1, 0.5, (-1, 0)), (0.5, 0, (0, 1))],
@@ -57,6 +58,7 @@ def test_against_differences_of_the_exact_rate(p, q, direction):
     assert within_noise(mean[:2] @ direction, spread[:2] @ np.abs(direction), difference)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("p", [0.45, 0])
 def test_a_noisy_battery_against_enumeration(p):
     def exact(p, q, crossover):
@@ -90,6 +92,7 @@ def z_channel(miss):
     return widened(np.tile(ehjax.z_noise(miss)[None, :, :, None], (2, 1, 1, 2)) / 2)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("p", "kernel", "other_p", "other_kernel"),
     [
@@ -114,6 +117,7 @@ def test_channels_with_zeros(p, kernel, other_p, other_kernel):
     assert within_noise(*slope, (exact(1e-7) - exact(0)) / 1e-7, slack=1e-4)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("erasure", [0, 0.3])
 def test_dicode_erasures_even_where_none_happen_yet(erasure):
     start, end = ((np.array(iid(0.5)), dicode_erasure(e).kernel) for e in (erasure, erasure + 0.1))
@@ -121,6 +125,7 @@ def test_dicode_erasures_even_where_none_happen_yet(erasure):
     assert within_noise(*slope_towards(start, end), 0.1 * exact)
 
 
+@pytest.mark.long
 def test_a_ring_of_six_states_under_a_source_with_memory():
     """48 joint states, so this is also the test of the recursion that stores no dense matrix."""
     ring = 0.8 * np.eye(6) + 0.2 * np.roll(np.eye(6), 1, 1)
