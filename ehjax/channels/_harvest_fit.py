@@ -93,6 +93,8 @@ def _whole_units(trace: Any) -> Int[np.ndarray, " slot"]:
         )
     if index is not None and index.dtype.kind in "Mm":
         _refuse_missing_times(index)
+    elif index is not None and hasattr(index, "to_timestamp"):
+        _refuse_missing_times(index.to_timestamp())
     return amounts.astype(int)
 
 

@@ -1,6 +1,7 @@
 """Channels and sources that did not come straight from their constructor."""
 
 import dataclasses
+import functools
 
 import equinox as eqx
 import jax
@@ -40,18 +41,25 @@ WITH_SOURCE = {
     "source_rate": ehjax.source_rate,
 }
 SILENT = ehjax.Transmitter(lambda memory, level: (memory, 0))
-OTHER_ARGUMENTS = {
-    "capacity": (),
-    "extended_modulo_rate": (),
-    "genie_bound": (),
-    "infinite_storage_capacity": (),
-    "leakage_bound": (),
-    "leakage_objective": ([0.5, 0.5],),
-    "markov_rate": (),
-    "modulo_objective": ([0.5, 0.5],),
-    "modulo_rate": (),
-    "naive_rate": (),
-    "zero_storage_capacity": (),
+HALVES = [0.5, 0.5]
+MAPPING = ehjax.modulo_mapping(2)
+ON_A_CHANNEL = {
+    **{name: functools.partial(function, source=UNIFORM) for name, function in WITH_SOURCE.items()},
+    "capacity": ehjax.capacity,
+    "extended_modulo_rate": ehjax.extended_modulo_rate,
+    "genie_bound": ehjax.genie_bound,
+    "infinite_storage_capacity": ehjax.infinite_storage_capacity,
+    "leakage_bound": ehjax.leakage_bound,
+    "leakage_objective": lambda channel: ehjax.leakage_objective(channel, [0.25, 0.25, 0.5]),
+    "markov_rate": ehjax.markov_rate,
+    "modulo_objective": lambda channel: ehjax.modulo_objective(channel, HALVES),
+    "modulo_rate": ehjax.modulo_rate,
+    "naive_rate": ehjax.naive_rate,
+    "policy_rate": lambda channel: ehjax.policy_rate(channel, [HALVES]),
+    "simulate_battery": lambda channel: ehjax.simulate_battery(channel, SILENT, 2, key=KEY),
+    "timing_law": lambda channel: ehjax.timing_law(channel, MAPPING, 2, 8),
+    "timing_rate": lambda channel: ehjax.timing_rate(channel, MAPPING, HALVES, longest_wait=2),
+    "zero_storage_capacity": ehjax.zero_storage_capacity,
 }
 
 
@@ -79,16 +87,19 @@ def test_a_batch_of_discharges_gives_a_bound_for_each():
     np.testing.assert_allclose(ehjax.genie_bound(stack).value, [0.6942, 0.5129], atol=1e-4)
 
 
-@pytest.mark.parametrize("name", [*OTHER_ARGUMENTS, *WITH_SOURCE, "simulate_battery"])
-def test_every_function_refuses_an_edited_channel(name):
+@pytest.mark.parametrize("function", ON_A_CHANNEL.values(), ids=ON_A_CHANNEL)
+def test_every_function_refuses_an_edited_channel(function):
     edited = eqx.tree_at(lambda c: c.noise, Channel(0.5, noise=np.eye(2)), 1.5 * np.eye(2))
     with pytest.raises(ValueError, match=r"row 0 of noise sums to 1\.5"):
-        if name in WITH_SOURCE:
-            WITH_SOURCE[name](edited, UNIFORM)
-        elif name in OTHER_ARGUMENTS:
-            getattr(ehjax, name)(edited, *OTHER_ARGUMENTS[name])
-        else:
-            ehjax.simulate_battery(edited, SILENT, 2, key=KEY)
+        function(edited)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("function", ON_A_CHANNEL.values(), ids=ON_A_CHANNEL)
+def test_every_function_takes_a_python_float_for_q_beside_a_batch(function):
+    edited = eqx.tree_at(lambda c: c.q, Channel(0.2, discharge=[0, 0]), 0.5)
+    ours, plain = (jax.tree.leaves(function(c))[0] for c in (edited, Channel([0.5, 0.5])))
+    np.testing.assert_allclose(ours, plain, rtol=1e-12, strict=True)
 
 
 @pytest.mark.parametrize("function", WITH_SOURCE.values(), ids=WITH_SOURCE)

@@ -134,6 +134,7 @@ HOURS = pd.date_range("2024-01-01", periods=6, freq="h")
             r"position 1 \(index b\), which is a gap",
         ),
         (pd.Series(1, HOURS.delete(3)), "gap or is out of order at position 3"),
+        (pd.Series(1, HOURS.to_period().delete(2)), "gap or is out of order at position 2"),
         ([0, 0, 0, -2], "-2 at position 3, which is negative"),
         ([0, 1.5], "1.5 at position 1, which is not a whole number"),
         ([0, np.inf], "position 1, which is past the limit"),
