@@ -8,41 +8,52 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from ehjax.reports._paper_table import BINARY_SCHEMES, BOUNDS, TERNARY_SCHEMES
 from ehjax.reports._plot import draw_curves, marker_places
 from ehjax.reports._style import Q_LABEL, RATE_LABEL, figure_in, rate_style
 from ehjax.sweeps._rates import RATES
 from ehjax.sweeps._table import Sweep
 
-# Each list runs from the highest curve to the lowest, as its legend should.
-BOUNDS = ["infinite-storage", "genie", "leakage", "capacity", "extended", "modulo", "zero-storage"]
-BINARY_SCHEMES = ["capacity", "extended", "modulo", "markov2", "markov1", "iid", "naive"]
-TERNARY_SCHEMES = ["capacity", "extended", "modulo", "markov1", "iid"]
-
 _ZOOM = (0.6, 0.7)  # where the Shannon strategies overtake modulo encoding
+_WIDEST_AT_FOOT = 0.015
 _POLICY_Q = 0.5
 _POLICY_SLOTS = 7
 
 
-def write_figures(binary: Sweep, ternary: Sweep, directory: Path) -> None:
-    """Write each figure as PDF and PNG."""
+def write_figures(alphabet: int, table: Sweep, foot: Sweep, directory: Path) -> None:
+    """Write the figures of the binary or the ternary channel, each as PDF and PNG.
+
+    `foot` holds points below the table's least positive q, so that the curves follow their steep
+    start. Their brackets are drawn as bands, and are wider than the tolerance by design.
+    """
+    curves = _with_foot(table, foot)
     figures: dict[str, Callable[[Axes], None]] = {
-        "binary_bounds": functools.partial(_rates, binary, BOUNDS),
-        "binary_rates": functools.partial(_rates_with_inset, binary, BINARY_SCHEMES),
-        "best_frame": functools.partial(_best_frame, binary),
-        "ternary_bounds": functools.partial(_rates, ternary, BOUNDS),
-        "ternary_rates": functools.partial(_rates_with_inset, ternary, TERNARY_SCHEMES),
-        "capacity_gaps": functools.partial(_gaps, binary),
-        "optimal_policy": functools.partial(_policy, binary),
+        "ternary_bounds": functools.partial(_rates, curves, BOUNDS),
+        "ternary_rates": functools.partial(_rates_with_inset, curves, TERNARY_SCHEMES),
     }
+    if alphabet == 2:
+        figures = {
+            "binary_bounds": functools.partial(_rates, curves, BOUNDS),
+            "binary_rates": functools.partial(_rates_with_inset, curves, BINARY_SCHEMES),
+            "best_frame": functools.partial(_best_frame, table),
+            "capacity_gaps": functools.partial(_gaps, curves),
+            "optimal_policy": functools.partial(_policy, table),
+        }
     for name, draw in figures.items():
         with figure_in(directory / f"{name}.pdf", directory / f"{name}.png") as ax:
             draw(ax)
 
 
+def _with_foot(table: Sweep, foot: Sweep) -> Sweep:
+    too_wide = ~(foot["upper"] - foot["lower"] <= _WIDEST_AT_FOOT)
+    drawn = ~np.isin(foot["q"], foot["q"][too_wide])
+    added = foot.columns | {"converged": drawn}
+    order = np.argsort(np.concatenate([table["q"], foot["q"][drawn]]), kind="stable")
+    return Sweep({c: np.concatenate([table[c], added[c][drawn]])[order] for c in table.columns})
+
+
 def _rates(table: Sweep, rates: list[str], ax: Axes, legend_at: Any = "lower right") -> None:
-    # A straight line from the origin to the first point would misstate the steep start.
-    positive = table.select(q=np.setdiff1d(table["q"], [0.0]))
-    handles = draw_curves(ax, _in_order(positive, rates))
+    handles = draw_curves(ax, _in_order(table, rates))
     ax.legend(handles=handles, loc=legend_at, handlelength=3.2)
     top = 1.03 * table["value"].max()
     ax.set(xlabel=Q_LABEL, ylabel=RATE_LABEL, xlim=(0, 1), ylim=(0, top))
@@ -76,9 +87,9 @@ def _best_frame(table: Sweep, ax: Axes) -> None:
 
 
 def _gaps(table: Sweep, ax: Axes) -> None:
-    capacity = _inside(table, "capacity")
+    capacity = table.select(rate="capacity")
     for index, rate in enumerate(["genie", "leakage", *BINARY_SCHEMES[1:]]):
-        gap = _inside(table, rate)["value"] - capacity["value"]
+        gap = table.select(rate=rate)["value"] - capacity["value"]
         style, places = rate_style(rate, index), marker_places(len(gap), index)
         ax.plot(capacity["q"], gap, label=RATES[rate].label, markevery=places, **style)
     ax.axhline(0, color="black", linewidth=0.8)

@@ -12,6 +12,11 @@ from ehjax.sweeps._atomic import replacing
 from ehjax.sweeps._layout import Cell, Layout, plain, result_cell
 from ehjax.sweeps._table import Sweep
 
+# What the figures show. Each list runs from the highest curve to the lowest, as its legend should.
+BOUNDS = ["infinite-storage", "genie", "leakage", "capacity", "extended", "modulo", "zero-storage"]
+BINARY_SCHEMES = ["capacity", "extended", "modulo", "markov2", "markov1", "iid", "naive"]
+TERNARY_SCHEMES = ["capacity", "extended", "modulo", "markov1", "iid"]
+
 TABLE_Q = [tenths / 10 for tenths in range(11)]
 TABLE_RATES = ("genie", "leakage", "capacity", "extended", "modulo", "markov2", "markov1", "iid")
 

@@ -45,6 +45,7 @@ def plot_sweep(sweep: Sweep, ax: Axes | None = None, *, x: str | None = None) ->
         return _draw(ax, columns, x)
     from matplotlib import pyplot
 
+    pyplot.draw_if_interactive()  # loads the backend, whose settings must outlive the style
     with matplotlib.style.context(STYLE):
         return _draw(pyplot.figure().add_subplot(), columns, x)
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import matplotlib.style
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from ehjax.reports._formats import figure_format
@@ -35,8 +36,12 @@ _RATE_STYLES = {
     "infinite-storage": ("0.35", (0, (9, 2)), ""),
     "zero-storage": ("0.35", _DASHES[3], ""),
 }
-# Without a date the same results give the same file.
-_UNDATED = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}
+_SAVING: dict[str, Any] = {
+    # Without a date the same results give the same file.
+    "pdf": {"metadata": {"CreationDate": None}},
+    "svg": {"metadata": {"Date": None}},
+    "png": {"pil_kwargs": {"compress_level": 3}},  # twice as quick as the default
+}
 
 
 def rate_style(rate: str, index: int) -> dict[str, Any]:
@@ -56,12 +61,18 @@ def figure_in(*paths: str | os.PathLike[str], width: float = 5.0) -> Iterator[Ax
     """Axes in the common style, saved to every path at the end of the block."""
     with matplotlib.style.context(STYLE):
         figure = Figure()
+        FigureCanvasAgg(figure)
         figure.set_figwidth(width)
         yield figure.add_subplot()
-        for path in paths:
-            format = figure_format(Path(path))
-            with replacing(path) as file:
-                figure.savefig(file, format=format, metadata=_UNDATED.get(format))
+        # Lay it out once, or every file would draw it twice and lay it out again.
+        if layout := figure.get_layout_engine():
+            layout.execute(figure)
+        with matplotlib.rc_context({"figure.constrained_layout.use": False}):
+            figure.set_layout_engine(None)
+            for path in paths:
+                format = figure_format(Path(path))
+                with replacing(path) as file:
+                    figure.savefig(file, format=format, **_SAVING[format])
 
 
 def _line(colour: str, dash: Any, marker: str) -> dict[str, Any]:

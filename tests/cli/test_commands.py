@@ -147,6 +147,7 @@ def test_reproduce_writes_every_table_and_figure(ehjax_here, monkeypatch):
         return ehjax.Sweep(columns, [{"frame": 5, "policy": np.full((9, 2), 0.5)}] * len(q))
 
     monkeypatch.setattr("ehjax.cli._reproduce.sweep", sweep)
+    monkeypatch.setattr("ehjax.cli._reproduce.rough_sweep", sweep)
     assert ehjax_here("reproduce --step 0.05").status == 0
     suffixes = sorted(path.suffix for path in Path("results").iterdir())
     assert suffixes == [".csv"] * 3 + [".md"] + [".pdf"] * 7 + [".png"] * 7 + [".tex"]
