@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from ehjax import gaussian_noise
+from ehjax import MemorylessChannel, capacity, gaussian_noise
 
 
 def information(law, matrix):
@@ -46,6 +46,15 @@ def test_many_points_approach_the_continuous_channel_from_below():
         law, gaussian_noise(points, 0.8, 256)
     )
     assert 0 < loss < 2e-4
+
+
+@pytest.mark.long
+def test_the_capacity_of_65_amplitudes_is_achieved_on_the_continuous_channel():
+    points = np.linspace(-3, 3, 65)
+    result = capacity(MemorylessChannel(gaussian_noise(points, 1, 1024)))
+    law = np.maximum(result.params["p_x"], 1e-300)
+    assert 0 < continuous_information(law, points, 1) - result.value < 1e-5
+    assert result.value > 1.27130  # from an independent convex solve
 
 
 @pytest.mark.parametrize("better", [False, True])
