@@ -1,12 +1,10 @@
-"""A banded graph, stored so that its linear algebra is block tridiagonal.
+"""A banded graph, and loops that visit it one arrival time after another.
 
-Edges k → t have 1 ≤ t − k ≤ W. An edge array has shape (blocks, W, W), with edge k → t at
-[k // W, k % W, t % W]. Entries above the diagonal end in their own block and the others in the
-next, so no entry ever has to be moved. A node array has shape (blocks + 1, W).
+Edges k → t have 1 ≤ t − k < B. Everything about the edges into t is a *row* of B numbers, one for
+each of the times t − B + 1, …, t. The last place stands for t itself and holds no edge. An array
+of edges has the row for t at [t].
 
-Loops stop after a traced number of blocks, so the work follows q although the shapes do not.
-Compile time grows with the number of XLA kernels, which is why sums are taken several at a time
-and indexing goes through `lax`.
+Loops stop after a traced number of rows, so the work follows q although the shapes do not.
 """
 
 from collections.abc import Callable
@@ -14,113 +12,66 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float, Int
+import numpy as np
+from jaxtyping import Array, Float, Int
 
-Edges = Float[Array, "blocks W W"]
-Nodes = Float[Array, "blocks+1 W"]
-Block = Float[Array, "W W"]
+Scalar = Float[Array, ""]
 Index = Int[Array, ""]
+Row = Float[Array, " B"]
+Edges = Float[Array, "t B"]
+Arrivals = Float[Array, " t"]  # one number for each row
+Nodes = Float[Array, " t+B"]  # time k at [k + B − 1], so that `window` gives a row
+Carry = TypeVar("Carry")
 Stored = TypeVar("Stored")
 
-
-def read(stack: Array, j: Index) -> Array:
-    return jax.lax.dynamic_index_in_dim(stack, j, keepdims=False, allow_negative_indices=False)
+_PARTIAL_SUMS = 8
 
 
-def write(stack: Array, j: Index, part: Array) -> Array:
-    return jax.lax.dynamic_update_index_in_dim(stack, part, j, 0, allow_negative_indices=False)
+def waits(size: int) -> np.ndarray:
+    """t − k at each place of a row."""
+    return np.arange(size - 1, -1, -1)
 
 
-def waits(width: int) -> Int[Array, "W W"]:
-    """t − k for each edge of a block."""
-    places = jnp.arange(width)
-    return places - places[:, None] + jnp.where(ends_inside(width), 0, width)
+def at(stack: Array, t: Index) -> Array:
+    return jax.lax.dynamic_index_in_dim(stack, t, keepdims=False, allow_negative_indices=False)
 
 
-def ends_inside(width: int) -> Bool[Array, "W W"]:
-    """Whether each edge of a block ends in that block."""
-    places = jnp.arange(width)
-    return places > places[:, None]
+def window(array: Array, start: Index, size: int) -> Array:
+    return jax.lax.dynamic_slice(array, (start,), (size,), allow_negative_indices=False)
 
 
-def at_start(nodes: Nodes, j: Index) -> Float[Array, "W 1"]:
-    """The value at k, for each edge k → t of block j."""
-    return read(nodes, j)[:, None]
+def shifted(array: Array, slots: int) -> Array:
+    """A row, or a matrix of rows by rows, as seen from the arrival time `slots` later."""
+    return jax.lax.pad(array, 0.0, [(-slots, slots, 0)] * array.ndim)
 
 
-def at_end(nodes: Nodes, j: Index) -> Block:
-    """The value at t, for each edge k → t of block j."""
-    return jnp.where(ends_inside(nodes.shape[1]), read(nodes, j), read(nodes[1:], j))
+def total(row: Row) -> Scalar:
+    """The sum of a row, in several chains so that no addition waits long for the last."""
+    return jax.lax.optimization_barrier(row.reshape(-1, _PARTIAL_SUMS).sum(0)).sum()
 
 
 def sweep(
-    visit: Callable[[Index, Stored], tuple[Stored, Any]], used: Index, stored: Stored, blocks: int
-) -> tuple[Stored, Any]:
-    """Run `part, summary = visit(j, part)` on the first `used` blocks of the `stored` arrays.
+    visit: Callable[[Index, Carry, Stored], tuple[Carry, Any]],
+    count: Index,
+    carry: Carry,
+    stored: Stored,
+    *,
+    backwards: bool = False,
+) -> tuple[Carry, Stored]:
+    """Run `carry, stored[t] = visit(t, carry, stored[t])` for each t below `count`.
 
-    Returns the updated arrays and the stacked summaries, which are zero for the other blocks.
+    This is `lax.scan` with a traced length, writing into arrays that exist already.
     """
 
-    @jax.jit(inline=True)  # traced once, although it is needed twice
-    def visit_stored(j: Index, stored: Stored) -> tuple[Stored, Any]:
-        parts, summary = visit(j, jax.tree.map(lambda stack: read(stack, j), stored))
-        return jax.tree.map(lambda stack, part: write(stack, j, part), stored, parts), summary
+    def step(done: Index, state: tuple[Carry, Stored]) -> tuple[Carry, Stored]:
+        t = count - 1 - done if backwards else done
+        carry, parts = visit(t, state[0], jax.tree.map(lambda stack: at(stack, t), state[1]))
 
-    def step(j: Index, carry: tuple[Stored, Array]) -> tuple[Stored, Array]:
-        stored, summary = visit_stored(j, carry[0])
-        return stored, write(carry[1], j, ravel_pytree(summary)[0])
+        def write(stack: Array, part: Array) -> Array:
+            return jax.lax.dynamic_update_index_in_dim(
+                stack, part, t, 0, allow_negative_indices=False
+            )
 
-    shapes = jax.eval_shape(visit_stored, used, stored)[1]
-    blank, unpack = ravel_pytree(jax.tree.map(jnp.zeros_like, shapes))
-    stored, summaries = jax.lax.fori_loop(0, used, step, (stored, jnp.zeros((blocks, blank.size))))
-    return stored, jax.vmap(unpack)(summaries)
+        return carry, jax.tree.map(write, state[1], parts)
 
-
-def sums(*arrays: Array, axes: tuple[int, ...]) -> tuple[Array, ...]:
-    def add(left: tuple[Array, ...], right: tuple[Array, ...]) -> tuple[Array, ...]:
-        return tuple(map(jnp.add, left, right))
-
-    return jax.lax.reduce(arrays, (0.0,) * len(arrays), add, axes)
-
-
-def maxima_and_sums(
-    compared: tuple[Array, ...], added: tuple[Array, ...]
-) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
-    """The largest entry of each of the first arrays, and the total of each of the second."""
-
-    def merge(left: Any, right: Any) -> Any:
-        return tuple(map(jnp.maximum, left[0], right[0])), tuple(map(jnp.add, left[1], right[1]))
-
-    start = (-jnp.inf,) * len(compared), (0.0,) * len(added)
-    return jax.lax.reduce((compared, added), start, merge, range(added[0].ndim))
-
-
-def leaving(*blocks: Block) -> tuple[Float[Array, " W"], ...]:
-    """For each array, the sums over the edges that leave each node. See `from_starts`."""
-    return sums(*blocks, axes=(1,))
-
-
-def entering(*blocks: Block) -> list[tuple[Array, Array]]:
-    """For each array, the sums into each node of this block and the next. See `from_ends`."""
-    inside = ends_inside(len(blocks[0]))
-    halves = (jnp.where(half, block, 0) for block in blocks for half in (inside, ~inside))
-    totals = sums(*halves, axes=(0,))
-    return list(zip(totals[::2], totals[1::2], strict=True))
-
-
-def from_starts(stacked: Float[Array, "blocks W"]) -> Nodes:
-    return jnp.pad(stacked, ((0, 1), (0, 0)))
-
-
-def from_ends(stacked: tuple[Array, Array]) -> Nodes:
-    return from_starts(stacked[0]) + jnp.pad(stacked[1], ((1, 0), (0, 0)))
-
-
-def to_table(edges: Edges) -> Float[Array, "rows W"]:
-    """The same edges with k → t at [k, t − k − 1]."""
-    blocks, width, _ = edges.shape
-    # Reading doubled rows with a stride one longer shifts row i left by i.
-    doubled = jnp.tile(edges, 2).reshape(blocks, -1)
-    sheared = jnp.pad(doubled, ((0, 0), (0, width))).reshape(blocks * width, 2 * width + 1)
-    return sheared[:, 1 : width + 1]
+    return jax.lax.fori_loop(0, count, step, (carry, stored))

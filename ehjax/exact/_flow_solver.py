@@ -1,9 +1,32 @@
-"""A primal-dual interior-point method for the best flow of attempts, in nats.
+"""A primal-dual interior-point method for the flow program, where the best waits are short.
 
-Nothing here has to be right for a bracket to be true: the solver only proposes a flow and node
-values, which the two formulas then judge. docs/capacity.md states the program.
+`_flow_program` states the program and names its symbols. This method keeps every flow and slack
+positive, and follows the path on which flow × slack = μ for every edge, as μ falls to 0. One
+Newton step towards that path asks for changes Δ with
+
+    Δslack = residual + G Δy                        (the slack is what its formula says)
+    slack × Δflow + flow × Δslack = μ − flow × slack   (the products reach μ)
+    Gᵀ (flow + Δflow) = ([k = 0], p + p Δlog p)     (the flow balances, and p is its output)
+
+where `residual` is the slack's formula less the present slack. If the node variables stayed where
+they are, the first two lines would give the change
+
+    drift = (μ − flow × (slack + residual)) / slack.
+
+In general Δflow = drift − weight × G Δy with weight = flow / slack, and the third line becomes
+
+    (Gᵀ diag(weight) G + diag(0, p)) Δy = Gᵀ (flow + drift) − ([k = 0], p),
+
+which `_newton_system` solves. Each iteration solves it twice, as in Mehrotra, "On the
+implementation of a primal-dual interior point method" (1992): once with μ = 0 to see how far μ can
+fall, and once with that μ, less the product Δflow × Δslack that the first step neglected. Each
+also sets λ to the rate of the present flow, as in Dinkelbach, "On nonlinear fractional
+programming" (1967).
+
+Nothing here has to be right for a bracket to be true. The solver only proposes.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -11,277 +34,256 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ehjax.core._entropy import safe_log
+from ehjax.core._one_kernel import one_kernel
 from ehjax.exact import _band as band
-from ehjax.exact import _tridiagonal as tridiagonal
-from ehjax.exact._band import Block, Edges, Index, Nodes, at_end, at_start, read
+from ehjax.exact import _newton_system as system
+from ehjax.exact._band import Arrivals, Edges, Index, Nodes, Row, Scalar, at
+from ehjax.exact._flow_program import Program, flow_program
 
-_MAX_STEPS = 150  # 15 to 40 are usual
+_MAX_STEPS = 150  # 15 to 30 are usual
 _TO_BOUNDARY = 0.99  # the share of the way to the boundary that a step may go
 # No product flow × slack may fall below this share of the mean, which keeps the steps long.
 _CENTRALITY = 0.1
 # Added to the slacks in the Newton system, whose elimination cancels 1 / slack against itself.
 _DAMPING = 1e-12
 
-Scalar = Float[Array, ""]
-
-
-class Program(NamedTuple):
-    """The flow program on the edges that leave the first few attempt times."""
-
-    blocks: int
-    used: Index  # the number of blocks that hold those times
-    edges: Scalar  # the number of edges
-    live: Nodes  # 1 at those times, else 0
-    log_empty: Nodes  # log (1 − q)^k
-    wait: Block
-    hit: Block  # the chance that the battery fills during the wait
-    miss: Block
-    surprise: Block  # log(m × hit)
-
-    def reward(self, j: Index) -> Block:
-        return self.hit * (self.surprise + at_start(self.log_empty, j))
-
-    def lift(self, value: Nodes, log_output: Nodes, j: Index) -> Block:
-        """The part of each edge's slack that is linear in the node variables."""
-        return at_start(value, j) - self.miss * at_end(value, j) + self.hit * at_end(log_output, j)
-
-
-class Point(NamedTuple):
-    """An iterate, or a direction in which to move one."""
-
-    flow: Edges  # the chance that an attempt at k fails and the next is at t
-    slack: Edges
-    value: Nodes  # the worth of an empty battery at time k, with time priced at the rate
-
-
-class Move(NamedTuple):
-    """A direction, the longest steps along it that stay interior, and the gap they leave."""
-
-    direction: Point
-    primal_step: Scalar
-    dual_step: Scalar
-    gap: Scalar
-    infeasibility: Scalar  # of the dual constraints before the move, weighted by the flow
-
-
-class Totals(NamedTuple):
-    """The sums over edges that a Newton step needs."""
-
-    output: Nodes  # p(t)
-    imbalance: Nodes
-    rate: Scalar
-    duration: Scalar
-    gap: Scalar
-    value_curvature: Nodes
-    cross_curvature: Nodes
-    output_compliance: Nodes  # the reciprocal of the curvature in log p(t)
-
-
-class System(NamedTuple):
-    """The Newton system in the values, once log p(t) has been eliminated."""
-
-    couplings: Float[Array, "blocks W 2*W"]  # of values to log p(t) in their block and the next
-    factor: tridiagonal.Factor
-
 
 class Solution(NamedTuple):
-    """The last iterate, with the node arrays indexed by time."""
+    """The last iterate, indexed by time."""
 
-    policy: Float[Array, "rows W"]
-    output: Float[Array, " rows+W"]
-    value: Float[Array, " rows+W"]
+    policy: Float[Array, "rows waits"]
+    output: Arrivals
+    value: Arrivals
     rate: Scalar
+
+
+class _Point(NamedTuple):
+    """An iterate, or a direction in which to move one."""
+
+    flow: Edges
+    slack: Edges
+    value: Nodes
+
+
+class _Totals(NamedTuple):
+    """What an iterate achieves, and how far it is from the optimum."""
+
+    output: Arrivals
+    rate: Scalar
+    mean_gap: Scalar
+    duality_gap: Scalar  # Σ flow × slack
+
+
+class _Linearised(NamedTuple):
+    """What both Newton steps of an iteration need."""
+
+    residual: Edges
+    inverse_slack: Edges
+    factor: system.Factor
+
+
+class _Move(NamedTuple):
+    """A direction, the longest steps along it that stay interior, and the gap they leave."""
+
+    direction: _Point
+    primal_step: Scalar
+    dual_step: Scalar
+    duality_gap: Scalar
+    drift: Edges  # this and the loads are kept only so that their memory is reused
+    loads: system.Loads
 
 
 class _State(NamedTuple):
-    point: Point
-    move: Move
-    system: System
-    output: Nodes
-    rate: Scalar
+    point: _Point
+    totals: _Totals
+    linearised: _Linearised
+    move: _Move
+    imbalance: Scalar  # the share of the first flow's imbalance that is left
     steps: Index
     going: Bool[Array, ""]
 
 
-def solve_flow(q: Scalar, m: Scalar, tol: Scalar, rows: Index, blocks: int, width: int) -> Solution:
-    """Maximise the rate, to about `tol`, over waits up to `width` from the first `rows` times."""
-    program = _program(q, m, rows, blocks, width)
+def solve_flow(q: Scalar, m: Scalar, tol: Scalar, rows: Index, horizon: int, size: int) -> Solution:
+    """Maximise the rate, to about `tol`, over waits below `size` from the first `rows` times."""
+    return one_kernel(functools.partial(_solve, horizon=horizon, size=size))(q, m, tol, rows)
 
-    def advance(state: _State) -> _State:
-        point, totals = _take(program, state.point, state.move)
-        system = _newton_system(program, point, totals, state.system)
-        move = _predict_and_correct(program, point, totals, system, state.move.direction)
-        error = totals.gap + move.infeasibility + jnp.vdot(program.live, abs(totals.imbalance))
+
+def _solve(q: Scalar, m: Scalar, tol: Scalar, rows: Index, *, horizon: int, size: int) -> Solution:
+    program = flow_program(q, m, rows, size)
+
+    def iterate(state: _State) -> _State:
+        point = _take(program, state.point, state.move)
+        totals = _add_up(program, point, state.totals)
+        linearised, infeasibility = _linearise(program, point, totals, state.linearised)
+        move = _predict_and_correct(program, point, totals, linearised, state.move)
+        imbalance = state.imbalance * (1 - state.move.primal_step)
+        error = totals.duality_gap + infeasibility + imbalance
         # A factorisation that rounding has defeated gives a NaN move, which is never taken.
-        going = (error > tol * totals.duration) & (move.gap > 0) & (state.steps < _MAX_STEPS)
-        return _State(point, move, system, totals.output, totals.rate, state.steps + 1, going)
+        going = (error > tol * totals.mean_gap) & (move.duality_gap > 0)
+        going &= state.steps < _MAX_STEPS
+        return _State(point, totals, linearised, move, imbalance, state.steps + 1, going)
 
-    end = jax.lax.while_loop(lambda state: state.going, advance, _start(program))
-    policy = _policy(program, end.point, end.output)
-    return Solution(policy, end.output.ravel(), end.point.value.ravel(), end.rate)
-
-
-def _policy(program: Program, point: Point, output: Nodes) -> Float[Array, "rows W"]:
-    """The flow as a policy, without the edges that only the barrier keeps alive."""
-    width = len(program.wait)
-    arriving = jnp.where(band.ends_inside(width), output[:-1, None], output[1:, None])
-    leaving = point.flow @ jnp.ones((width, 1))
-    # Dropping an edge gains flow × slack, and loses about flow × its share at either end.
-    share = point.flow * jnp.maximum(program.hit / arriving, 1 / leaving)
-    kept = band.to_table(jnp.where(share * width > point.slack, point.flow, 0))
-    total = kept @ jnp.ones((width, 1))
-    return jnp.where(total > 0, kept / total, jnp.arange(width) == 0)
+    end = jax.lax.while_loop(lambda state: state.going, iterate, _start(program, horizon))
+    policy = _policy(program, end.point, end.totals.output, horizon)
+    return Solution(policy, end.totals.output, end.point.value[size - 1 : -1], end.totals.rate)
 
 
-def _program(q: Scalar, m: Scalar, rows: Index, blocks: int, width: int) -> Program:
-    log_miss = jnp.log1p(-q)
-    times = jnp.arange((blocks + 1) * width).reshape(-1, width)
-    wait = band.waits(width).astype(float)
-    hit = -jnp.expm1(log_miss * wait)
-    return Program(
-        blocks=blocks,
-        used=(rows + width - 1) // width,
-        edges=(rows * width).astype(float),
-        live=(times < rows).astype(float),
-        log_empty=log_miss * times,
-        wait=wait,
-        hit=hit,
-        miss=jnp.exp(log_miss * wait),
-        surprise=jnp.log(m * hit),
-    )
-
-
-def _start(program: Program) -> _State:
+def _start(program: Program, horizon: int) -> _State:
     """Roughly the flow of uniformly random waits, and a move that stays there."""
-    blocks, width = program.blocks, len(program.wait)
-    visits = program.live * jnp.where(program.log_empty == 0, 1, 2 / (width + 1))
-    zero, nodes, edges = jnp.zeros(()), jnp.zeros_like(visits), jnp.zeros((blocks, width, width))
-    flow = edges + (visits * jnp.exp(program.log_empty))[:-1, :, None] / width
-    move = Move(Point(edges, edges, nodes), zero, zero, zero, zero)
-    system = System(jnp.zeros((blocks, width, 2 * width)), tridiagonal.Factor(edges, edges))
-    point = Point(flow, edges + 1, nodes)
-    return _State(point, move, system, nodes, zero, jnp.asarray(0), jnp.asarray(True))
+    size = program.size
+    times = jnp.arange(1 - size, horizon + size + 1)
+    attempts = jnp.where(times == 0, 1, 2 / size) * ((times >= 0) & (times < program.rows))
+    failures = attempts * jnp.exp(program.log_stay * jnp.maximum(times, 0))
+    zero, nodes = jnp.zeros(()), jnp.zeros(len(times))
+    arrivals, edges = jnp.zeros(horizon + size), jnp.zeros((horizon + size, size))
 
+    def spread(t: Index, *_: Any) -> tuple[None, Row]:
+        return None, band.window(failures, t, size) * (program.wait > 0) / (size - 1)
 
-def _take(program: Program, point: Point, move: Move) -> tuple[Point, Totals]:
-    """Make a move, and total up the new point."""
-    floor = _CENTRALITY * move.gap / program.edges
-    hit, miss = program.hit, program.miss
-
-    def visit(j: Index, parts: tuple[Block, Block]) -> tuple[tuple[Block, Block], Any]:
-        flow = parts[0] + move.primal_step * read(move.direction.flow, j)
-        slack = parts[1] + move.dual_step * read(move.direction.slack, j)
-        slack = jnp.where(flow > 0, jnp.maximum(slack, floor / flow), 1)
-        weight = flow / (slack + _DAMPING)
-        out = band.leaving(
-            flow, weight, flow * program.reward(j), flow * program.wait, flow * slack
-        )
-        into = band.entering(
-            flow * hit, flow * miss, weight * miss**2, weight * hit * miss, weight * hit**2
-        )
-        return (flow, slack), (out, into)
-
-    (flow, slack), (out, into) = band.sweep(visit, program.used, point[:2], program.blocks)
-    outflow, weight_out, reward, duration, gap = map(band.from_starts, out)
-    output, inflow, weight_in, cross, curvature = map(band.from_ends, into)
-    nats, duration, gap = band.sums(reward - output * safe_log(output), duration, gap, axes=(0, 1))
-    totals = Totals(
-        output=output,
-        imbalance=program.live * (outflow - inflow - (program.log_empty == 0)),
-        rate=nats / duration,
-        duration=duration,
-        gap=gap,
-        value_curvature=jnp.where(program.live > 0, weight_out + weight_in, 1),
-        cross_curvature=program.live * cross,
-        output_compliance=jnp.where(output > 0, 1 / (output + curvature), 0),
+    _, flow = band.sweep(spread, program.arrivals, None, edges)
+    loads = system.Loads(arrivals, arrivals)
+    return _State(
+        _Point(flow, edges + 1, nodes),
+        _Totals(arrivals, zero, zero, zero),
+        _Linearised(edges, edges, system.Factor(edges, edges, arrivals, arrivals)),
+        _Move(_Point(edges, edges, nodes), zero, zero, zero, edges, loads),
+        imbalance=zero + 1,
+        steps=jnp.asarray(0),
+        going=jnp.asarray(True),
     )
-    return Point(flow, slack, point.value + move.dual_step * move.direction.value), totals
 
 
-def _newton_system(program: Program, point: Point, totals: Totals, into: System) -> System:
-    width = len(program.wait)
-    inside, identity = band.ends_inside(width), jnp.eye(width)
+def _take(program: Program, point: _Point, move: _Move) -> _Point:
+    """Make a move. Places that hold no edge keep a flow of 0 and a slack of 1."""
+    least_product = _CENTRALITY * move.duality_gap / program.edges
 
-    def weight(j: Index) -> Block:
-        return read(point.flow, j) / (read(point.slack, j) + _DAMPING)
+    def move_flow(t: Index, _: None, flow: Row) -> tuple[None, Row]:
+        return None, flow + move.primal_step * at(move.direction.flow, t)
 
-    def couple(j: Index, couplings: Array) -> Array:
-        edges = weight(j) * program.hit
-        own = jnp.where(inside, edges, 0) - identity * read(totals.cross_curvature, j)
-        return band.write(couplings, j, jnp.hstack([own, jnp.where(inside, 0, edges)]))
+    _, flows = band.sweep(move_flow, program.arrivals, None, point.flow)
 
-    couplings = jax.lax.fori_loop(0, program.used, couple, into.couplings)
-    compliance = jnp.hstack([totals.output_compliance[:-1], totals.output_compliance[1:]])
+    def move_slack(t: Index, _: None, slack: Row) -> tuple[None, Row]:
+        flow, slack = at(flows, t), slack + move.dual_step * at(move.direction.slack, t)
+        return None, jnp.where(flow > 0, _larger(slack, least_product / flow), 1)
 
-    def row(j: Index) -> tuple[Block, Block]:
-        onward = weight(j) * program.miss * at_end(program.live, j)
-        scaled = read(couplings, j) * read(compliance, j)
-        # Only the lower triangle of a diagonal block is read.
-        diagonal = identity * read(totals.value_curvature, j) - jnp.where(inside, onward, 0).T
-        right = -jnp.where(inside, 0, onward)
-        return (
-            diagonal - scaled @ read(couplings, j).T,
-            right - scaled[:, width:] @ read(couplings, j + 1)[:, :width].T,
-        )
-
-    return System(couplings, tridiagonal.factorise(row, program.used, into.factor))
+    _, slacks = band.sweep(move_slack, program.arrivals, None, point.slack)
+    return _Point(flows, slacks, point.value + move.dual_step * move.direction.value)
 
 
-def _solve_nodes(
-    program: Program, totals: Totals, system: System, value_load: Nodes, output_load: Nodes
-) -> tuple[Nodes, Nodes]:
-    """The Newton changes in the values and in log p(t)."""
-    change = output_load * totals.output_compliance
-    coupled = jnp.einsum("jkt,jt->jk", system.couplings, jnp.hstack([change[:-1], change[1:]]))
-    load = program.live * (value_load + totals.imbalance - band.from_starts(coupled))
-    value = tridiagonal.solve(system.factor, load, program.used)
-    own, following = jnp.hsplit(jnp.einsum("jkt,jk->jt", system.couplings, value[:-1]), 2)
-    return value, change - band.from_ends((own, following)) * totals.output_compliance
+def _add_up(program: Program, point: _Point, into: _Totals) -> _Totals:
+    def add(t: Index, sums: tuple[Row, Row, Row], _: Scalar) -> tuple[Any, Scalar]:
+        flow = at(point.flow, t)
+        output = program.to_output(flow)
+        nats = program.reward(t) - program.hit * safe_log(output)
+        terms = nats, program.wait, at(point.slack, t)
+        return tuple(old + flow * term for old, term in zip(sums, terms, strict=True)), output
+
+    zeros = jnp.zeros(program.size)
+    sums, output = band.sweep(add, program.arrivals, (zeros, zeros, zeros), into.output)
+    nats, mean_gap, duality_gap = (row.sum() for row in sums)
+    return _Totals(output, nats / mean_gap, mean_gap, duality_gap)
+
+
+def _linearise(
+    program: Program, point: _Point, totals: _Totals, into: _Linearised
+) -> tuple[_Linearised, Scalar]:
+    """The Newton system at a point, and the size of its residuals, weighted by the flow."""
+
+    def compare(t: Index, infeasibility: Row, _: Any) -> tuple[Row, tuple[Row, Row]]:
+        flow, slack = at(point.flow, t), at(point.slack, t)
+        values = band.window(point.value, t, program.size)
+        linear = program.to_edges(values, safe_log(at(totals.output, t)))
+        formula = linear - program.reward(t) + totals.rate * program.wait
+        residual = jnp.where(flow > 0, formula - slack, 0)
+        return infeasibility + flow * abs(residual), (residual, 1 / (slack + _DAMPING))
+
+    infeasibility, (residual, inverse_slack) = band.sweep(
+        compare, program.arrivals, jnp.zeros(program.size), (into.residual, into.inverse_slack)
+    )
+    factor = system.factorise(
+        program, lambda t: at(point.flow, t) * at(inverse_slack, t), totals.output, into.factor
+    )
+    return _Linearised(residual, inverse_slack, factor), infeasibility.sum()
 
 
 def _predict_and_correct(
-    program: Program, point: Point, totals: Totals, system: System, into: Point
-) -> Move:
-    """Mehrotra's two Newton steps: one straight for the optimum, then one that corrects it."""
-    log_output = safe_log(totals.output)
+    program: Program, point: _Point, totals: _Totals, linearised: _Linearised, into: _Move
+) -> _Move:
+    """Mehrotra's two Newton steps, in a loop so that they are compiled once."""
 
-    def newton(correcting: Index, guess: Move) -> Move:
-        centring = correcting * jnp.minimum(guess.gap / totals.gap, 1) ** 3
-        target = centring * totals.gap / program.edges
+    def newton_step(correcting: Index, guess: _Move) -> _Move:
+        progress = jnp.minimum(guess.duality_gap / totals.duality_gap, 1)
+        mu = correcting * progress**2 * totals.duality_gap / program.edges
 
-        def aim(j: Index, parts: tuple[Block, Block]) -> tuple[tuple[Block, Block], Any]:
-            """The direction that leaves the node variables where they are."""
-            flow, slack = read(point.flow, j), read(point.slack, j)
-            needed = program.lift(point.value, log_output, j) - program.reward(j)
-            d_slack = jnp.where(flow > 0, needed + totals.rate * program.wait - slack, 0)
-            product = jnp.where(flow > 0, target - correcting * parts[0] * parts[1], 0)
-            d_flow = (product - flow * (slack + d_slack)) / (slack + _DAMPING)
-            out = band.leaving(d_flow, flow * abs(d_slack))
-            into = band.entering(d_flow * program.miss, d_flow * program.hit)
-            return (d_flow, d_slack), (out, into)
+        def load(t: Index, value_load: Row, _: Any) -> tuple[Row, tuple[Row, system.Loads]]:
+            flow, slack = at(point.flow, t), at(point.slack, t) + at(linearised.residual, t)
+            neglected = correcting * at(guess.direction.flow, t) * at(guess.direction.slack, t)
+            drift = (mu - neglected - flow * slack) * at(linearised.inverse_slack, t)
+            drift = jnp.where(flow > 0, drift, 0)
+            value_load, loads = system.substitute_forwards(
+                linearised.factor,
+                t,
+                value_load + program.to_values(t, flow + drift),
+                program.to_output(drift),
+            )
+            return value_load, (drift, loads)
 
-        aimed, (out, into) = band.sweep(aim, program.used, guess.direction[:2], program.blocks)
-        inflow, output_load = map(band.from_ends, into)
-        value_load = band.from_starts(out[0]) - inflow
-        d_value, d_log_output = _solve_nodes(program, totals, system, value_load, output_load)
+        source = jnp.where(program.wait == 0, -1.0, 0.0)  # −[k = 0], in the row of t = 0
+        _, (drift, loads) = band.sweep(load, program.arrivals, source, (guess.drift, guess.loads))
+        return _finish(program, point, totals, linearised, guess._replace(drift=drift, loads=loads))
 
-        def finish(j: Index, parts: tuple[Block, Block]) -> tuple[tuple[Block, Block], Any]:
-            flow, slack = read(point.flow, j), read(point.slack, j)
-            lifted = jnp.where(flow > 0, program.lift(d_value, d_log_output, j), 0)
-            d_flow = parts[0] - flow * lifted / (slack + _DAMPING)
-            growth = jnp.where(flow > 0, d_flow / flow, 0)
-            d_slack = parts[1] + lifted + _DAMPING * growth
-            shrinkage = (-growth, -d_slack / slack)
-            products = (d_flow * slack, flow * d_slack, d_flow * d_slack)
-            return (d_flow, d_slack), band.maxima_and_sums(shrinkage, products)
+    return jax.lax.fori_loop(0, 2, newton_step, into)
 
-        (d_flow, d_slack), (shrinkage, products) = band.sweep(
-            finish, program.used, aimed, program.blocks
+
+def _finish(
+    program: Program, point: _Point, totals: _Totals, linearised: _Linearised, move: _Move
+) -> _Move:
+    """Solve for Δy, derive the changes on the edges, and see how far they can be followed."""
+
+    def follow(t: Index, carry: tuple[Row, Any, Any], _: _Point) -> tuple[Any, _Point]:
+        later, falls, products = carry
+        d_values, d_log_output = system.substitute_backwards(
+            linearised.factor, move.loads, t, later
         )
-        shrinkage, (by_flow, by_slack, by_both) = band.maxima_and_sums(shrinkage, products)
-        primal, dual = (_TO_BOUNDARY / jnp.maximum(most, _TO_BOUNDARY) for most in shrinkage)
-        gap = totals.gap + primal * by_flow + dual * by_slack + primal * dual * by_both
-        return Move(Point(d_flow, d_slack, d_value), primal, dual, gap, out[1].sum())
+        flow, slack = at(point.flow, t), at(point.slack, t)
+        linear = jnp.where(flow > 0, program.to_edges(d_values, d_log_output), 0)
+        d_flow = at(move.drift, t) - flow * at(linearised.inverse_slack, t) * linear
+        growth = jnp.where(flow > 0, d_flow / flow, 0)
+        d_slack = at(linearised.residual, t) + linear + _DAMPING * growth
+        falls = jax.tree.map(_larger, falls, (-growth, -d_slack / slack))
+        products = jax.tree.map(
+            jnp.add, products, (d_flow * slack, flow * d_slack, d_flow * d_slack)
+        )
+        return (d_values, falls, products), _Point(d_flow, d_slack, d_values[0])
 
-    zero = jnp.zeros(())
-    return jax.lax.fori_loop(0, 2, newton, Move(into, zero, zero, zero, zero))
+    zeros = jnp.zeros(program.size)
+    start = zeros, (zeros, zeros), (zeros, zeros, zeros)
+    (_, falls, products), direction = band.sweep(
+        follow, program.arrivals, start, move.direction, backwards=True
+    )
+    primal, dual = (_TO_BOUNDARY / jnp.maximum(fall.max(), _TO_BOUNDARY) for fall in falls)
+    by_flow, by_slack, by_both = (row.sum() for row in products)
+    gap = totals.duality_gap + primal * by_flow + dual * by_slack + primal * dual * by_both
+    return move._replace(direction=direction, primal_step=primal, dual_step=dual, duality_gap=gap)
+
+
+def _policy(program: Program, point: _Point, output: Arrivals, horizon: int) -> Array:
+    """The flow as a policy, without the edges that only the barrier keeps alive."""
+    width = program.size - 1
+    waits = jnp.arange(1, width + 1)
+    next_slot = (waits == 1).astype(float)
+
+    def depart(k: Index, *_: Any) -> tuple[None, Array]:
+        flow, slack = (edges[k + waits, width - waits] for edges in (point.flow, point.slack))
+        hit = program.hit[-2::-1]
+        # Dropping an edge gains flow × slack, and loses about flow × its share at either end.
+        share = flow * jnp.maximum(hit / band.window(output, k + 1, width), 1 / flow.sum())
+        kept = jnp.where(share * width > slack, flow, 0)
+        return None, jnp.where(kept.sum() > 0, kept / kept.sum(), next_slot)
+
+    return band.sweep(depart, program.rows, None, jnp.tile(next_slot, (horizon, 1)))[1]
+
+
+def _larger(left: Row, right: Row) -> Row:
+    """`jnp.maximum` in one instruction. A NaN that it loses still shows in the duality gap."""
+    return jnp.where(right > left, right, left)

@@ -7,9 +7,10 @@ import pytest
 
 import ehjax
 from ehjax import EnergyHarvestingChannel
-from ehjax.exact._capacity import DEFAULT_HORIZON, MAX_HORIZON, capacity_shapes
 from ehjax.exact._closed_forms import genie_ceiling, uniform_modulo_rate
-from ehjax.exact._policy import attempt_flow, gap_law
+from ehjax.exact._path_bound import path_bound
+from ehjax.exact._policy_rate import attempts_and_gaps
+from ehjax.exact._search import DEFAULT_HORIZON, MAX_HORIZON, capacity_shapes
 from tests.reference import reference
 
 GRID = np.linspace(0.05, 0.99, 48)
@@ -52,6 +53,35 @@ def test_one_percent():
     result = capacity(0.01)
     assert result.converged and result.upper - result.lower <= 1e-9
     assert 0.045640069 < result.value < 0.049033129  # modulo encoding and the genie bound
+
+
+@pytest.mark.long
+def test_a_tenth_of_a_percent():
+    result = capacity(0.001)
+    assert result.converged and result.upper - result.lower <= 1e-9
+    assert 0.007216964 < result.lower < result.upper < 0.007216967  # an interior-point bracket
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("q", "alphabet"), [(0.012, 2), (0.0107, 5), (0.012, 1000), (0.6, 2)])
+def test_the_two_solvers_agree(q, alphabet):
+    """A tight tolerance gives the interior-point method a band that holds these waits."""
+    usual, tight = (capacity(q, alphabet, tol=tol, horizon=2048) for tol in (1e-9, 9e-10))
+    assert usual.converged and tight.converged
+    assert max(usual.lower, tight.lower) <= min(usual.upper, tight.upper)
+
+
+@pytest.mark.long
+def test_the_slope_where_energy_is_scarce():
+    slope = jax.grad(lambda q: ehjax.capacity(EnergyHarvestingChannel(q)).value)(0.01)
+    above, below = capacity(np.array([0.01002, 0.00998])).value
+    assert slope == pytest.approx((above - below) / 4e-5, rel=1e-5)
+
+
+@pytest.mark.parametrize("spoilt", [np.nan, np.inf, -np.inf])
+def test_a_spoilt_rho_bounds_nothing(spoilt):
+    rho = jnp.zeros(5000).at[4500].set(spoilt)
+    assert np.isnan(jax.jit(path_bound)(0.5, 1.0, rho, 4999))
 
 
 def test_the_end_points_are_exact_and_their_neighbours_converge():
@@ -135,7 +165,7 @@ def test_a_slot_by_slot_run_of_the_policy_has_the_predicted_gaps():
         failed = (due == slot) & ~charged
         due[failed] = next_attempt(slot, failed.sum())
     assert gaps.all()
-    predicted = batteries * gap_law(jnp.asarray(q), attempt_flow(jnp.asarray(policy)))[:25]
+    predicted = batteries * attempts_and_gaps(jnp.asarray(q), jnp.asarray(policy))[1][:25]
     counts = np.bincount(gaps)[1:26]
     assert (abs(counts - predicted) < 4 * np.sqrt(predicted)).all()
 

@@ -1,0 +1,45 @@
+"""Running a long loop of small steps at the speed of compiled code on a CPU."""
+
+import functools
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, PyTree
+
+Out = TypeVar("Out")
+
+# XLA does not document the request, and aborts on a program that it cannot compile this way. So
+# it goes only to the releases on which tests/core/test_one_kernel.py and the solvers' tests passed.
+_TESTED_RELEASES = ((0, 10),)
+
+
+def one_kernel(function: Callable[..., Out]) -> Callable[..., Out]:
+    """Ask XLA to compile a function of float64 and integer arrays as a single CPU kernel.
+
+    XLA usually dispatches each operation of a loop body on its own, which costs more than the
+    arithmetic on a few dozen numbers. Of its own accord it joins only the very smallest loops.
+    The request changes nothing but speed and rounding, and other backends do not get it.
+
+    The function must not scatter, sort, multiply matrices or call LAPACK, and its arguments must
+    not be differentiated. Use it for searches, which propose a point for a judge to evaluate.
+    """
+    if jax.__version_info__[:2] not in _TESTED_RELEASES:
+        return function
+
+    @functools.wraps(function)
+    def call(*arguments: PyTree) -> Out:
+        # XLA aborts if an argument of the kernel is a constant, so all go into one fresh array.
+        flat, unravel = ravel_pytree(arguments)
+        packed = jnp.concatenate(jax.lax.optimization_barrier([flat, jnp.zeros(1)]))
+        compiled = jax.jit(lambda packed: function(*unravel(packed[:-1])))
+
+        def requested(packed: Array) -> Out:
+            return set_xla_metadata(compiled(packed), xla_cpu_small_call="true", inlineable="false")
+
+        return jax.lax.platform_dependent(packed, cpu=requested, default=compiled)
+
+    return call
