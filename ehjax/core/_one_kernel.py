@@ -2,10 +2,11 @@
 
 import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.custom_batching import sequential_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
@@ -22,24 +23,31 @@ def one_kernel(function: Callable[..., Out]) -> Callable[..., Out]:
 
     XLA usually dispatches each operation of a loop body on its own, which costs more than the
     arithmetic on a few dozen numbers. Of its own accord it joins only the very smallest loops.
-    The request changes nothing but speed and rounding, and other backends do not get it.
+    The request changes nothing but speed and rounding, and other backends do not get it. Under
+    `vmap` on a CPU the calls take turns, so that none waits for the slowest.
 
     The function must not scatter, sort, multiply matrices or call LAPACK, and its arguments must
-    not be differentiated. Use it for searches, which propose a point for a judge to evaluate.
+    not be differentiated.
     """
-    if jax.__version_info__[:2] not in _TESTED_RELEASES:
-        return function
 
     @functools.wraps(function)
     def call(*arguments: PyTree) -> Out:
-        # XLA aborts if an argument of the kernel is a constant, so all go into one fresh array.
-        flat, unravel = ravel_pytree(arguments)
-        packed = jnp.concatenate(jax.lax.optimization_barrier([flat, jnp.zeros(1)]))
-        compiled = jax.jit(lambda packed: function(*unravel(packed[:-1])))
-
-        def requested(packed: Array) -> Out:
-            return set_xla_metadata(compiled(packed), xla_cpu_small_call="true", inlineable="false")
-
-        return jax.lax.platform_dependent(packed, cpu=requested, default=compiled)
+        if jax.default_backend() != "cpu":
+            return function(*arguments)
+        tested = jax.__version_info__[:2] in _TESTED_RELEASES
+        single = functools.partial(_joined, function) if tested else function
+        return sequential_vmap(single)(*jax.tree.map(jnp.asarray, arguments))
 
     return call
+
+
+def _joined(function: Callable[..., Out], *arguments: PyTree) -> Out:
+    # XLA aborts if an argument of the kernel is a constant, so all go into one fresh array.
+    flat, unravel = ravel_pytree(arguments)
+    packed = jnp.concatenate(jax.lax.optimization_barrier([flat, jnp.zeros(1)]))
+    compiled = jax.jit(lambda packed: function(*unravel(packed[:-1])))
+
+    def requested(packed: Array) -> Any:
+        return set_xla_metadata(compiled(packed), xla_cpu_small_call="true", inlineable="false")
+
+    return jax.lax.platform_dependent(packed, cpu=requested, default=compiled)

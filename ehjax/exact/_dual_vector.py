@@ -20,8 +20,8 @@ def propose_rho(
 ) -> Float[Array, " L+1"]:
     """A good ρ from the solver's p(t) and values at t = 0 … L, the last entry being the tail's.
 
-    At the optimum ρ_t = log(p(t) / m) + λt. The solver leaves some edges k → t gaining more than the
-    values allow, above all the long ones it never saw. The excess is charged to the rarer end:
+    At the optimum ρ_t = log(p(t) / m) + λt. The solver leaves some edges k → t gaining more than
+    the values allow, above all the long ones it never saw. The excess is charged to the rarer end:
     here to ρ_t if t is rarer than k, and otherwise to the longest path.
     """
     size = len(value)

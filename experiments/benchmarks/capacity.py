@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 import ehjax
-from ehjax.exact._capacity import DEFAULT_HORIZON, longest_wait
+from ehjax.exact._search import DEFAULT_HORIZON, longest_wait
 from experiments.benchmarks.harness import Comparison, measure
 
 GRID = np.linspace(0.05, 0.95, 91)

@@ -74,8 +74,8 @@ def test_the_two_solvers_agree(q, alphabet):
 @pytest.mark.long
 def test_the_slope_where_energy_is_scarce():
     slope = jax.grad(lambda q: ehjax.capacity(EnergyHarvestingChannel(q)).value)(0.01)
-    above, below = capacity(np.array([0.01002, 0.00998])).value
-    assert slope == pytest.approx((above - below) / 4e-5, rel=1e-5)
+    above, below = capacity(np.array([0.010002, 0.009998])).value
+    assert slope == pytest.approx((above - below) / 4e-6, rel=1e-5)
 
 
 @pytest.mark.parametrize("spoilt", [np.nan, np.inf, -np.inf])
