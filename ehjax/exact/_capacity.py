@@ -1,7 +1,7 @@
 """The capacity of the noiseless unit-battery channel. docs/capacity.md has the derivation.
 
 `_search` proposes an attempt policy and a vector ρ. The two ends come only from the judges:
-`_policy_rate` for the policy, and `_path_bound` for ρ.
+`_policy_judge` for the policy, and `_path_judge` for ρ.
 """
 
 import jax
@@ -18,8 +18,8 @@ from ehjax.core._precision import require_float64
 from ehjax.core._result import Result
 from ehjax.exact._band import Scalar
 from ehjax.exact._closed_forms import genie_ceiling, uniform_modulo_rate
-from ehjax.exact._path_bound import path_bound
-from ehjax.exact._policy_rate import rate_nats
+from ehjax.exact._path_judge import path_bound
+from ehjax.exact._policy_judge import rate_nats
 from ehjax.exact._search import (
     LEAST_SOLVED_Q,
     MAX_HORIZON,

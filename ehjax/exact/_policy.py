@@ -11,7 +11,7 @@ from ehjax.core._checks import float_array, known_value, probability_rows, withi
 from ehjax.core._entropy import LN2
 from ehjax.core._precision import attainable, prefer_float64
 from ehjax.core._result import Result, bracket
-from ehjax.exact._policy_rate import rate_nats
+from ehjax.exact._policy_judge import rate_nats
 
 MAX_POLICY_ENTRIES = 2**26
 

@@ -1,4 +1,11 @@
-"""The leakage bound: the gaps between pulses must also tell the receiver about the harvests."""
+"""The leakage bound: the gaps between pulses must also tell the receiver about the harvests.
+
+It is the most that (H(T) − E[Δ_T] + log m) / E[T] can be, over the laws of the gap T that never
+send before a harvest: P(T ≤ s) ≤ 1 − (1 − q)^s. This module searches for that law, by Dinkelbach's
+iteration on the rate λ, and for prices of the constraints, which `_leakage_judge` turns into the
+upper end. The bound is from Tutuncuoglu, Ozel, Yener and Ulukus, "The Binary Energy Harvesting
+Channel with a Unit-Sized Battery".
+"""
 
 from typing import NamedTuple
 
@@ -16,6 +23,7 @@ from ehjax.core._precision import require_float64
 from ehjax.core._ratio import best_rate, rate_ceiling
 from ehjax.core._result import Result
 from ehjax.timing._grid import solve_unit_battery
+from ehjax.timing._leakage_judge import dual_surplus
 from ehjax.timing._leakage_objective import leaked_nats
 
 
@@ -89,7 +97,7 @@ def _solve(q: Array, m: Array, tol: Array, *, horizon: int, slots: int | None = 
     free_price = -jnp.log(law.scale)
     prices = jnp.where(law.tight, -leaked - rate * gaps - log_arrival, free_price)
     price_drop = jnp.where(law.tight[-1], jnp.maximum(rate + log_stay, 0), 0.0)
-    surplus = _dual_surplus(q, rate, prices, price_drop) + jnp.log(m)
+    surplus = dual_surplus(q, rate, prices, price_drop) + jnp.log(m)
     later = jnp.arange(horizon - slots + 1)
     tail = law.late * jnp.exp(later * log_stay) * jnp.where(later < horizon - slots, fixed_q, 1)
     return optimum_bracket(
@@ -101,22 +109,3 @@ def _solve(q: Array, m: Array, tol: Array, *, horizon: int, slots: int | None = 
         params={"p_t": jnp.append(law.head, tail)},
         magnitude=4 * rate,
     )
-
-
-def _dual_surplus(q: Array, rate: Array, prices: Float[Array, " t"], price_drop: Array) -> Array:
-    """A bound on H(T) − E[Δ_T] − λ E[T] over all feasible laws, for any prices g_t.
-
-    Gibbs' inequality bounds it by E[g_T] + log Σ exp(−Δ_t − λt − g_t). Where g does not rise,
-    the earliest feasible law, that of the harvest, maximises E[g_T]. Past the horizon g falls by
-    `price_drop` a slot and Δ_t ≥ 0 is dropped, so both sums close.
-    """
-    horizon = len(prices)
-    gaps = jnp.arange(1.0, horizon + 1)
-    log_stay = jnp.log1p(-q)
-    late_price = prices[-1] - price_drop / q
-    mean_price = q * jnp.exp((gaps - 1) * log_stay) @ prices
-    mean_price += jnp.exp(horizon * log_stay) * late_price
-    rises = jnp.maximum(jnp.diff(prices), 0) @ -jnp.expm1(gaps[:-1] * log_stay)
-    head = jnp.exp(-leaked_nats(q, gaps) - rate * gaps - prices).sum()
-    tail = jnp.exp(-rate * horizon - prices[-1]) / jnp.expm1(rate - price_drop)
-    return mean_price + rises + jnp.log(head + tail)

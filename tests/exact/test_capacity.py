@@ -8,8 +8,8 @@ import pytest
 import ehjax
 from ehjax import EnergyHarvestingChannel
 from ehjax.exact._closed_forms import genie_ceiling, uniform_modulo_rate
-from ehjax.exact._path_bound import path_bound
-from ehjax.exact._policy_rate import attempts_and_gaps
+from ehjax.exact._path_judge import path_bound
+from ehjax.exact._policy_judge import attempts_and_gaps
 from ehjax.exact._search import DEFAULT_HORIZON, MAX_HORIZON, capacity_shapes
 from tests.reference import reference
 

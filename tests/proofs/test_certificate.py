@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import ehjax
-from ehjax.exact._path_bound import path_bound
+from ehjax.exact._path_judge import path_bound
 from ehjax.proofs._checker import MAX_BYTES, proved_ends
 
 TEXT = (Path(__file__).parents[1] / "samples" / "proof.json").read_text()
