@@ -37,17 +37,18 @@ class Piece:
     params: dict[int, Params]
 
     def to_bytes(self) -> bytes:
-        arrays = {"rows": self.rows, "figures": self.figures}
+        arrays: dict[str, Any] = {"rows": self.rows, "figures": self.figures}
         for row, params in self.params.items():
             arrays |= {f"{row}:{name}": array for name, array in params.items()}
         buffer = io.BytesIO()
-        np.savez_compressed(buffer, allow_pickle=False, **arrays)
+        np.savez_compressed(buffer, **arrays)
         return buffer.getvalue()
 
     @staticmethod
     def from_bytes(data: bytes) -> "Piece":
         with np.load(io.BytesIO(data), allow_pickle=False) as archive:
             arrays = dict(archive)
+        arrays.pop("allow_pickle", None)  # release 0.1.0 stored this keyword on NumPy before 2.2
         piece = Piece(arrays.pop("rows"), arrays.pop("figures"), {})
         for key, array in arrays.items():
             row, name = key.split(":", 1)
