@@ -9,7 +9,7 @@ import numpy as np
 from ehjax.sweeps._channels import built_in_channel, channel_at
 from ehjax.sweeps._continuous import for_continuous_outputs
 from ehjax.sweeps._layout import point_label
-from ehjax.sweeps._piece import Outcome, Piece
+from ehjax.sweeps._piece import Outcome, Params, Piece
 from ehjax.sweeps._plan import Group, Request, is_long_search
 from ehjax.sweeps._programs import program_for
 from ehjax.sweeps._rates import RATES
@@ -41,14 +41,19 @@ def _piece(outcomes: Iterator[tuple[np.ndarray, Outcome]], keep_params: bool) ->
     for rows, outcome in outcomes:
         all_rows.append(rows)
         figures.append(np.stack([np.ravel(figure)[: len(rows)] for figure in outcome.figures]))
-        batched = np.ndim(outcome.figures[0]) > 0
-        for lane, row in enumerate(rows.tolist() if keep_params else ()):
-            params[row] = {
-                name: np.array(array[lane] if batched else array)
-                for name, array in outcome.params.items()
-            }
+        if keep_params:
+            params |= _params_by_row(outcome, rows)
     rows, first = np.unique(np.concatenate(all_rows), return_index=True)
     return Piece(rows, np.concatenate(figures, axis=1)[:, first], params)
+
+
+def _params_by_row(outcome: Outcome, rows: np.ndarray) -> dict[int, Params]:
+    batched = np.ndim(outcome.figures[0]) > 0
+    arrays = {name: np.asarray(leaf) for name, leaf in outcome.params.items()}
+    return {
+        row: {name: np.array(array[lane] if batched else array) for name, array in arrays.items()}
+        for lane, row in enumerate(rows.tolist())
+    }
 
 
 def _one_by_one(

@@ -54,7 +54,7 @@ class _Program:
         with self._lock:
             if self._compiled is None:
                 self._compiled = self._obtain(leaves, q)
-        return Outcome(*jax.device_get(self._compiled(leaves, q)))
+        return Outcome(*self._compiled(leaves, q))
 
     def _obtain(self, *arguments: Any) -> Any:
         cache = _cache.in_use

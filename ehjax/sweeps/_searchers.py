@@ -9,10 +9,11 @@ import contextlib
 import logging
 import os
 import pickle
+import re
 import subprocess
 import sys
 import threading
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -26,6 +27,7 @@ from ehjax.sweeps._rates import RATES
 _MOST_BY_DEFAULT = 8  # each search may take a gigabyte or two
 # The cores are taken already, and BLAS threads that wait for one slow everything down.
 _ONE_THREAD = dict.fromkeys(["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+_ABOUT_DEVICES = re.compile("platform|device")
 
 
 @dataclass(frozen=True)
@@ -104,8 +106,10 @@ class _Process:
         options = {
             name: value
             for name, value in jax.config.values.items()
-            if type(value) in (bool, int, float, str) and "platform" not in name
+            if type(value) in (bool, int, float, str) and not _ABOUT_DEVICES.search(name)
         }
+        # A JAX array would be rounded to float32 as it is unpickled.
+        job = replace(job, channel=jax.device_get(job.channel))
         try:
             pickle.dump((options, _cache.in_use, job), self._process.stdin)
             self._process.stdin.flush()

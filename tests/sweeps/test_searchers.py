@@ -1,3 +1,7 @@
+import dataclasses
+
+import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -14,7 +18,10 @@ def job(rate="zero-storage", **variant):
 def test_a_process_returns_outcomes_and_errors_and_is_missed_when_it_dies():
     searchers = Searchers(1, in_processes=True)
     try:
+        edited = eqx.tree_at(lambda c: c.q, job().channel, jnp.array(0.5 + 1e-8))
+        closer = searchers.run(dataclasses.replace(job(), channel=edited))
         outcome = searchers.run(job())
+        assert 1e-9 < closer.figures[0] - outcome.figures[0] < 1e-7
         assert outcome.figures[0] == pytest.approx(np.log2(1.25), abs=1e-12)
         np.testing.assert_allclose(outcome.params["p_u"], [0.6, 0.4])
         (process,) = searchers._started
