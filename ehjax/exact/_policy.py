@@ -1,5 +1,7 @@
 """Attempt policies on the unit battery, for a user to evaluate and to optimise."""
 
+import math
+
 import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -12,6 +14,7 @@ from ehjax.core._entropy import LN2
 from ehjax.core._precision import attainable, prefer_float64
 from ehjax.core._result import Result, bracket
 from ehjax.exact._policy_judge import rate_nats
+from ehjax.timing._edges import just_below_one
 
 MAX_POLICY_ENTRIES = 2**26
 
@@ -60,10 +63,16 @@ def policy_from_logits(logits: Float[ArrayLike, "rows waits"]) -> Float[Array, "
 @jax.jit
 def _objective(channel: EnergyHarvestingChannel, policy: Array) -> Result:
     def evaluate(single: EnergyHarvestingChannel) -> Result:
-        bits = rate_nats(single.q, single.alphabet - 1.0, policy) / LN2
+        bits = rate_nats(just_below_one(single.q), single.alphabet - 1.0, policy) / LN2
         params = {"policy": policy}
         return bracket(
-            bits, bits, quote="lower", tol=attainable(1e-9), params=params, magnitude=single.q
+            bits,
+            bits,
+            quote="lower",
+            tol=attainable(1e-9),
+            params=params,
+            magnitude=single.q,
+            ceiling=math.log2(single.alphabet),
         )
 
     return over_q(evaluate, channel)

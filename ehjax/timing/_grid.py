@@ -50,6 +50,7 @@ def solve_unit_battery(
         solver,
         jnp.asarray(channel.q, dtype=float),
         float(channel.alphabet - 1),
+        math.log2(channel.alphabet),
         tolerance(tol),
         finite_slope_at,
         lanes if jax.default_backend() == "cpu" else lanes * _WIDER_OFF_CPU,
@@ -58,11 +59,12 @@ def solve_unit_battery(
     )
 
 
-@functools.partial(jax.jit, static_argnums=(0, 4, 5, 6, 7))
+@functools.partial(jax.jit, static_argnums=(0, 5, 6, 7, 8))
 def _solve(
     solver: Solver,
     grid: Float[Array, "*q"],
     m: Float[Array, ""],
+    full_rate: Float[Array, ""],
     tol: Float[Array, ""],
     finite_slope_at: tuple[int, ...],
     lanes: int,
@@ -71,7 +73,7 @@ def _solve(
 ) -> Result:
     def solving(**slots: int) -> Callable[[Array], Result]:
         return lambda q: _at(
-            lambda q: solver(q, m, tol, **dict(shapes), **slots), q, m, finite_slope_at
+            lambda q: solver(q, m, tol, **dict(shapes), **slots), q, full_rate, finite_slope_at
         )
 
     def solve_batch(batch: Array) -> Result:
@@ -92,7 +94,7 @@ def _solve(
     return _reshaped(jax.lax.map(solve_batch, batches), 2, grid.shape)
 
 
-def _at(solver: Solver, q: Array, m: Array, finite_slope_at: tuple[int, ...]) -> Result:
+def _at(solver: Solver, q: Array, full_rate: Array, finite_slope_at: tuple[int, ...]) -> Result:
     at_zero, at_one = is_starved(q), q == 1
     at_end, inside = at_zero | at_one, (q > 0) & (q < 1) & ~at_zero
     near_zero = _NEAR_END if 0 in finite_slope_at else 0.5
@@ -103,7 +105,7 @@ def _at(solver: Solver, q: Array, m: Array, finite_slope_at: tuple[int, ...]) ->
         solver(jnp.where(inside, q, stand_in)),
         ~inside,
         q,
-        bits=jnp.where(at_one, jnp.log2(m + 1), jnp.where(at_zero, 0.0, jnp.nan)),
+        bits=jnp.where(at_one, full_rate, jnp.where(at_zero, 0.0, jnp.nan)),
         extra_slope=jnp.where(steep, jnp.inf, jnp.where(at_end, 0.0, jnp.nan)),
     )
 

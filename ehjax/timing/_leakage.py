@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 from ehjax.channels._batching import Channel
 from ehjax.channels._unit_battery import gap_horizon, require_unit_battery, sizing_q, sizing_tol
 from ehjax.core._checks import whole_number
-from ehjax.core._entropy import binary_entropy_nats, xlogx
+from ehjax.core._entropy import binary_entropy_nats, log2_of_count, xlogx
 from ehjax.core._envelope import optimum_bracket
 from ehjax.core._geometric import MAX_HORIZON
 from ehjax.core._precision import require_float64
@@ -108,4 +108,5 @@ def _solve(q: Array, m: Array, tol: Array, *, horizon: int, slots: int | None = 
         tol=tol,
         params={"p_t": jnp.append(law.head, tail)},
         magnitude=4 * rate,
+        ceiling=log2_of_count(m + 1),
     )

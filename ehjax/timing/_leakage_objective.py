@@ -12,6 +12,7 @@ from ehjax.core._entropy import LN2, binary_entropy_nats, entropy_nats, safe_log
 from ehjax.core._geometric import charged_within, still_empty
 from ehjax.core._precision import attainable, prefer_float64
 from ehjax.core._result import Result, bracket
+from ehjax.timing._edges import just_inside
 
 
 @prefer_float64
@@ -79,16 +80,18 @@ def _too_early(q: Array, law: Array) -> Array:
 
 
 @jax.jit
+@jax.default_matmul_precision("highest")
 def _objective(channel: EnergyHarvestingChannel, law: Float[Array, " L+1"]) -> Result:
     def evaluate(single: EnergyHarvestingChannel) -> Result:
-        starved = single.q == 0
-        q = jnp.where(starved, 0.5, single.q)
+        q = just_inside(single.q)
+        starved = q == 0
+        q = jnp.where(starved, 0.5, q)
         gaps = jnp.arange(1.0, len(law) + 1)
         leaked, late = leaked_nats(q, gaps), law[-1]
         information = entropy_nats(law) + late * binary_entropy_nats(q) / q
         information += jnp.log(single.alphabet - 1.0)
         per_bit = 1 / (LN2 * (law @ gaps + late * (1 - q) / q))
-        per_bit = jnp.where(_too_early(single.q, law).any(), jnp.nan, per_bit * ~starved)
+        per_bit *= jnp.where(_too_early(single.q, law).any(), jnp.nan, ~starved)
         # Past the horizon Δ_t lies between 0 and its first value there.
         lower = (information - law @ leaked) * per_bit
         upper = lower + late * leaked[-1] * per_bit

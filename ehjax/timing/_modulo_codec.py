@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+from ehjax.channels._batching import check_channel
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 from ehjax.channels._transmitter import Transmitter
 from ehjax.core._checks import whole_number
@@ -64,6 +65,7 @@ def _encoder(
 ) -> Transmitter:
     if not isinstance(channel, EnergyHarvestingChannel):
         raise ValueError(f"expected an EnergyHarvestingChannel, got {type(channel).__name__}")
+    channel = check_channel(channel)
     pulses = np.ones(symbols.size, int) if pulses is None else pulses
     pulses = whole_numbers(pulses, "pulses", 1, channel.alphabet - 1)
     if pulses.size != symbols.size:

@@ -1,5 +1,7 @@
 """The rate of modulo and extended modulo encoding for a given p(u), in closed form."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Real
@@ -12,6 +14,7 @@ from ehjax.core._entropy import LN2, xlogx
 from ehjax.core._geometric import MAX_HORIZON, charged_within, still_empty
 from ehjax.core._precision import attainable, prefer_float64
 from ehjax.core._result import Result, bracket
+from ehjax.timing._edges import just_below_one
 
 
 @prefer_float64
@@ -77,13 +80,20 @@ def shift(values: Float[Array, " u"], distance: Real[ArrayLike, ""]) -> Float[Ar
 
 
 @jax.jit
+@jax.default_matmul_precision("highest")
 def _objective(channel: EnergyHarvestingChannel, p_u: Array, frame: Array) -> Result:
     def evaluate(single: EnergyHarvestingChannel) -> Result:
-        bits = modulo_rate_nats(single.q, single.alphabet - 1.0, p_u, frame) / LN2
+        bits = modulo_rate_nats(just_below_one(single.q), single.alphabet - 1.0, p_u, frame) / LN2
         bits = jnp.where((frame >= 1) & (frame % 1 == 0), bits, jnp.nan)
         params = {"frame": frame, "p_u": p_u}
         return bracket(
-            bits, bits, quote="lower", tol=attainable(1e-9), params=params, magnitude=single.q
+            bits,
+            bits,
+            quote="lower",
+            tol=attainable(1e-9),
+            params=params,
+            magnitude=single.q,
+            ceiling=math.log2(single.alphabet),
         )
 
     return over_q(evaluate, channel)

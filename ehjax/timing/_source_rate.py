@@ -1,6 +1,7 @@
 """The exact rate of a given Markov source on the unit battery."""
 
 import functools
+import math
 
 import equinox as eqx
 import jax
@@ -16,7 +17,10 @@ from ehjax.core._checks import has_known_nan, tolerance, whole_number, within_li
 from ehjax.core._entropy import LN2
 from ehjax.core._precision import attainable, prefer_float64
 from ehjax.core._result import Result, bracket
-from ehjax.timing._context_tree import joint_transitions, source_bracket
+from ehjax.core._slopes import opened
+from ehjax.timing._context_tree import source_bracket
+from ehjax.timing._edges import just_inside
+from ehjax.timing._source_judge import joint_transitions
 
 MAX_DEPTH = 2**14
 MAX_CONTEXTS = 2**14
@@ -46,7 +50,7 @@ def source_rate(
         contexts: How many output histories of each length are followed further back.
     """
     channel = require_unit_battery(channel, "source_rate", "information_rate")
-    check_source(source, channel.alphabet, channel.q.shape)
+    source = check_source(source, channel.alphabet, channel.q.shape)
     histories, inputs = source.probs.shape[-2:]
     within_limit(
         (histories,), MAX_EXACT_HISTORIES, "the source's histories", "; use information_rate"
@@ -72,6 +76,7 @@ def tree_depth(channel: EnergyHarvestingChannel, horizon: int | None) -> int:
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
+@jax.default_matmul_precision("highest")
 def _rate(
     channel: EnergyHarvestingChannel,
     source: MarkovSource,
@@ -80,19 +85,19 @@ def _rate(
     contexts: int,
 ) -> Result:
     def evaluate(single: EnergyHarvestingChannel, probs: Array) -> Result:
-        unique = has_one_recurrent_class(joint_transitions(single.q, probs))
-        rate = source_bracket(single.q, probs, depth, contexts, unique=unique)
+        q = just_inside(single.q)
+        unique = has_one_recurrent_class(joint_transitions(q, probs))
+        rate = source_bracket(q, opened(probs), depth, contexts, unique=unique)
         # With no harvests nothing is sent, whatever the chain's classes.
         settled = (single.q == 0) & ~unique & jnp.isfinite(probs).all()
-        result = bracket(
+        return bracket(
             jnp.where(settled, 0.0, rate.lower) / LN2,
             jnp.where(settled, 0.0, rate.upper) / LN2,
             quote="lower",
             tol=tol,
             params={"source": eqx.tree_at(lambda s: s.probs, source, probs)},
             magnitude=8 * single.q**0.5,
+            ceiling=math.log2(single.alphabet),
         )
-        lower = result.lower - jax.lax.stop_gradient(jnp.minimum(result.lower, 0))
-        return eqx.tree_at(lambda r: (r.value, r.lower), result, (lower, lower))
 
     return each_q(evaluate, channel, probs_per_q(source, channel.q.shape))

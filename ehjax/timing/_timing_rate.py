@@ -21,6 +21,7 @@ from ehjax.core._entropy import LN2, entropy_nats, mutual_information_nats, xlog
 from ehjax.core._geometric import MAX_HORIZON, still_empty
 from ehjax.core._precision import attainable, prefer_float64
 from ehjax.core._result import Result, bracket
+from ehjax.timing._edges import just_below_one
 from ehjax.timing._gaps import MAX_TIMING_ENTRIES, Mapping, gap_law, wait_table
 
 
@@ -79,13 +80,11 @@ def _rate(
     tol: Array,
 ) -> Result:
     horizon = waits.shape[1]
-    waits = jnp.where(waits.max() <= longest_wait, waits, jnp.nan)
+    waits = jnp.where((waits <= longest_wait).all(), waits, jnp.nan)
 
     def evaluate(single: EnergyHarvestingChannel) -> Result:
-        q, slots = single.q, jnp.arange(horizon)
+        q, slots = just_below_one(single.q), jnp.arange(horizon)
         idle, unseen = q * still_empty(q, slots), still_empty(q, horizon)
-        # The gaps that open up below q = 1 need some mass, or their part of the slope is lost.
-        idle += ((q == 1) & (slots == 1)) * jnp.finfo(idle.dtype).eps ** 2
         law = gap_law(waits, idle).at[:, -1].add(unseen)
 
         # Merging the late gaps loses at most what is still unknown about U once a gap is late.
@@ -100,6 +99,7 @@ def _rate(
             tol=tol,
             params={"p_u": p_u},
             magnitude=math.log(horizon + 1) / (time + unseen),
+            ceiling=math.log2(single.alphabet),
         )
 
     return over_q(lambda single: zero_without_energy(evaluate, single), channel)
