@@ -63,13 +63,14 @@ def source_bracket(
         return contexts, (jnp.zeros((block, 2)), jnp.zeros((block, width), jnp.int32))
 
     def grow_or_stay(contexts: Array, row: tuple[Array, Array | None]) -> tuple[Array, Any]:
-        return jax.lax.cond(row[0] < enough, grow_block, stay, contexts, row[1])
+        return jax.lax.cond(row[0], grow_block, stay, contexts, row[1])
 
     contexts = empty_context(q, probs, width)
     if enough is None:
         contexts, (finished, grown) = grow_block(contexts, tree)
     else:
-        rows = jnp.arange(0, depth, block), None if tree is None else tree.reshape(-1, block, width)
+        wanted = jnp.arange(0, depth, block) < enough
+        rows = wanted, None if tree is None else tree.reshape(-1, block, width)
         contexts, (finished, grown) = jax.lax.scan(grow_or_stay, contexts, rows)
     lower, upper = rate_ends(q, probs, states, finished.reshape(-1, 2).sum(0), contexts, depth)
     pulses = states[1] @ probs[:, 1:].sum(1)
