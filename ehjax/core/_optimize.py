@@ -1,21 +1,33 @@
 """The optax driver."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from ehjax.core._checks import probability, tolerance, whole_number, within_limit
+from ehjax.core._checks import (
+    float_array,
+    known_value,
+    probability,
+    tolerance,
+    whole_number,
+    within_limit,
+)
 from ehjax.core._envelope import envelope
+from ehjax.core._implicit import stationary_point
 from ehjax.core._keys import check_key
 from ehjax.core._precision import attainable, prefer_float64
 from ehjax.core._reductions import strict_max
 from ehjax.core._result import Result
+from ehjax.core._slopes import refuse_derivative
+from ehjax.core._trainable import is_function, split_trainable
 
 MAX_STEPS = 10**7
 MAX_HISTORY_ENTRIES = 2**28
@@ -43,45 +55,61 @@ class Optimum(Result):
 def optimize(
     objective: Callable[..., Any],
     init: PyTree | Callable[[Float[Array, ""]], PyTree],
-    q: Float[ArrayLike, "*q"],
+    q: Float[ArrayLike, "*q"] | None = None,
     *,
+    over: Float[ArrayLike, "*q"] | None = None,
     optimizer: optax.GradientTransformation | None = None,
     steps: int = 1000,
     tol: float | None = None,
     key: PRNGKeyArray | None = None,
 ) -> Optimum:
-    """Maximise an objective with optax at every q of a grid, in one compiled call.
+    """Maximise an objective with optax, once or at every point of a grid, in one compiled call.
 
     Args:
-        objective: `objective(params, q)`, giving a scalar or a `Result`. If `key` is given it is
-            called as `objective(params, q, key)`, with a fresh key at each step.
-        init: Starting parameters (any pytree of floats), or a function from q to them.
-        q: A value or a grid of any shape.
+        objective: `objective(params)`, or `objective(params, point)` on a grid, giving a scalar or
+            a `Result`. If `key` is given it gets a fresh key at each step, as its last argument.
+        init: Starting parameters: any pytree, such as an Equinox network, whose floating-point
+            leaves are optimised. Whole numbers count too if there is no array of floats beside
+            them. On a grid it may be a function from the point to such a pytree.
+        q: A harvest probability, or a grid of them of any shape.
+        over: In place of `q`, a grid of any real numbers.
         optimizer: Any optax optimiser. By default L-BFGS, or Adam if `key` is given.
         steps: The most steps to take.
         tol: A run stops, converged, when no entry of the gradient exceeds this: by default 1e-6,
             or 1e-3 in float32. A run with a key takes every step, and has converged if its last
             quarter gained at most `tol` plus three standard errors on the quarter before.
-        key: Makes the objective stochastic. Every q sees the same keys, and the value returned
+        key: Makes the objective stochastic. Every point sees the same keys, and the value returned
             comes from a key that no step used.
 
     Returns:
-        The last parameters and their objective, differentiable in q. Convergence shows a
-        stationary point, which is a maximum if the objective is concave.
+        The last parameters and their objective. Both are differentiable in the grid and in
+        whatever the objective closes over, except for the parameters of a run with a key.
+        Convergence shows a stationary point, which is a maximum if the objective is concave.
     """
-    grid = jnp.asarray(probability(q, "q"))
+    grid = _checked_grid(q, over)
     steps = whole_number(steps, "steps", 1, MAX_STEPS)
-    within_limit((grid.size, steps), MAX_HISTORY_ENTRIES, "the history")
+    within_limit((1 if grid is None else grid.size, steps), MAX_HISTORY_ENTRIES, "the history")
     tol = attainable(1e-6) if tol is None else tol
     if key is not None:
         check_key(key)
     if optimizer is None:
         optimizer = _LBFGS if key is None else _ADAM
-    start = init if callable(init) else _as_floats(init)
-    flat = _optimize_grid(
-        objective, start, grid.ravel(), optimizer, steps, jnp.asarray(tolerance(tol)), key
-    )
-    return jax.tree.map(lambda leaf: leaf.reshape(grid.shape + leaf.shape[1:]), flat)
+    if is_function(init) and grid is None:
+        raise ValueError("init is a function of a grid's point, so it needs q or over")
+    start = init if is_function(init) else split_trainable(init)
+    return _optimize(objective, start, grid, optimizer, steps, jnp.asarray(tolerance(tol)), key)
+
+
+def _checked_grid(q: Any, over: Any) -> Float[Array, "*q"] | None:
+    if over is None:
+        return None if q is None else jnp.asarray(probability(q, "q"))
+    if q is not None:
+        raise ValueError("give one grid: q for harvest probabilities, or over for any numbers")
+    grid = float_array(over, "over")
+    known = known_value(grid)
+    if known is not None and not np.isfinite(known).all():
+        raise ValueError(f"over must hold finite numbers, got {known[~np.isfinite(known)].flat[0]}")
+    return jnp.asarray(grid)
 
 
 class Ascent(NamedTuple):
@@ -101,6 +129,12 @@ def ascend(
     tol: Float[ArrayLike, ""],
 ) -> Ascent:
     """Maximise `objective(params, step)` until its gradient is within `tol` of zero."""
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        name = getattr(optimizer, "__name__", None)
+        advice = f"call it, as in optax.{name}(...)" if name else "try optax.adam(0.05)"
+        raise ValueError(
+            f"optimizer must be an optax optimiser, got {name or optimizer!r}; {advice}"
+        )
     solver = optax.with_extra_args_support(optimizer)
 
     def advance(carry: tuple[Ascent, Any, Array]) -> tuple[Ascent, Any, Array]:
@@ -123,7 +157,7 @@ def ascend(
         )
         return run, optax.tree.cast_like(new_state, state), moving
 
-    start = Ascent(params, jnp.zeros(steps), jnp.asarray(0), jnp.asarray(False))
+    start = Ascent(params, jnp.zeros(steps), jnp.asarray(0, int), jnp.asarray(False))
     run, _, _ = jax.lax.while_loop(
         lambda carry: carry[2] & (carry[0].steps < steps),
         advance,
@@ -134,46 +168,69 @@ def ascend(
 
 
 @eqx.filter_jit
-def _optimize_grid(
+def _optimize(
     objective: Callable[..., Any],
     init: Any,
-    grid: Float[Array, " q"],
+    grid: Float[Array, "*q"] | None,
     optimizer: optax.GradientTransformation,
     steps: int,
     tol: Float[Array, ""],
     key: PRNGKeyArray | None,
 ) -> Optimum:
-    def evaluate(params: PyTree, q: Array, step: ArrayLike) -> Result:
-        keys = () if key is None else (jax.random.fold_in(key, step),)
-        return _as_result(objective(params, q, *keys))
+    def solve(*point: Array) -> Optimum:
+        start, rest = split_trainable(init(*point)) if is_function(init) else init
 
-    def solve(q: Array) -> Optimum:
-        fixed_q = jax.lax.stop_gradient(q)
-        run = ascend(
-            lambda params, step: evaluate(params, fixed_q, step).value,
-            _as_floats(init(fixed_q)) if callable(init) else init,
-            optimizer,
-            steps,
-            tol if key is None else -1.0,
-        )
-        final = evaluate(run.params, q, steps)
-        stopped = run.stationary if key is None else has_levelled_off(run, tol)
-        return Optimum(
-            value=envelope(final.value, final.value),
-            lower=envelope(final.lower, final.value),
-            upper=envelope(final.upper, final.value),
-            stderr=final.stderr,
-            converged=stopped & final.converged,
-            params=run.params,
-            history=run.history,
-            steps=run.steps,
-        )
+        def evaluate(params: PyTree, step: Array) -> Result:
+            keys = () if key is None else (jax.random.fold_in(key, step),)
+            return _as_result(objective(eqx.combine(params, rest), *point, *keys))
 
-    return jax.vmap(solve)(grid)
+        best = _maximize(evaluate, jax.lax.stop_gradient(start), optimizer, steps, tol, key is None)
+        return dataclasses.replace(best, params=eqx.combine(best.params, rest))
+
+    if grid is None:
+        return solve()
+    flat = eqx.filter_vmap(solve)(grid.ravel())
+    return jax.tree.map(
+        lambda leaf: leaf.reshape(grid.shape + leaf.shape[1:]) if eqx.is_array(leaf) else leaf, flat
+    )
 
 
-def _as_floats(params: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=float), params)
+def _maximize(
+    evaluate: Callable[[PyTree, Int[Array, ""]], Result],
+    start: PyTree,
+    optimizer: optax.GradientTransformation,
+    steps: int,
+    tol: Float[Array, ""],
+    deterministic: bool,
+) -> Optimum:
+    # As a pytree, the objective has what it closes over as leaves, which the search holds fixed.
+    last_step = jnp.asarray(steps, int)
+    live = eqx.filter_closure_convert(evaluate, start, last_step)
+    arrays, code = eqx.partition(live, eqx.is_array)
+    fixed = eqx.combine(jax.lax.stop_gradient(arrays), code)
+    run = ascend(
+        lambda params, step: fixed(params, step).value,
+        start,
+        optimizer,
+        steps,
+        tol if deterministic else -1.0,
+    )
+    final = live(run.params, last_step)
+    if deterministic:
+        stopped, params = run.stationary, stationary_point((live, run.params, last_step))
+    else:
+        reason = "a run with a key ends at a noisy point"
+        stopped, params = has_levelled_off(run, tol), refuse_derivative(run.params, arrays, reason)
+    return Optimum(
+        value=envelope(final.value, final.value),
+        lower=envelope(final.lower, final.value),
+        upper=envelope(final.upper, final.value),
+        stderr=final.stderr,
+        converged=stopped & final.converged,
+        params=params,
+        history=refuse_derivative(run.history, arrays, "the same goes for the history"),
+        steps=run.steps,
+    )
 
 
 def _as_result(outcome: Any) -> Result:
@@ -181,7 +238,8 @@ def _as_result(outcome: Any) -> Result:
     if jnp.shape(value) != ():
         raise ValueError(f"the objective must give one number, got shape {jnp.shape(value)}")
     if isinstance(outcome, Result):
-        return outcome
+        return Result(value, outcome.lower, outcome.upper, outcome.stderr, outcome.converged, None)
+    value = jnp.asarray(value, float)
     return Result(value, value, value, jnp.zeros_like(value), jnp.isfinite(value), None)
 
 

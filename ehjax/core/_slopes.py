@@ -1,5 +1,6 @@
 """Small derivative rules: keeping a slope, taking it from one side, and refusing it."""
 
+import functools
 from typing import Any, TypeVar
 
 import jax
@@ -12,6 +13,7 @@ Tree = TypeVar("Tree")
 
 # Too small to move any rate by a rounding error, and far above the square of one.
 _OPENING = 1e-20
+_USE_OPTIMIZE = "for the slope of an optimiser, find it with ehjax.optimize"
 
 
 @jax.custom_jvp
@@ -42,7 +44,7 @@ def _opened_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, A
     return probability + jnp.where(probability == 0, _OPENING, 0), tangents[0]
 
 
-def refuse_derivative(params: Tree, depends_on: Any) -> Tree:
+def refuse_derivative(params: Tree, depends_on: Any, reason: str = _USE_OPTIMIZE) -> Tree:
     """`params`, which move with the pytree `depends_on` in a way that is not computed.
 
     Reverse mode raises ValueError, but only if the function being differentiated uses them.
@@ -54,7 +56,7 @@ def refuse_derivative(params: Tree, depends_on: Any) -> Tree:
     if not (causes and places):
         return params
     fixed = jax.lax.stop_gradient([jnp.asarray(leaves[place]) for place in places])
-    tied = _tie(fixed, sum(jnp.sum(cause) for cause in causes))
+    tied = _tie(reason, fixed, sum(jnp.sum(cause) for cause in causes))
     for place, leaf in zip(places, tied, strict=True):
         leaves[place] = leaf
     return jax.tree.unflatten(structure, leaves)
@@ -64,35 +66,35 @@ def _is_float(leaf: Any) -> bool:
     return isinstance(leaf, float) or jnp.issubdtype(getattr(leaf, "dtype", int), jnp.floating)
 
 
-@jax.custom_jvp
-def _tie(leaves: list[Array], cause: Float[Array, ""]) -> list[Array]:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _tie(reason: str, leaves: list[Array], cause: Float[Array, ""]) -> list[Array]:
     return leaves
 
 
 @_tie.defjvp
-def _tie_jvp(primals: tuple[list[Array], Array], tangents: tuple[list[Array], Array]) -> Any:
-    unknown = _unknown_tangent.bind(tangents[1])
-    leaves = _tie(*primals)
+def _tie_jvp(reason: str, primals: tuple[list[Array], Array], tangents: tuple[Any, Array]) -> Any:
+    unknown = _unknown_tangent.bind(tangents[1], reason=reason)
+    leaves = _tie(reason, *primals)
     return leaves, [jnp.broadcast_to(unknown.astype(leaf.dtype), leaf.shape) for leaf in leaves]
 
 
-def _not_a_number(tangent: Array) -> Array:
+def _not_a_number(tangent: Array, *, reason: str) -> Array:
     return jnp.full_like(tangent, jnp.nan)
 
 
-def _refuse(cotangent: Any, tangent: Any) -> list[None]:
+def _refuse(cotangent: Any, tangent: Any, *, reason: str) -> list[None]:
     if isinstance(cotangent, ad.Zero):
         return [None]
     raise ValueError(
         "the params of this result have no derivative. To hold them fixed, wrap them in "
-        "jax.lax.stop_gradient; for the slope of an optimiser, find it with ehjax.optimize"
+        f"jax.lax.stop_gradient; {reason}"
     )
 
 
 # A linear primitive, because only a transpose rule is told whether its output was used.
 _unknown_tangent = Primitive("ehjax_unknown_tangent")
 _unknown_tangent.def_impl(_not_a_number)
-_unknown_tangent.def_abstract_eval(lambda tangent: tangent)
+_unknown_tangent.def_abstract_eval(lambda tangent, reason: tangent)
 ad.deflinear2(_unknown_tangent, _refuse)
 batching.defvectorized(_unknown_tangent)
 mlir.register_lowering(_unknown_tangent, mlir.lower_fun(_not_a_number, multiple_results=False))

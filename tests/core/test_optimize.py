@@ -11,6 +11,7 @@ from tests.reference import reference
 GRID = np.arange(1, 10) / 10
 
 
+@pytest.mark.long
 def test_optax_reaches_the_extended_modulo_rate():
     frames = reference("extended", 2, "frame")[1]
 
@@ -23,6 +24,7 @@ def test_optax_reaches_the_extended_modulo_rate():
     assert best.converged.all()
 
 
+@pytest.mark.long
 def test_optax_reaches_the_markov_rate():
     def objective(logits, q):
         source = ehjax.MarkovSource.from_logits(logits)
@@ -33,6 +35,7 @@ def test_optax_reaches_the_markov_rate():
     assert best.converged.all()
 
 
+@pytest.mark.long
 def test_optax_reaches_the_leakage_bound():
     def objective(angles, q):
         law = ehjax.feasible_gap_law(q, angles)
