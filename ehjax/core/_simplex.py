@@ -1,7 +1,6 @@
-"""Maximising over probability laws: Blahut–Arimoto steps of adaptive length."""
+"""Searches that need only a gradient or a sign."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,68 +11,39 @@ _MAX_STEPS = 20_000
 _LEAST_LOG_PROBABILITY = -120.0
 
 
-class SimplexOptimum(NamedTuple):
-    law: Float[Array, " n"]
-    price: Float[Array, ""]  # the multiplier of the cost constraint
-    gap: Float[Array, ""]  # how far a concave objective can still be from its maximum
-
-
 def maximize_on_simplex(
     gradient: Callable[[Float[Array, " n"]], Float[Array, " n"]],
     size: int,
     tol: Float[ArrayLike, ""],
-    budget: tuple[Float[Array, " n"], Float[Array, ""]] | None = None,
-) -> SimplexOptimum:
+) -> Float[Array, " n"]:
     """Climb from the uniform law until no other law gains more than `tol` to first order.
 
-    `budget` is (costs, most mean cost), for a constraint that some input must meet.
+    The steps are those of Blahut and Arimoto, with a length that adapts.
     """
-    costs, allowance = budget or (jnp.zeros(size), 0.0)
-
-    def gap_at(log_law: Array, slopes: Array, price: Array) -> Array:
-        return (slopes - price * (costs - allowance)).max() - jnp.exp(log_law) @ slopes
-
-    def move(log_law: Array, slopes: Array, length: Array) -> tuple[Array, Array]:
-        logits = log_law + length * slopes
-        tilt = jnp.zeros(()) if budget is None else _tilt_to_budget(logits, costs, allowance)
-        return floored_log_softmax(logits - tilt * costs), tilt / length
 
     def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        log_law, slopes, _, length, _, count = carry
-        new_log_law, price = move(log_law, slopes, length)
+        log_law, slopes, length, _, count = carry
+        new_log_law = floored_log_softmax(log_law + length * slopes)
         new_slopes = gradient(jnp.exp(new_log_law))
-        gap = gap_at(new_log_law, new_slopes, price)
+        gap = new_slopes.max() - jnp.exp(new_log_law) @ new_slopes
         shift = jnp.exp(new_log_law) - jnp.exp(log_law)
         # The secant's inverse curvature, held back so that no probability grows more than e-fold.
         secant = (shift @ (new_log_law - log_law)) / (shift @ (slopes - new_slopes))
         length = jnp.where(secant > 0, secant, 2 * length)
         length = jnp.minimum(length, jnp.maximum(1 / jnp.abs(gap), 1.0))
-        return new_log_law, new_slopes, price, length, gap, count + 1
+        return new_log_law, new_slopes, length, gap, count + 1
 
     uniform = floored_log_softmax(jnp.zeros(size))
-    log_law, _, price, _, gap, _ = jax.lax.while_loop(
-        lambda carry: (carry[4] > tol) & (carry[5] < _MAX_STEPS),
+    log_law, *_ = jax.lax.while_loop(
+        lambda carry: (carry[3] > tol) & (carry[4] < _MAX_STEPS),
         step,
-        (uniform, gradient(jnp.exp(uniform)), *jnp.array([0.0, 1.0, jnp.inf]), jnp.asarray(0)),
+        (uniform, gradient(jnp.exp(uniform)), *jnp.array([1.0, jnp.inf]), jnp.asarray(0)),
     )
-    return jax.lax.stop_gradient(SimplexOptimum(jnp.exp(log_law), price, jnp.maximum(gap, 0)))
+    return jnp.exp(log_law)
 
 
 def floored_log_softmax(logits: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
     return jnp.maximum(jax.nn.log_softmax(logits), _LEAST_LOG_PROBABILITY)
-
-
-def _tilt_to_budget(
-    logits: Float[Array, " n"], costs: Float[Array, " n"], allowance: Float[ArrayLike, ""]
-) -> Float[Array, ""]:
-    """The least t ≥ 0 for which softmax(logits − t · costs) keeps to the budget."""
-
-    def affordable(tilt: Array) -> Array:
-        return jax.nn.softmax(logits - tilt * costs) @ costs <= allowance
-
-    most = jnp.ptp(logits) - 2 * _LEAST_LOG_PROBABILITY
-    tilt = bisect(affordable, jnp.zeros(()), most)
-    return jnp.where(affordable(jnp.zeros(())), 0.0, tilt)
 
 
 def bisect(

@@ -15,12 +15,14 @@ Each step first aims at the floor, to see how far μ can fall, and then corrects
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve, solve_triangular
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from ehjax.core._linear import in_turns, positive_definite_solver
 
 _MAX_STEPS = 100
 _TO_BOUNDARY = 0.995
@@ -42,15 +44,16 @@ class Problem(NamedTuple):
     """What to maximise.
 
     Attributes:
-        gradient: ∇F. A constant may be added to it on the law's variables.
-        newton: Factorises the Newton system, given x, x z and E X.
+        evaluate: Gives ∇F, to which a constant may be added on the law's variables, and whatever
+            else about x is worth keeping.
+        newton: Factorises the Newton system, given what was kept, x z and E X.
         equalities: E, with one or two rows.
         floors: The last μ of each variable. A floor of 0 holds its variable at 0.
         noise: The rounding error of the gradient.
     """
 
-    gradient: Callable[[Vector], Vector]
-    newton: Callable[[Vector, Vector, Float[Array, "k n"]], LinearSolve]
+    evaluate: Callable[[Vector], tuple[Vector, Any]]
+    newton: Callable[[Any, Vector, Float[Array, "k n"]], LinearSolve]
     equalities: Float[Array, "k n"]
     floors: Vector
     noise: Float[ArrayLike, ""]
@@ -61,6 +64,7 @@ class Point(NamedTuple):
     y: Float[Array, " k"]
     z: Vector
     gradient: Vector
+    kept: Any
     steps: Int[Array, ""]
 
 
@@ -83,9 +87,9 @@ def follow_central_path(problem: Problem, x: Vector, y: Float[Array, " k"], z: V
         return jnp.where(above, products, 0).sum() / free.sum()
 
     def step(point: Point) -> Point:
-        x, y, z, _, steps = point
+        x, y, z, _, kept, steps = point
         products = jnp.where(free, x * z, 1)
-        solve = problem.newton(x, products, problem.equalities * x)
+        solve = problem.newton(kept, products, problem.equalities * x)
         pull = x * reduced_gradient(point)
         shortfall = jnp.eye(len(y))[0] - (problem.equalities * x).sum(1)
 
@@ -103,9 +107,11 @@ def follow_central_path(problem: Problem, x: Vector, y: Float[Array, " k"], z: V
         x = x * (1 + _shortened(of_x))
         # Each z is held up on its own, because a common short step would jam at the boundary.
         z = jnp.where(free, jnp.maximum(z * (1 + of_z), _OFF_CENTRE * aim / x), 0)
-        return Point(x, y + dy, z, problem.gradient(x), steps + 1)
+        return Point(x, y + dy, z, *problem.evaluate(x), steps + 1)
 
-    return jax.lax.while_loop(unfinished, step, Point(x, y, z, problem.gradient(x), jnp.asarray(0)))
+    return jax.lax.while_loop(
+        unfinished, step, Point(x, y, z, *problem.evaluate(x), jnp.asarray(0))
+    )
 
 
 def _shortened(relative_change: Vector) -> Vector:
@@ -116,15 +122,15 @@ def _shortened(relative_change: Vector) -> Vector:
 def solve_square(
     curvature: Float[Array, "n n"], products: Vector, equalities: Float[Array, "k n"]
 ) -> LinearSolve:
-    """The Newton system for the given X H X, by one Cholesky factor and a Schur complement."""
+    """The Newton system for the given X H X, by one factorisation and a Schur complement."""
     matrix = curvature * (1 + _RIDGE * jnp.eye(len(products))) + jnp.diag(products)
-    factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False), True
-    responses = cho_solve(factor, equalities.T).T
+    divide = positive_definite_solver(matrix)
+    responses = jnp.stack([divide(row) for row in equalities])
     schur = (equalities[:, None] * responses).sum(-1)
 
     def solve(pull: Vector, shortfall: Array) -> tuple[Vector, Array]:
         dy = _solve_small(schur, (responses * pull).sum(1) - shortfall)
-        return cho_solve(factor, pull - (dy[:, None] * equalities).sum(0)), dy
+        return divide(pull - (dy[:, None] * equalities).sum(0)), dy
 
     return solve
 
@@ -138,13 +144,18 @@ def solve_tall(
     """
     count, scales = len(equalities), jnp.sqrt(products)
     columns = jnp.concatenate([equalities.T, root], axis=1) / scales[:, None]
-    basis, triangle = jnp.linalg.qr(jnp.concatenate([columns, jnp.eye(columns.shape[1])[count:]]))
-    basis = basis[: len(root)]
+    penalties = jnp.eye(columns.shape[1])[count:]
+    basis, triangle = in_turns(jnp.linalg.qr)(jnp.concatenate([columns, penalties]))
+
+    @in_turns
+    def fit(triangle: Array, projection: Array, shortfall: Array) -> tuple[Array, Array]:
+        fitted = projection - solve_triangular(triangle, shortfall, trans="T")
+        return fitted, solve_triangular(triangle, fitted)
 
     def solve(pull: Vector, shortfall: Array) -> tuple[Vector, Array]:
-        owed = solve_triangular(triangle, jnp.pad(shortfall, (0, root.shape[1])), trans="T")
-        fitted = (pull / scales) @ basis - owed
-        return (pull / scales - basis @ fitted) / scales, solve_triangular(triangle, fitted)[:count]
+        target, span = pull / scales, basis[: len(root)]
+        fitted, prices = fit(triangle, target @ span, jnp.pad(shortfall, (0, root.shape[1])))
+        return (target - span @ fitted) / scales, prices[:count]
 
     return solve
 

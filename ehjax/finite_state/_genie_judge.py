@@ -17,15 +17,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ehjax.core._chains import lasting_inputs, long_run
+from ehjax.core._drifts import drifts
 from ehjax.core._entropy import fine_divergences_nats
 from ehjax.core._reductions import strict_max
-from ehjax.core._result import rounding_allowance
 
 Kernel = Float[Array, "s x y s"]
 
 
 class GenieTables(NamedTuple):
-    """v is the sum of the two rows of `values`: on a slow chain, one float has too few digits."""
+    """v is the sum of the two rows of `values`."""
 
     policy: Float[Array, "s x"]
     test_law: Float[Array, "s y s"]
@@ -67,11 +67,3 @@ def outcome_law(kernel: Kernel, policy: Float[Array, "s x"]) -> Float[Array, "s 
 def divergences(kernel: Kernel, test_law: Float[Array, "s y s"]) -> Float[Array, "s x"]:
     states, inputs = kernel.shape[:2]
     return fine_divergences_nats(kernel.reshape(states, inputs, -1), test_law.reshape(states, -1))
-
-
-def drifts(
-    moves: Float[Array, "s x s"], values: Float[Array, "2 s"]
-) -> tuple[Float[Array, "s x"], Float[Array, "s x"]]:
-    """E[v(S′) − v(s) | x, s], and an allowance for its rounding."""
-    terms = moves * (values[:, None, :] - values[:, :, None])[:, :, None]
-    return terms.sum((0, 3)), rounding_allowance(jnp.abs(terms).sum((0, 3)))

@@ -19,12 +19,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ehjax.core._chains import lasting_inputs, long_run
-from ehjax.finite_state._genie_judge import GenieTables, Kernel, divergences, drifts, outcome_law
+from ehjax.core._drifts import drifts, relative_values
+from ehjax.finite_state._genie_judge import GenieTables, Kernel, divergences, outcome_law
 from ehjax.finite_state._memoryless_search import best_rewarded_law
 
 _MAX_ROUNDS = 200
 _MAX_IDLE_ROUNDS = 6
-_REFINEMENTS = 4
 # In nats. It is far below any tolerance, so that the slope at the policy is accurate too.
 _CLOSED = 1e-11
 # Relative to the gain, which is resolved even where it is far smaller than the gap.
@@ -83,19 +83,16 @@ def _evaluate(
 ) -> tuple[GenieTables, Float[Array, "s x"], Float[Array, ""]]:
     """The tables of a policy, the divergence of each input, and the gain of the best class.
 
-    The first solution for v fills the first row of `values`, and later ones correct the second.
     Counting rounding twice as a reward leaves room for it in states where large values cancel.
     """
     outcomes, moves = outcome_law(kernel, policy), kernel.sum(2)
     information = divergences(kernel, outcomes)
     chain = long_run(outcomes.sum(1))
 
-    def refine(count: Array, values: Array) -> Array:
+    def earned(values: Array) -> Array:
         drift, rounding = drifts(moves, values)
-        earned = (policy * (information + drift + 2 * rounding)).sum(1)
-        surplus = earned - chain.endings @ (chain.laws @ earned)
-        return values.at[jnp.minimum(count, 1)].add(chain.visits @ surplus)
+        return (policy * (information + drift + 2 * rounding)).sum(1)
 
-    values = jax.lax.fori_loop(0, _REFINEMENTS, refine, jnp.zeros((2, len(kernel))))
+    values = relative_values(chain, earned)
     gain = (chain.laws @ (policy * information).sum(1)).max()
     return GenieTables(policy, outcomes, values), information, gain

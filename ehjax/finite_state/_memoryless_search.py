@@ -14,6 +14,7 @@ In this form both keep their relative accuracy when the rows are nearly equal. S
 even where the capacity is 1e-20, which the slope at a useless channel needs.
 """
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -34,9 +35,10 @@ _NOISE = 1e-13
 _LEAST_SCALE = 1e-28
 # A budget that only the cheapest inputs meet leaves no interior, so it gets this share more.
 _LEAST_ALLOWANCE = 1e-30
-_MOST_SQUARE_INPUTS = 256
+_MOST_SQUARE_INPUTS = 300
 
 
+@jax.jit
 def search_memoryless(rows: Float[Array, "x y"], budget: Budget | None) -> MemorylessTables:
     """The law that attains the capacity, its output law, and the multiplier of the budget."""
     if budget is None:
@@ -103,13 +105,14 @@ def _maximize(
     gap = _ACCURACY * scale if gap is None else gap
     scale = jnp.maximum(scale, gap)
 
-    def gradient(x: Array) -> Array:
-        change = (x[:, None] * offsets).sum(0) / centre
-        log_ratio = jnp.where(change > -0.5, jnp.log1p(change), jnp.log(outputs(x) / centre))
-        return divergences - (offsets * log_ratio).sum(1) + rewards
+    def evaluate(x: Array) -> tuple[Array, tuple[Array, Array]]:
+        output_law, change = outputs(x), (x[:, None] * offsets).sum(0) / centre
+        log_ratio = jnp.where(change > -0.5, jnp.log1p(change), jnp.log(output_law / centre))
+        return divergences - (offsets * log_ratio).sum(1) + rewards, (x * in_law, output_law)
 
-    def newton(x: Array, products: Array, scaled_equalities: Array) -> LinearSolve:
-        root = (x * in_law)[:, None] * (rows - outputs(x)) / jnp.sqrt(outputs(x))
+    def newton(laws: tuple[Array, Array], products: Array, scaled_equalities: Array) -> LinearSolve:
+        law, output_law = laws
+        root = law[:, None] * (rows - output_law) * jax.lax.rsqrt(output_law)
         if len(root) > max(root.shape[1], _MOST_SQUARE_INPUTS):
             return solve_tall(root, products, scaled_equalities)
         return solve_square(root @ root.T, products, scaled_equalities)
@@ -118,5 +121,5 @@ def _maximize(
     x = start * scale / (scale - rewards)
     x = x / (in_law * x).sum()
     z = jnp.where(reach > 0, scale / (x * in_law.sum()), 0)
-    problem = Problem(gradient, newton, equalities, gap * reach / in_law.sum(), _NOISE * scale)
+    problem = Problem(evaluate, newton, equalities, gap * reach / in_law.sum(), _NOISE * scale)
     return follow_central_path(problem, x, jnp.full(len(equalities), scale), z)

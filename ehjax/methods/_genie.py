@@ -12,6 +12,7 @@ from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 from ehjax.channels._memoryless import MemorylessChannel
 from ehjax.channels._unit_battery import unit_battery_obstacle
 from ehjax.core._checks import tolerance
+from ehjax.core._drifts import value_changes
 from ehjax.core._entropy import binary_entropy_nats, steep_log
 from ehjax.core._envelope import optimum_bracket
 from ehjax.core._precision import require_float64
@@ -113,5 +114,5 @@ def _slopes(kernel: Kernel, tables: GenieTables, states: Float[Array, " s"]) -> 
     of_output = steep_log(kernel.sum(3)) - steep_log(outcomes.sum(2))[:, None]
     of_outcome = steep_log(kernel) - steep_log(outcomes)[:, None]
     surprise = jnp.where(outcomes[:, None] > 0, of_outcome, of_output[..., None])
-    gained = (values[:, None, :] - values[:, :, None]).sum(0)
+    gained = value_changes(values).sum(0)
     return (states[:, None] * policy)[..., None, None] * (surprise + gained[:, None, None])

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Literal
 
 import equinox as eqx
@@ -61,12 +62,13 @@ def matrix_capacity(
     quote: Quote = "lower",
     law_name: str = "p_x",
     ceiling: Float[ArrayLike, ""] = math.inf,
+    break_ties: Callable[[Float[Array, " x"]], Float[Array, " x"]] = lambda law: law,
 ) -> Result:
-    """The capacity of one matrix, with the slopes of the Lagrangian at the optimum."""
+    """The capacity of one matrix, with the slopes of the Lagrangian at `break_ties(best law)`."""
     fixed = jax.lax.stop_gradient((rows, budget))
     tables = search_memoryless(*fixed)
     ends = judge_memoryless(*fixed, tables)
-    lagrangian, params = mutual_information_nats(ends.law, rows), {law_name: ends.law}
+    lagrangian, params = mutual_information_nats(break_ties(ends.law), rows), {law_name: ends.law}
     if budget is not None:
         lagrangian += tables.multiplier * (budget.most - ends.law @ budget.costs)
         params["multiplier"] = tables.multiplier / math.log(2)

@@ -1,23 +1,33 @@
 """I.i.d. Shannon strategies with a decoder that ignores the channel's memory."""
 
-import equinox as eqx
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ehjax.channels._batching import Channel, over_q
-from ehjax.channels._end_points import zero_without_energy
-from ehjax.channels._finite_state import FiniteStateChannel
+from ehjax.channels._batching import Channel, check_channel, over_q
+from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 from ehjax.channels._source import MarkovSource, symmetric_source
 from ehjax.channels._unit_battery import unit_battery_obstacle
-from ehjax.core._chains import has_one_recurrent_class, stationary_law
+from ehjax.core._chains import has_one_recurrent_class
 from ehjax.core._checks import has_known_nan, tolerance
-from ehjax.core._entropy import LN2, binary_entropy_nats, mutual_information_nats
+from ehjax.core._drifts import value_changes
+from ehjax.core._entropy import binary_entropy_nats, mutual_information_nats
 from ehjax.core._envelope import optimum_bracket
 from ehjax.core._precision import require_float64
 from ehjax.core._result import Result
-from ehjax.core._simplex import bisect, maximize_on_simplex
+from ehjax.core._simplex import bisect
+from ehjax.core._slopes import opened
+from ehjax.finite_state._naive_judge import Margins, Slot, judge_naive
+from ehjax.finite_state._naive_search import search_naive
+from ehjax.methods._ceiling import trivial_bits
+from ehjax.methods._memoryless import is_memoryless, memoryless_capacity
+from ehjax.methods._ties import law_for_slopes
 from ehjax.timing._grid import solve_unit_battery
+
+# How often the frugal start uses inputs other than 0, where no harvest probability says so.
+_FRUGAL_SHARE = 0.1
 
 
 @require_float64
@@ -25,7 +35,7 @@ def naive_rate(channel: Channel, *, tol: float = 1e-9) -> Result:
     """The best I(U;Y) of one slot in the steady state, over i.i.d. laws on the inputs.
 
     The lower end is always achievable. The objective need not be concave beyond the unit
-    battery, and there the upper end is that of the local maximum reached from the uniform law.
+    battery, and there the upper end is that of the best local maximum found from several starts.
 
     Args:
         channel: Any channel whose long-run state does not depend on where it starts.
@@ -34,7 +44,13 @@ def naive_rate(channel: Channel, *, tol: float = 1e-9) -> Result:
     Returns:
         `params["source"]` is the best i.i.d. source.
     """
-    if isinstance(channel, FiniteStateChannel) or unit_battery_obstacle(channel):
+    channel = check_channel(channel)
+    if is_memoryless(channel):
+        result = memoryless_capacity(channel, tol=tol)
+        law = result.params["p_x"].reshape(*result.value.shape, 1, -1)
+        source = jax.tree.map(lambda _: law, MarkovSource([[1.0]]))
+        return dataclasses.replace(result, params={"source": source})
+    if not isinstance(channel, EnergyHarvestingChannel) or unit_battery_obstacle(channel):
         result = _any_channel(channel, tolerance(tol))
         if has_known_nan(result.value):
             raise ValueError(
@@ -44,7 +60,7 @@ def naive_rate(channel: Channel, *, tol: float = 1e-9) -> Result:
         return result
     result = solve_unit_battery(_unit_battery, channel, tol)
     source = symmetric_source(result.params[..., None], channel.alphabet)
-    return eqx.tree_at(lambda r: r.params, result, {"source": source})
+    return dataclasses.replace(result, params={"source": source})
 
 
 def _unit_battery(q: Array, m: Array, tol: Array) -> Result:
@@ -78,27 +94,43 @@ def _unit_battery(q: Array, m: Array, tol: Array) -> Result:
 @jax.jit
 def _any_channel(channel: Channel, tol: Float[Array, ""]) -> Result:
     def solve(single: Channel) -> Result:
-        # The two margins are all that one slot needs, and are far smaller than the kernel.
-        margins = single.kernel.sum(2), single.kernel.sum(3)
+        margins = _margins(single)
         fixed = jax.lax.stop_gradient(margins)
-        unique = has_one_recurrent_class(fixed[0].sum(1))
-
-        def nats(law: Array, moves: Array, outputs: Array) -> Array:
-            states = stationary_law(jnp.einsum("u,sut->st", law, moves), unique)
-            return mutual_information_nats(law, jnp.einsum("s,suy->uy", states, outputs))
-
-        law, _, gap = maximize_on_simplex(
-            lambda law: jax.grad(nats)(law, *fixed), fixed[0].shape[1], tol * LN2 / 2
-        )
-        attained = nats(law, *margins)
+        slot = judge_naive(fixed, _best_law(single))
+        if isinstance(single, EnergyHarvestingChannel):
+            # Only a battery that is never charged has several classes, and all are alike.
+            defined, sloped = 1, judge_naive(fixed, law_for_slopes(_best_law, single, slot.law))
+        else:
+            defined = jnp.where(has_one_recurrent_class(fixed.moves.sum(1)), 1, jnp.nan)
+            sloped = slot
         return optimum_bracket(
-            attained,
-            attained + gap,
-            slope_of=attained,
+            defined * slot.nats,
+            defined * (slot.nats + slot.gap),
+            slope_of=defined * _first_order(margins, sloped),
             quote="lower",
             tol=tol,
-            params={"source": MarkovSource(law[None])},
+            params={"source": MarkovSource(slot.law[None])},
             magnitude=1.0,
+            ceiling=trivial_bits(single, min(slot.rows.shape)),
         )
 
-    return over_q(lambda single: zero_without_energy(solve, single), channel)
+    return over_q(solve, channel)
+
+
+def _margins(channel: Channel) -> Margins:
+    kernel = channel.kernel
+    return Margins(moves=kernel.sum(2), outputs=kernel.sum(3))
+
+
+def _best_law(channel: Channel) -> Float[Array, " u"]:
+    harvesting = isinstance(channel, EnergyHarvestingChannel)
+    scarcity = opened(channel.q) if harvesting else jnp.asarray(_FRUGAL_SHARE)
+    return search_naive(*jax.lax.stop_gradient((_margins(channel), scarcity)))
+
+
+def _first_order(margins: Margins, slot: Slot) -> Float[Array, ""]:
+    """What has the slopes of the rate at a fixed law: those through the outputs and the moves."""
+    rows = (slot.states[:, None, None] * margins.outputs).sum(0)
+    flows = (slot.states[:, None] * slot.law)[..., None] * margins.moves
+    of_moves = (flows * value_changes(slot.values).sum(0)[:, None]).sum()
+    return mutual_information_nats(slot.law, rows) + of_moves

@@ -1,5 +1,6 @@
 """The capacities with no battery and with an unlimited one."""
 
+import functools
 import math
 
 import jax
@@ -21,6 +22,7 @@ from ehjax.finite_state._memoryless_judge import Budget, MemorylessTables
 from ehjax.finite_state._memoryless_search import search_memoryless
 from ehjax.methods._ceiling import trivial_bits
 from ehjax.methods._memoryless import Quote, matrix_capacity
+from ehjax.methods._ties import law_for_slopes
 from ehjax.timing._grid import solve_unit_battery
 
 
@@ -125,20 +127,32 @@ def _noiseless_infinite_storage(
 
 @jax.jit
 def _any_zero_storage(channel: EnergyHarvestingChannel, tol: Float[Array, ""]) -> Result:
-    """The harvest is a state known causally, so the inputs are Shannon's strategies."""
+    def best_law(single: EnergyHarvestingChannel) -> Array:
+        return search_memoryless(_strategy_rows(single), None).law
 
     def solve(single: EnergyHarvestingChannel) -> Result:
-        noise = _noise_matrix(single)
-        chances, affordable = _harvest_classes(single)
-        shape = (*affordable.sum(1).tolist(), noise.shape[1])
-        within_limit(shape, MAX_KERNEL_ENTRIES, "the matrix of strategies")
-        rows = jnp.zeros((1, noise.shape[1]))
-        for chance, symbols in zip(chances, affordable, strict=True):
-            rows = (rows[:, None] + chance * noise[symbols]).reshape(-1, noise.shape[1])
-        ceiling = trivial_bits(single, single.alphabet)
-        return matrix_capacity(rows, None, tol, law_name="p_u", ceiling=ceiling)
+        return matrix_capacity(
+            _strategy_rows(single),
+            None,
+            tol,
+            law_name="p_u",
+            ceiling=trivial_bits(single, single.alphabet),
+            break_ties=functools.partial(law_for_slopes, best_law, single),
+        )
 
-    return over_q(solve, channel)
+    return over_q(solve, channel._with(discharge=None))
+
+
+def _strategy_rows(channel: EnergyHarvestingChannel) -> Float[Array, "u y"]:
+    """The harvest is a state that the transmitter sees, so the inputs are Shannon's strategies."""
+    noise = _noise_matrix(channel)
+    chances, affordable = _harvest_classes(channel)
+    outputs = noise.shape[1]
+    within_limit((*affordable.sum(1).tolist(), outputs), MAX_KERNEL_ENTRIES, "the kernel")
+    rows = jnp.zeros((1, outputs))
+    for chance, symbols in zip(chances, affordable, strict=True):
+        rows = (rows[:, None] + chance * noise[symbols]).reshape(-1, outputs)
+    return rows
 
 
 def _harvest_classes(

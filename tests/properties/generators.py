@@ -7,6 +7,8 @@ import os
 
 import numpy as np
 
+from ehjax import EnergyHarvestingChannel, HarvestProcess
+
 DRAWS = int(os.environ.get("EHJAX_DRAWS", "1"))
 SEED = int(os.environ.get("EHJAX_SEED", "0"))
 
@@ -92,3 +94,38 @@ def random_kernel(rng, kind, states, inputs, outputs):
     fallback = (rng.random(shape) * allowed[:, None, None]).reshape(states, inputs, -1).argmax(-1)
     weights = weights + 0.1 * np.eye(outputs * states)[fallback].reshape(shape)
     return normalised(weights * allowed[:, None, None], (2, 3))
+
+
+def random_probabilities(rng, count):
+    """Mostly ordinary, but often at an edge or very near one."""
+    near = 10 ** -rng.uniform(1, 9, count)
+    options = [rng.random(count), near, 1 - near, np.zeros(count), np.ones(count)]
+    return np.choose(rng.choice(5, count, p=[0.6, 0.12, 0.12, 0.08, 0.08]), options)
+
+
+def random_harvesting(rng, count, largest_battery=3):
+    """One random combination of the variants, as a batch of channels with random parameters."""
+    alphabet = int(rng.integers(2, 4))
+    options = {
+        "noise": np.stack(
+            [random_matrix(rng, rng.choice(MATRIX_KINDS), alphabet, 3) for _ in range(count)]
+        ),
+        "costs": [0, *rng.integers(3, size=alphabet - 1).tolist()],
+        "harvest_size": 2,
+        "burstiness": np.minimum(random_probabilities(rng, count), 1 - 1e-9),
+        "discharge": random_probabilities(rng, count),
+        "harvest_first": True,
+    }
+    if rng.random() < 0.3:
+        del options["harvest_size"], options["burstiness"]
+        options["harvest"] = random_process(rng, count)
+    chosen = {name: x for name, x in options.items() if name == "harvest" or rng.random() < 0.5}
+    battery = int(rng.integers(largest_battery + 1))
+    return EnergyHarvestingChannel(random_probabilities(rng, count), battery, alphabet, **chosen)
+
+
+def random_process(rng, count):
+    """A batch of harvest processes: independent, Markov or periodic."""
+    units = np.stack([random_matrix(rng, rng.choice(MATRIX_KINDS[:4]), 2, 3) for _ in range(count)])
+    transitions = [None, random_matrix(rng, "dense", 2, 2), [[0, 1], [1, 0]]][rng.integers(3)]
+    return HarvestProcess(units[:, 0] if transitions is None else units, transitions)
