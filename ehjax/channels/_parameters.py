@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -26,6 +26,13 @@ class Batched(eqx.Module):
     grid's axes or none. `vmap` then adds its axis in front of every parameter, so stored batch
     axes line up from the left.
     """
+
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name: str) -> Any:
+            # Equinox makes a pytree of every bound method, which took most of a check's time.
+            owner = object if name.startswith("_") else eqx.Module
+            return owner.__getattribute__(self, name)
 
     def _batch_shapes(self) -> dict[str, Shape]:
         """The batch axes of each real parameter that is set."""

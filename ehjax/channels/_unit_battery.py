@@ -19,7 +19,10 @@ TAIL_COST = 50
 
 def unit_battery_obstacle(channel: Channel) -> str | None:
     """What keeps a channel from being the paper's noiseless unit-battery channel, if anything."""
-    channel = require_channel(channel)._checked()
+    return _first_obstacle(require_channel(channel)._checked())
+
+
+def _first_obstacle(channel: Channel) -> str | None:
     if isinstance(channel, EnergyHarvestingChannel):
         return obstacle(channel, Trait.UNIT_BATTERY)
     memoryless = isinstance(channel, MemorylessChannel)
@@ -29,7 +32,7 @@ def unit_battery_obstacle(channel: Channel) -> str | None:
 def require_unit_battery(channel: Any, name: str, instead: str) -> EnergyHarvestingChannel:
     """`check_channel` for a method that covers only the paper's channel."""
     channel = check_channel(channel)
-    if found := unit_battery_obstacle(channel):
+    if found := _first_obstacle(channel):
         raise ValueError(
             f"{name} covers only the noiseless unit-battery channel, not {found}; use {instead}"
         )
