@@ -26,8 +26,8 @@ def one_kernel(function: Callable[..., Out]) -> Callable[..., Out]:
     The request changes nothing but speed and rounding, and other backends do not get it. Under
     `vmap` on a CPU the calls take turns, so that none waits for the slowest.
 
-    The function must not scatter, sort, multiply matrices or call LAPACK, and its arguments must
-    not be differentiated.
+    The function must not scatter, sort, multiply matrices, call LAPACK or reduce 4,096 entries or
+    more, so test it at its largest shapes. Its arguments must not be differentiated.
     """
 
     @functools.wraps(function)

@@ -62,6 +62,7 @@ def extended_modulo_shapes(q: float, tol: float) -> dict[str, int]:
 
 def _solve(q: Array, m: Array, tol: Array, *, horizon: int, max_frame: int) -> Result:
     search = one_kernel(functools.partial(search_extended, horizon=horizon, max_frame=max_frame))
-    frame, p_u, ceiling = search(*jax.lax.stop_gradient((q, m, tol)))
+    frame, weights, ceiling = search(*jax.lax.stop_gradient((q, m, tol)))
+    p_u = weights / weights.sum()
     attained = modulo_rate_nats(q, m, p_u, frame)
     return frame_search_result(attained, ceiling, m, tol, frame, p_u, max_frame)

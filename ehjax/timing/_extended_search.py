@@ -31,7 +31,7 @@ _TAIL_SHARE = 1 / 8  # of the tolerance, for the symbols that are left out
 
 class Found(NamedTuple):
     frame: Index
-    p_u: Float[Array, " u"]
+    weights: Float[Array, " u"]  # in proportion to the law of the symbol
     ceiling: Scalar
 
 
@@ -66,10 +66,12 @@ def search_extended(q: Scalar, m: Scalar, tol: Scalar, *, horizon: int, max_fram
         jnp.minimum(guess, max_frame).astype(int), jnp.zeros(()), jnp.zeros(()), jnp.asarray(True)
     )
     end = jax.lax.while_loop(lambda search: search.going, try_near, start)
-    return Found(end.frame, _symbol_law(slots, end.rate, end.frame, symbols, horizon), end.ceiling)
+    return Found(
+        end.frame, _symbol_weights(slots, end.rate, end.frame, symbols, horizon), end.ceiling
+    )
 
 
-def _symbol_law(
+def _symbol_weights(
     slots: Slots, rate: Scalar, frame: Index, symbols: Index, horizon: int
 ) -> Float[Array, " u"]:
     """Hand each class's mass down from its last symbol, share by share."""
@@ -88,4 +90,4 @@ def _symbol_law(
         return write(law, mass - kept, u, 0), write(passed_on, kept, u, 0)
 
     law, _ = jax.lax.fori_loop(0, symbols, hand_down, (jnp.zeros_like(values),) * 2)
-    return law / law.sum()
+    return law

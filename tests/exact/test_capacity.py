@@ -63,6 +63,12 @@ def test_a_tenth_of_a_percent():
 
 
 @pytest.mark.long
+def test_the_largest_shapes_compile():
+    result = capacity(0.5, tol=1e-10, horizon=MAX_HORIZON)
+    assert result.converged and result.value == pytest.approx(0.6112849041, abs=2e-10)
+
+
+@pytest.mark.long
 @pytest.mark.parametrize(("q", "alphabet"), [(0.012, 2), (0.0107, 5), (0.012, 1000), (0.6, 2)])
 def test_the_two_solvers_agree(q, alphabet):
     """A tight tolerance gives the interior-point method a band that holds these waits."""
