@@ -1,28 +1,54 @@
-"""Run the benchmarks and print a Markdown table: `make bench`, or `make bench ONLY=leakage`."""
+"""Run the benchmarks and print the tables of docs/performance.md.
+
+`make bench` runs them all, and `make bench ONLY="capacity extended"` those that are named.
+"""
 
 import importlib
 import multiprocessing
+import os
+import platform
 import sys
+import time
+import traceback
 from concurrent.futures import ProcessPoolExecutor
 
 import jax
 
 from experiments.benchmarks.harness import Comparison
 
-NAMES = ("leakage", "capacity", "extended", "forward", "estimator", "cold_start", "scaling")
-HEADER = ("work", "warm", "compile", "peak", "peer", "peer's time", "ratio", "target", "note")
+TABLES = {
+    "Against peers": (
+        "leakage",
+        "capacity",
+        "scarce",
+        "extended",
+        "memoryless",
+        "general",
+        "forward",
+        "estimator",
+    ),
+    "Whole commands": ("cold_start",),
+    "Ten times the size": ("scaling",),
+}
+NAMES = [name for names in TABLES.values() for name in names]
+HEADER = ("Work", "Warm", "Compile", "Peak", "Peer", "Peer's time", "Ratio", "Target", "Check")
 
 
-def main(names: list[str]) -> None:
-    if unknown := set(names) - set(NAMES):
+def main(chosen: list[str]) -> None:
+    if unknown := set(chosen) - set(NAMES):
         sys.exit(f"no benchmark is called {unknown.pop()!r}; there are {', '.join(NAMES)}")
-    print(_line(HEADER), _line(("---",) * len(HEADER)), sep="\n", flush=True)
-    worker = importlib.import_module("experiments.benchmarks.__main__").lines
-    for name in names or NAMES:
-        # A fresh process each, so that none inherits another's compilations or memory.
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-            print(*process.submit(worker, name).result(), sep="\n", flush=True)
-    print(f"\nJAX {jax.__version__} on {jax.default_backend()}")
+    start, failed = time.perf_counter(), []
+    for title, names in TABLES.items():
+        if names := [name for name in names if name in (chosen or NAMES)]:
+            print(f"## {title}\n", _line(HEADER), _line(("---",) * len(HEADER)), sep="\n")
+            failed += [name for name in names if not _print_rows(name)]
+            print()
+    print(
+        f"{time.perf_counter() - start:.0f} s in all, with Python {platform.python_version()} and "
+        f"JAX {jax.__version__} on {jax.default_backend()}, {os.cpu_count()} cores."
+    )
+    if failed:
+        sys.exit(f"these benchmarks failed: {', '.join(failed)}")
 
 
 def lines(name: str) -> list[str]:
@@ -32,25 +58,51 @@ def lines(name: str) -> list[str]:
     return [_line(_cells(row)) for row in module.run()]
 
 
+def _print_rows(name: str) -> bool:
+    """Whether the benchmark ran and passed its checks. One that fails does not stop the rest."""
+    worker = importlib.import_module("experiments.benchmarks.__main__").lines
+    sys.stdout.flush()
+    try:
+        # A fresh process each, so that none inherits another's compilations or memory.
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+            print(*process.submit(worker, name).result(), sep="\n")
+    except Exception:
+        traceback.print_exc()
+        return False
+    return True
+
+
 def _cells(row: Comparison) -> tuple[str, ...]:
-    ours, peer = row.ours, row.peer_seconds
     return (
         row.work,
-        _seconds(ours.warm),
-        _seconds(ours.compile),
-        f"{ours.peak_mb:.0f} MB" if ours.peak_mb else "",
+        _seconds(row.ours.warm),
+        _seconds(row.ours.compile),
+        f"{row.ours.peak_mb:,.0f} MB" if row.ours.peak_mb else "",
         row.peer_name,
-        _seconds(peer),
-        f"{float(f'{peer / ours.warm:.2g}'):g}×" if peer else "",
+        _seconds(row.peer_seconds),
+        _ratio(row),
         row.target,
         row.note,
     )
 
 
+def _ratio(row: Comparison) -> str:
+    if not row.peer_seconds:
+        return ""
+    if row.as_long:
+        return f"{_rounded(row.ours.warm / row.peer_seconds)}× as long"
+    return f"{_rounded(row.peer_seconds / row.ours.warm)}×"
+
+
 def _seconds(seconds: float | None) -> str:
     if not seconds:
         return ""
-    return f"{seconds:.3g} s" if seconds >= 1 else f"{1000 * seconds:.3g} ms"
+    return f"{_rounded(seconds)} s" if seconds >= 0.995 else f"{_rounded(1000 * seconds)} ms"
+
+
+def _rounded(number: float) -> str:
+    """Two significant digits, which is more than a second run would repeat."""
+    return f"{float(f'{number:.2g}'):,g}"
 
 
 def _line(cells: tuple[str, ...]) -> str:

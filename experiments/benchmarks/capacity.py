@@ -9,15 +9,14 @@ import numpy as np
 from scipy import sparse
 
 import ehjax
-from ehjax.exact._search import DEFAULT_HORIZON, longest_wait
-from experiments.benchmarks.harness import Comparison, measure
+from experiments.benchmarks.harness import Comparison, check_agreement, measure, require
 
 GRID = np.linspace(0.05, 0.95, 91)
-WIDTH = longest_wait(DEFAULT_HORIZON)
+WIDTH = 32  # the longest wait
 
 
-def peer(q: float, tail: float) -> tuple[float, float]:
-    """The capacity in bits from one conic solve, and Clarabel's own seconds.
+def peer(q: float, tail: float) -> float:
+    """The capacity in bits from one conic solve.
 
     Dividing the flow by E[T] (Charnes and Cooper) turns the ratio into one concave program.
     The policy gets enough rows for its cut-off to cost about `tail` bits.
@@ -44,24 +43,20 @@ def peer(q: float, tail: float) -> tuple[float, float]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Solution may be inaccurate")  # it is compared below
         problem.solve(solver=cp.CLARABEL)
-    return problem.value / math.log(2), problem.solver_stats.solve_time
+    return problem.value / math.log(2)
 
 
 def run() -> list[Comparison]:
-    ours = measure(lambda: ehjax.capacity(ehjax.EnergyHarvestingChannel(GRID)))
-    assert ours.answer.converged.all()
+    ours = measure(lambda: ehjax.capacity(ehjax.EnergyHarvestingChannel(GRID)), repeats=9)
+    require(ours.answer.converged, "the capacity did not converge")
     peer(0.5, 1e-6)  # its first call loads modules
     rows = []
     # Clarabel is good to about 1e-7, so it also gets a shorter program that is enough for that.
-    for name, tail, target in [("the same program", 3e-10, "5×"), ("a shorter program", 1e-7, "")]:
+    for name, tail, target in [("the same program", 3e-10, ""), ("a shorter program", 1e-7, "20×")]:
         start = time.perf_counter()
-        values, solver_seconds = np.array([peer(q, tail) for q in GRID]).T
+        values = [peer(q, tail) for q in GRID]
         seconds = time.perf_counter() - start
-        difference = np.abs(values - ours.answer.value).max()
-        assert difference < 1e-5, difference
-        note = f"the peer is off by {difference:.0e}; {solver_seconds.sum():.1f} s in Clarabel"
+        note = check_agreement(ours.answer.value, values, 1e-5)
         work = "capacity, 91 values of q, to 1e-9"
-        rows.append(Comparison(work, ours, f"CVXPY with Clarabel, {name}", seconds, target, note))
-    small = measure(lambda: ehjax.capacity(ehjax.EnergyHarvestingChannel(0.01)), repeats=2)
-    assert small.answer.converged
-    return [*rows, Comparison("capacity at q = 0.01, to 1e-9", small)]
+        rows.append(Comparison(work, ours, f"CVXPY, {name}", seconds, target, note))
+    return rows

@@ -1,48 +1,43 @@
-"""What a person waits for: whole commands, with an empty compilation cache and with a full one."""
+"""What a person waits for: whole commands, against a Python that only imports JAX."""
 
-import os
-import subprocess
-import sys
+import statistics
 import tempfile
-import time
 
-from experiments.benchmarks.harness import Comparison, Timing
+from experiments.benchmarks.commands import run_ehjax, run_python
+from experiments.benchmarks.harness import Comparison, Timing, require
+
+COMMANDS = [
+    ("--help", 3, ""),
+    ("sweep --q 0.5 --quiet", 7, "1.5× as long"),
+    ("reproduce --quiet", 3, "5× as long"),
+]
 
 
-def run_command(arguments: str, directory: str) -> tuple[float, float]:
-    """The seconds and peak megabytes of one command, whose cache is in `directory`."""
-    variables = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
-    start = time.perf_counter()
-    process = subprocess.Popen(
-        [sys.executable, "-m", "ehjax", *arguments.split()],
-        cwd=directory,
-        env=variables | {"XDG_CACHE_HOME": directory},
-        stdout=subprocess.DEVNULL,
+def compare(arguments: str, repeats: int, target: str) -> Comparison:
+    """The first run has an empty cache. Later runs take turns with the peer."""
+    later, peer = [], []
+    with tempfile.TemporaryDirectory() as directory:
+        first = run_ehjax(arguments, directory)
+        for _ in range(repeats):
+            later.append(run_ehjax(arguments, directory))
+            peer.append(run_python(["-c", "import jax"], directory).seconds)
+    require([run.output == first.output for run in later], "a later run printed something else")
+    warm = statistics.median(run.seconds for run in later)
+    # A child's peak starts at that of this process, which is more than the help needs.
+    peak = max(run.peak_mb for run in [first, *later]) if target else None
+    return Comparison(
+        f"`ehjax {arguments.removesuffix(' --quiet')}`",
+        Timing(warm, max(first.seconds - warm, 0.0), None, peak),
+        '`python -c "import jax"`',
+        statistics.median(peer),
+        target,
+        "every run prints the same",
+        as_long=True,
     )
-    _, status, usage = os.wait4(process.pid, 0)
-    process.returncode = os.waitstatus_to_exitcode(status)
-    assert process.returncode == 0, arguments
-    peak = usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-    return time.perf_counter() - start, peak
 
 
 def run() -> list[Comparison]:
-    rows = []
-    for arguments, repeats, target in [
-        ("--help", 5, "0.3 s"),
-        ("sweep --q 0.5 --quiet", 3, "3 s; 10 s the first time"),
-        ("reproduce --quiet", 1, "30 s; 120 s and 2 GB the first time"),
-    ]:
-        with tempfile.TemporaryDirectory() as directory:
-            first, peak = run_command(arguments, directory)
-            later = sorted(run_command(arguments, directory)[0] for _ in range(repeats))
-        warm = later[repeats // 2]
-        rows.append(
-            Comparison(
-                f"ehjax {arguments.removesuffix(' --quiet')}",
-                Timing(warm, max(first - warm, 0.0), None),
-                target=target,
-                note=f"{first:.1f} s and {peak:.0f} MB the first time",
-            )
-        )
-    return rows
+    with tempfile.TemporaryDirectory() as directory:
+        # So that no timed run compiles the dependencies' bytecode or waits for the disk.
+        run_python(["-c", "import equinox, jax, matplotlib.pyplot, optax, rich.table"], directory)
+    return [compare(*command) for command in COMMANDS]

@@ -7,7 +7,7 @@ import numba
 import numpy as np
 
 import ehjax
-from experiments.benchmarks.harness import Comparison, measure
+from experiments.benchmarks.harness import Comparison, check_agreement, measure
 
 STDERR = 1e-4
 PEER_CHAINS, PEER_PILOT_SLOTS = 512, 2**12
@@ -91,14 +91,9 @@ def compare(name: str, channel: ehjax.EnergyHarvestingChannel, p_u: list[float])
     slots = math.ceil(PEER_PILOT_SLOTS * (spread / STDERR) ** 2 / PEER_CHAINS)
     peer = measure(lambda: plain_estimator(kernel, law, slots), repeats=1)
     peer_error = peer.answer.std(ddof=1) / math.sqrt(PEER_CHAINS)
-    difference = abs(peer.answer.mean() - float(ours.answer.value))
-    if not difference < 4 * math.hypot(peer_error, error):
-        raise RuntimeError(f"the plain estimator differs from ehjax by {difference:.1e}")
-    note = (
-        f"{samples:,} samples against {slots * PEER_CHAINS:,}; standard errors {error:.1e} and "
-        f"{peer_error:.1e}; difference {difference:.0e}"
-    )
-    work = f"information_rate to a standard error of 1e-4, {name}"
+    note = check_agreement(ours.answer.value, peer.answer.mean(), 4 * math.hypot(peer_error, error))
+    note += f"; {samples:,} samples against {slots * PEER_CHAINS:,}"
+    work = f"`information_rate` to a standard error of 1e-4, {name}"
     return Comparison(work, ours, "Numba", peer.warm, "2×", note)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import entr
 
 import ehjax
-from experiments.benchmarks.harness import Comparison, measure
+from experiments.benchmarks.harness import Comparison, check_agreement, measure, require
 
 GRID = np.linspace(0.05, 0.95, 91)
 TOL = 1e-7
@@ -56,13 +56,12 @@ def peer(every_frame: bool) -> np.ndarray:
 
 def run() -> list[Comparison]:
     channel = ehjax.EnergyHarvestingChannel(GRID)
-    ours = measure(lambda: ehjax.extended_modulo_rate(channel, tol=TOL), 15)
-    assert ours.answer.converged.all()
+    ours = measure(lambda: ehjax.extended_modulo_rate(channel, tol=TOL), 50)
+    require(ours.answer.converged, "extended modulo did not converge")
     rows = []
-    for every_frame, name in [(True, "every frame"), (False, "neighbouring frames only")]:
-        theirs = measure(functools.partial(peer, every_frame), 3)
-        difference = np.abs(theirs.answer - ours.answer.value).max()
-        assert difference < 2 * TOL
-        work, note = "extended modulo, 91 q", f"{name}; they differ by {difference:.0e}"
-        rows.append(Comparison(work, ours, "Blahut–Arimoto, NumPy", theirs.warm, "30×", note))
+    for every_frame, name, target in [(True, "every frame", ""), (False, "nearby frames", "30×")]:
+        theirs = measure(functools.partial(peer, every_frame), 5)
+        note = check_agreement(ours.answer.value, theirs.answer, 2 * TOL)
+        work = "extended modulo, 91 values of q, to 1e-7"
+        rows.append(Comparison(work, ours, f"Blahut–Arimoto, {name}", theirs.warm, target, note))
     return rows

@@ -7,7 +7,7 @@ import numpy as np
 from dynamax.hidden_markov_model import hmm_filter
 
 import ehjax
-from experiments.benchmarks.harness import Comparison, measure
+from experiments.benchmarks.harness import Comparison, check_agreement, measure
 
 SEQUENCES, LENGTH = 256, 8192
 
@@ -68,12 +68,9 @@ def compare(states: int) -> list[Comparison]:
     ]
     rows = []
     for name, target, peer in peers:
-        difference = np.abs(np.asarray(peer.answer) / np.asarray(ours.answer) - 1).max()
-        if not difference < 1e-9:
-            raise RuntimeError(f"{name} differs from ehjax by a relative {difference:.1e}")
-        work = f"forward recursion, {states} states, {SEQUENCES} × {LENGTH} outputs"
-        note = f"relative difference {difference:.0e}"
-        rows.append(Comparison(work, ours, name, peer.warm, target, note))
+        note = check_agreement(np.asarray(peer.answer) / np.asarray(ours.answer), 1, 1e-9)
+        work = f"forward recursion, {states} states"
+        rows.append(Comparison(work, ours, name, peer.warm, target, f"{note} in ratio"))
     return rows
 
 

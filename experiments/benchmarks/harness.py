@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Comparison:
     peer_seconds: float | None = None  # for the whole work, scaled up if the peer ran a sample
     target: str = ""
     note: str = ""  # such as the largest difference between the two answers
+    as_long: bool = False  # give the ratio as our time over the peer's, where that is the yardstick
 
 
 def measure(work: Callable[[], Any], repeats: int = 5) -> Timing:
@@ -46,6 +48,18 @@ def measure(work: Callable[[], Any], repeats: int = 5) -> Timing:
         seconds.append(time.perf_counter() - start)
     warm = statistics.median(seconds[1:])
     return Timing(warm, max(seconds[0] - warm, 0.0), answer, _peak_mb())
+
+
+def check_agreement(ours: Any, theirs: Any, allowed: float) -> str:
+    """A note of the largest difference between two answers, which must be within `allowed`."""
+    difference = np.abs(np.asarray(ours) - np.asarray(theirs)).max()
+    require(difference <= allowed, f"the answers differ by {difference:.1e}")
+    return f"differ by {difference:.0e}"
+
+
+def require(holds: Any, failure: str) -> None:
+    if not np.all(holds):
+        raise RuntimeError(failure)
 
 
 def _peak_mb() -> float | None:

@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 import ehjax
-from experiments.benchmarks.harness import Comparison, measure
+from experiments.benchmarks.harness import Comparison, check_agreement, measure, require
 
 GRID = np.linspace(0.05, 0.95, 1000)
 SAMPLE = slice(12, None, 25)
@@ -33,12 +33,11 @@ def peer(q: float) -> float:
 
 def run() -> list[Comparison]:
     ours = measure(lambda: ehjax.leakage_bound(ehjax.EnergyHarvestingChannel(GRID), tol=TOL), 30)
-    assert ours.answer.converged.all()
+    require(ours.answer.converged, "the leakage bound did not converge")
     peer(0.5)
     start = time.perf_counter()
     theirs = np.array([peer(q) for q in GRID[SAMPLE]])
     seconds = (time.perf_counter() - start) * len(GRID) / len(theirs)
-    difference = np.abs(theirs - ours.answer.value[SAMPLE]).max()
-    assert difference < 1e-5
-    note = f"peer on {len(theirs)} of the values; they differ by {difference:.0e}"
-    return [Comparison("leakage bound, 1,000 q", ours, "CVXPY, Clarabel", seconds, "1000×", note)]
+    note = check_agreement(ours.answer.value[SAMPLE], theirs, 1e-5)
+    work = "leakage bound, 1,000 values of q, to 1e-9"
+    return [Comparison(work, ours, "CVXPY", seconds, "1,000×", note)]
