@@ -27,7 +27,7 @@ def in_turns(function: Callable[..., Any]) -> Callable[..., Any]:
 def positive_definite_solver(
     matrix: Float[Array, "n n"],
 ) -> Callable[[Float[Array, " n"]], Float[Array, " n"]]:
-    """Factorise once, and return the function that solves for a right-hand side."""
+    """Factorise a matrix of moderate entries, and return the solver for a right-hand side."""
     size = len(matrix)
     if size > _SMALL:
         factor = in_turns(jnp.linalg.cholesky)(matrix)
@@ -35,12 +35,16 @@ def positive_definite_solver(
 
     places = jnp.arange(size)
 
-    def eliminate(pivot: Array, table: Array) -> Array:
-        """With matrix = L D Lᵀ, the table ends with L⁻¹ below its diagonal and D on it."""
-        ratios = jnp.where(places > pivot, table[:, pivot] / table[pivot, pivot], 0)[:, None]
-        cleared = (places == pivot) & (places > pivot)[:, None]
-        return jnp.where(cleared, -ratios, table - ratios * table[pivot])
+    def pivoting(table: Array, pivot: Array | int) -> tuple[Array, Array, Array]:
+        """The added 1 makes the elimination leave an entry of L⁻¹ where it would leave a 0."""
+        row = table[pivot]
+        return table, jnp.where(places > pivot, row / row[pivot], 0), row + (places == pivot)
 
-    table = jax.lax.fori_loop(0, size - 1, eliminate, matrix)
+    def eliminate(pivot: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        table, ratios, row = carry
+        return pivoting(table - ratios[:, None] * row, pivot + 1)
+
+    # With matrix = L D Lᵀ, the table ends with L⁻¹ below its diagonal and D on it.
+    table, _, _ = jax.lax.fori_loop(0, size - 1, eliminate, pivoting(matrix, 0))
     inverse, pivots = jnp.tril(table, -1) + jnp.eye(size), jnp.diag(table)
     return lambda right: (inverse * ((inverse * right).sum(1) / pivots)[:, None]).sum(0)

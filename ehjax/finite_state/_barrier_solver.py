@@ -25,8 +25,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from ehjax.core._linear import in_turns, positive_definite_solver
 
 _MAX_STEPS = 100
-_TO_BOUNDARY = 0.995
-_FASTEST_FALL = 1e-3
+# A step stops short of the boundary by this share, or by the fall of μ if that is less.
+_MARGIN = 0.005
+_FASTEST_FALL = 1e-6
 # The least that any x z may be, as a share of μ.
 _OFF_CENTRE = 0.1
 # The path ends when each x z is within this factor of its floor, and each z is this nearly right.
@@ -99,12 +100,12 @@ def follow_central_path(problem: Problem, x: Vector, y: Float[Array, " k"], z: V
             return of_x, jnp.where(free, aim / products - 1 - of_x, 0), dy
 
         of_x, of_z, _ = direction(problem.floors)
-        of_x, of_z = _shortened(of_x), _shortened(of_z)
+        of_x, of_z = _shortened(of_x, _MARGIN), _shortened(of_z, _MARGIN)
         now, hoped = barrier(products), barrier(products * (1 + of_x) * (1 + of_z))
         fall = jnp.where(hoped < now, jnp.maximum((hoped / now) ** 3, _FASTEST_FALL), 1)
         aim = fall * now + problem.floors
         of_x, of_z, dy = direction(aim - products * of_x * of_z)
-        x = x * (1 + _shortened(of_x))
+        x = x * (1 + _shortened(of_x, jnp.minimum(fall, _MARGIN)))
         # Each z is held up on its own, because a common short step would jam at the boundary.
         z = jnp.where(free, jnp.maximum(z * (1 + of_z), _OFF_CENTRE * aim / x), 0)
         return Point(x, y + dy, z, *problem.evaluate(x), steps + 1)
@@ -114,9 +115,9 @@ def follow_central_path(problem: Problem, x: Vector, y: Float[Array, " k"], z: V
     )
 
 
-def _shortened(relative_change: Vector) -> Vector:
+def _shortened(relative_change: Vector, margin: Float[ArrayLike, ""]) -> Vector:
     """The whole step, or as much of it as stays just inside the boundary."""
-    return relative_change * (_TO_BOUNDARY / jnp.maximum(-relative_change.min(), _TO_BOUNDARY))
+    return relative_change * ((1 - margin) / jnp.maximum(-relative_change.min(), 1 - margin))
 
 
 def solve_square(

@@ -3,16 +3,17 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Literal
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from ehjax.channels._batching import Channel, check_channel, kernel_shape, over_q
+from ehjax.channels._batching import Channel, check_channel, kernel_shape
 from ehjax.channels._finite_state import FiniteStateChannel
 from ehjax.channels._memoryless import MemorylessChannel
+from ehjax.channels._parameters import map_grid
 from ehjax.core._checks import tolerance
 from ehjax.core._entropy import mutual_information_nats
 from ehjax.core._envelope import optimum_bracket
@@ -21,6 +22,8 @@ from ehjax.finite_state._memoryless_judge import Budget, judge_memoryless
 from ehjax.finite_state._memoryless_search import search_memoryless
 
 Quote = Literal["lower", "upper"]
+
+_GROUP = 8
 
 
 def is_memoryless(channel: Channel) -> bool:
@@ -51,7 +54,17 @@ def _over_grid(channel: Channel, tol: Float[Array, ""], quote: Quote) -> Result:
         budget = None if costs is None or most is None else Budget(costs, most)
         return matrix_capacity(single.matrix, budget, tol, quote=quote)
 
-    return over_q(solve, channel)
+    return map_grid(_in_groups, solve, channel)
+
+
+def _in_groups(function: Callable[[Any], Result], rows: Any) -> Result:
+    """Side by side, but a few at a time on a CPU: they fit its cache, and wait for fewer others."""
+    count = len(jax.tree.leaves(rows)[0])
+    if count <= _GROUP or jax.default_backend() != "cpu":
+        return jax.vmap(function)(rows)
+    places = jnp.minimum(jnp.arange(count + -count % _GROUP), count - 1)
+    padded = jax.tree.map(lambda leaf: leaf[places], rows) if count % _GROUP else rows
+    return jax.lax.map(function, padded, batch_size=_GROUP)[:count]
 
 
 def matrix_capacity(
