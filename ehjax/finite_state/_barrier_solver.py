@@ -125,7 +125,10 @@ def solve_square(
 ) -> LinearSolve:
     """The Newton system for the given X H X, by one factorisation and a Schur complement."""
     matrix = curvature * (1 + _RIDGE * jnp.eye(len(products))) + jnp.diag(products)
-    divide = positive_definite_solver(matrix)
+    # Scaling the whole law has no curvature. The first equality forbids it, so giving it some
+    # changes no step, and keeps the matrix far from singular.
+    stiffening = jnp.diag(curvature).max() * equalities[0] * equalities[0][:, None]
+    divide = positive_definite_solver(matrix + stiffening)
     responses = jnp.stack([divide(row) for row in equalities])
     schur = (equalities[:, None] * responses).sum(-1)
 

@@ -111,7 +111,7 @@ def _any_channel(channel: Channel, tol: Float[Array, ""]) -> Result:
             tol=tol,
             params={"source": MarkovSource(slot.law[None])},
             magnitude=1.0,
-            ceiling=trivial_bits(single, min(slot.rows.shape)),
+            ceiling=trivial_bits(single, min(*slot.rows.shape, single.feasible.shape[1])),
         )
 
     return over_q(solve, channel)

@@ -11,7 +11,7 @@ from dit.algorithms import channel_capacity
 from scipy.special import entr
 
 import ehjax
-from experiments.benchmarks.harness import Comparison, measure
+from experiments.benchmarks.harness import Comparison, check_agreement, measure, require
 
 COUNT, SIZE = 1000, 16
 # dit is so much slower that it runs on the first few only.
@@ -44,7 +44,7 @@ def dit_peer(matrix: np.ndarray) -> float:
 def run() -> list[Comparison]:
     matrices = np.random.default_rng(0).dirichlet(np.ones(SIZE), (COUNT, SIZE))
     ours = measure(lambda: ehjax.capacity(ehjax.MemorylessChannel(matrices)), repeats=11)
-    assert ours.answer.converged.all()
+    require(ours.answer.converged.all(), "a capacity did not converge")
     rows = []
     for name, peer, count in [
         ("CVXPY with Clarabel", cvxpy_peer(), COUNT),
@@ -54,9 +54,7 @@ def run() -> list[Comparison]:
         start = time.perf_counter()
         values = np.array([peer(matrix) for matrix in matrices[:count]])
         seconds = (time.perf_counter() - start) * COUNT / count
-        difference = np.abs(values - ours.answer.value[:count]).max()
-        assert difference < 1e-6, difference
+        note = check_agreement(ours.answer.value[:count], values, 1e-6)
         work = f"memoryless capacity, {COUNT:,} random {SIZE} × {SIZE} matrices, to 1e-9"
-        note = f"the peer is off by {difference:.0e}"
         rows.append(Comparison(work, ours, name, seconds, "100×", note))
     return rows

@@ -5,6 +5,7 @@ Set EHJAX_DRAWS to a whole number to draw that many times more, and EHJAX_SEED f
 
 import os
 
+import jax
 import numpy as np
 
 from ehjax import EnergyHarvestingChannel, HarvestProcess
@@ -128,4 +129,6 @@ def random_process(rng, count):
     """A batch of harvest processes: independent, Markov or periodic."""
     units = np.stack([random_matrix(rng, rng.choice(MATRIX_KINDS[:4]), 2, 3) for _ in range(count)])
     transitions = [None, random_matrix(rng, "dense", 2, 2), [[0, 1], [1, 0]]][rng.integers(3)]
-    return HarvestProcess(units[:, 0] if transitions is None else units, transitions)
+    if transitions is None:
+        return jax.vmap(HarvestProcess)(units[:, 0])
+    return HarvestProcess(units, transitions)
