@@ -35,7 +35,7 @@ def main() -> None:
         for name in options.keys() & current.keys():
             if current[name] != options[name]:
                 jax.config.update(name, options[name])
-        if cache != _cache.in_use:
+        if cache and cache != _cache.in_use:
             _cache.use(cache)
         try:
             answers.put_nowait(job.run())

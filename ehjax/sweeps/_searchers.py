@@ -5,6 +5,7 @@ A search is mostly Python and NumPy, which threads would run in turn. The proces
 again. They talk through their standard input and output, and end when that input closes.
 """
 
+import atexit
 import contextlib
 import logging
 import os
@@ -25,6 +26,8 @@ from ehjax.sweeps._progress import labelled
 from ehjax.sweeps._rates import RATES
 
 _MOST_BY_DEFAULT = 8  # each search may take a gigabyte or two
+# What a process has compiled goes with it, so it waits this long for the next sweep.
+_RESTING_SECONDS = 300
 # The cores are taken already, and BLAS threads that wait for one slow everything down.
 _ONE_THREAD = dict.fromkeys(["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"], "1")
 _ABOUT_DEVICES = re.compile("platform|device")
@@ -59,8 +62,7 @@ class Searchers:
         self.count, self._in_processes = count, in_processes
         self._places = threading.Semaphore(count)
         self._lock = threading.Lock()
-        self._idle: list[_Process] = []
-        self._started: list[_Process] = []
+        self._busy: set[_Process] = set()
         self._is_closed = False
 
     def run(self, job: Job) -> Outcome:
@@ -70,23 +72,61 @@ class Searchers:
                 return job.run()
             process = self._take()
             outcome = process.run(job)
-            self._idle.append(process)
+            with self._lock:
+                if not self._is_closed:
+                    self._busy.remove(process)
+                    _rest(process)
             return outcome
 
     def close(self) -> None:
+        """End the searches that are still running."""
         with self._lock:
             self._is_closed = True
-            for process in self._started:
+            for process in self._busy:
                 process.end()
 
     def _take(self) -> "_Process":
         with self._lock:
             if self._is_closed:
                 raise RuntimeError("the sweep has stopped")
-            if self._idle:
-                return self._idle.pop()
-            self._started.append(_Process())
-            return self._started[-1]
+            process = _wake() or _Process()
+            self._busy.add(process)
+            return process
+
+
+_resting: dict["_Process", threading.Timer] = {}
+_resting_lock = threading.Lock()
+
+
+def _rest(process: "_Process") -> None:
+    timer = threading.Timer(_RESTING_SECONDS, _dismiss, [process])
+    timer.daemon = True
+    with _resting_lock:
+        _resting[process] = timer
+    timer.start()
+
+
+def _wake() -> "_Process | None":
+    with _resting_lock:
+        while _resting:
+            process, timer = _resting.popitem()
+            timer.cancel()
+            if process.is_alive():
+                return process
+            process.end()
+    return None
+
+
+def _dismiss(process: "_Process") -> None:
+    with _resting_lock:
+        if _resting.pop(process, None):
+            process.end()
+
+
+@atexit.register
+def _dismiss_all() -> None:
+    while process := _wake():
+        process.end()
 
 
 class _Process:
@@ -124,6 +164,9 @@ class _Process:
         if isinstance(answer, Exception):
             raise answer
         return answer
+
+    def is_alive(self) -> bool:
+        return self._process.poll() is None
 
     def end(self) -> None:
         self._process.kill()

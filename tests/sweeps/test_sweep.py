@@ -85,6 +85,16 @@ def test_a_sweep_without_q():
 
 
 @pytest.mark.long
+def test_a_budget_leaves_only_the_capacity():
+    def costly(budget):
+        return ehjax.MemorylessChannel(np.eye(2), [0, 1], budget)
+
+    table = ehjax.sweep(channel=costly, budget=[0.1, 0.3, 0.9])
+    assert set(table["rate"]) == {"capacity"}
+    np.testing.assert_allclose(table["value"], ehjax.binary_entropy([0.1, 0.3, 0.5]), atol=1e-9)
+
+
+@pytest.mark.long
 def test_constrained_channels_and_harvest_processes_by_name():
     plain = ehjax.MemorylessChannel(np.eye(2))
     channels = {
