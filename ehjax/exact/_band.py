@@ -1,8 +1,9 @@
 """A banded graph, and loops that visit it one arrival time after another.
 
 Edges k → t have 1 ≤ t − k < B. Everything about the edges into t is a *row* of B numbers, one for
-each of the times t − B + 1, …, t. The last place stands for t itself and holds no edge. An array
-of edges has the row for t at [t].
+each of the times t − B + 1, …, t. Time k has the place k mod B, so nothing has to be moved from one
+t to the next: the newest time takes the place of the oldest. The place of t itself holds no edge.
+An array of edges has the row for t at [t].
 
 Loops stop after a traced number of rows, so the work follows q although the shapes do not.
 """
@@ -11,24 +12,17 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import numpy as np
 from jaxtyping import Array, Float, Int
 
 Scalar = Float[Array, ""]
 Index = Int[Array, ""]
 Row = Float[Array, " B"]
 Edges = Float[Array, "t B"]
-Arrivals = Float[Array, " t"]  # one number for each row
-Nodes = Float[Array, " t+B"]  # time k at [k + B − 1], so that `window` gives a row
+Times = Float[Array, " t"]
 Carry = TypeVar("Carry")
 Stored = TypeVar("Stored")
 
 _PARTIAL_SUMS = 8
-
-
-def waits(size: int) -> np.ndarray:
-    """t − k at each place of a row."""
-    return np.arange(size - 1, -1, -1)
 
 
 def at(stack: Array, t: Index) -> Array:
@@ -37,11 +31,6 @@ def at(stack: Array, t: Index) -> Array:
 
 def window(array: Array, start: Index, size: int) -> Array:
     return jax.lax.dynamic_slice(array, (start,), (size,), allow_negative_indices=False)
-
-
-def shifted(array: Array, slots: int) -> Array:
-    """A row, or a matrix of rows by rows, as seen from the arrival time `slots` later."""
-    return jax.lax.pad(array, 0.0, [(-slots, slots, 0)] * array.ndim)
 
 
 def total(row: Row) -> Scalar:

@@ -26,11 +26,43 @@ variables y = (V, log p); write them as G y.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from ehjax.exact import _band as band
-from ehjax.exact._band import Index, Row, Scalar
+from ehjax.exact._band import Index, Row, Scalar, at
+
+
+class Arrival(NamedTuple):
+    """The edges into one time t."""
+
+    wait: Row
+    hit: Row
+    miss: Row
+    reward: Row
+    newest: Index  # the place of t
+    oldest: Index  # the place of t − B + 1
+    has_value: Bool[Array, ""]  # whether V_t is a variable
+
+    def with_newest(self, row: Array, entry: Array | float) -> Array:
+        return jnp.where(jnp.arange(len(self.wait)) == self.newest, entry, row)
+
+    def with_oldest(self, row: Row, entry: Array | float) -> Row:
+        return jnp.where(jnp.arange(len(self.wait)) == self.oldest, entry, row)
+
+    def to_edges(self, values: Row, log_output: Scalar) -> Row:
+        """G y on these edges."""
+        return values - self.miss * at(values, self.newest) + self.hit * log_output
+
+    def to_values(self, on_edges: Row) -> Row:
+        """What these edges add to the V part of Gᵀ `on_edges`."""
+        arriving = jnp.where(self.has_value, -band.total(self.miss * on_edges), 0)
+        return self.with_newest(on_edges, arriving)
+
+    def to_output(self, on_edges: Row) -> Scalar:
+        """The log p(t) part of Gᵀ `on_edges`."""
+        return band.total(self.hit * on_edges)
 
 
 class Program(NamedTuple):
@@ -38,47 +70,35 @@ class Program(NamedTuple):
 
     rows: Index
     log_stay: Scalar  # log(1 − q)
-    hit: Row
-    miss: Row
-    first_reward: Row  # `reward` at t = 0, from which it falls linearly
+    # The wait, hit, miss and reward of each place if t were 0, at [t mod B].
+    tables: tuple[Float[Array, "B B"], ...]
 
     @property
     def size(self) -> int:
-        return len(self.hit)
-
-    @property
-    def wait(self) -> np.ndarray:
-        return band.waits(self.size)
+        return len(self.tables[0])
 
     @property
     def arrivals(self) -> Index:
-        """The number of rows that hold edges."""
+        """The number of times t that edges reach, with t = 0."""
         return self.rows + self.size - 1
 
     @property
     def edges(self) -> Index:
         return self.rows * (self.size - 1)
 
-    def reward(self, t: Index) -> Row:
-        return self.first_reward + self.hit * (self.log_stay * t)
-
-    def to_edges(self, values: Row, log_output: Scalar) -> Row:
-        """G y on the edges into one time."""
-        return values - self.miss * values[-1] + self.hit * log_output
-
-    def to_values(self, t: Index, on_edges: Row) -> Row:
-        """What the edges into t add to the V part of Gᵀ `on_edges`."""
-        arriving = jnp.where(t < self.rows, -band.total(self.miss * on_edges), 0)
-        return jnp.where(self.wait == 0, arriving, on_edges)
-
-    def to_output(self, on_edges: Row) -> Scalar:
-        """The log p(t) part of Gᵀ `on_edges`."""
-        return band.total(self.hit * on_edges)
+    def into(self, t: Index) -> Arrival:
+        newest, oldest = jax.lax.rem(t, self.size), jax.lax.rem(t + 1, self.size)
+        wait, hit, miss, reward = (at(table, newest) for table in self.tables)
+        reward += hit * (self.log_stay * t)
+        return Arrival(wait, hit, miss, reward, newest, oldest, t < self.rows)
 
 
 def flow_program(q: Scalar, m: Scalar, rows: Index, size: int) -> Program:
     """The program with waits below `size`, which is a multiple of 8."""
-    wait, log_stay = band.waits(size), jnp.log1p(-q)
+    wait, log_stay = jnp.arange(size, dtype=float), jnp.log1p(-q)
     hit, miss = -jnp.expm1(log_stay * wait), jnp.exp(log_stay * wait)
-    first_reward = hit * (jnp.log(m * hit) - log_stay * wait)
-    return Program(rows, log_stay, hit, *(jnp.where(wait > 0, x, 0) for x in (miss, first_reward)))
+    reward = hit * (jnp.log(m * hit) - log_stay * wait)
+    places = jnp.arange(size)
+    waits = (places[:, None] - places) % size
+    tables = (jnp.where(wait > 0, column, 0)[waits] for column in (wait, hit, miss, reward))
+    return Program(rows, log_stay, tuple(tables))

@@ -37,13 +37,13 @@ from ehjax.core._entropy import safe_log
 from ehjax.core._one_kernel import one_kernel
 from ehjax.exact import _band as band
 from ehjax.exact import _newton_system as system
-from ehjax.exact._band import Arrivals, Edges, Index, Nodes, Row, Scalar, at
+from ehjax.exact._band import Edges, Index, Row, Scalar, Times, at
 from ehjax.exact._flow_program import Program, flow_program
 
 _MAX_STEPS = 150  # 15 to 30 are usual
 _TO_BOUNDARY = 0.99  # the share of the way to the boundary that a step may go
 # No product flow × slack may fall below this share of the mean, which keeps the steps long.
-_CENTRALITY = 0.1
+_CENTRALITY = 0.3
 # Added to the slacks in the Newton system, whose elimination cancels 1 / slack against itself.
 _DAMPING = 1e-12
 
@@ -52,8 +52,8 @@ class Solution(NamedTuple):
     """The last iterate, indexed by time."""
 
     policy: Float[Array, "rows waits"]
-    output: Arrivals
-    value: Arrivals
+    output: Times
+    value: Times
     rate: Scalar
 
 
@@ -62,24 +62,24 @@ class _Point(NamedTuple):
 
     flow: Edges
     slack: Edges
-    value: Nodes
+    value: Times
 
 
 class _Totals(NamedTuple):
     """What an iterate achieves, and how far it is from the optimum."""
 
-    output: Arrivals
+    output: Times
     rate: Scalar
     mean_gap: Scalar
     duality_gap: Scalar  # Σ flow × slack
 
 
 class _Linearised(NamedTuple):
-    """What both Newton steps of an iteration need."""
+    """The coefficients of the Newton system on the edges."""
 
     residual: Edges
     inverse_slack: Edges
-    factor: system.Factor
+    weight: Edges
 
 
 class _Move(NamedTuple):
@@ -89,7 +89,9 @@ class _Move(NamedTuple):
     primal_step: Scalar
     dual_step: Scalar
     duality_gap: Scalar
-    drift: Edges  # this and the loads are kept only so that their memory is reused
+    # These are kept only so that their memory is reused.
+    factor: system.Factor
+    drift: Edges
     loads: system.Loads
 
 
@@ -115,38 +117,37 @@ def _solve(q: Scalar, m: Scalar, tol: Scalar, rows: Index, *, horizon: int, size
         point = _take(program, state.point, state.move)
         totals = _add_up(program, point, state.totals)
         linearised, infeasibility = _linearise(program, point, totals, state.linearised)
-        move = _predict_and_correct(program, point, totals, linearised, state.move)
         imbalance = state.imbalance * (1 - state.move.primal_step)
         error = totals.duality_gap + infeasibility + imbalance
+        going = (error > tol * totals.mean_gap) & (state.steps < _MAX_STEPS)
+        move = _predict_and_correct(program, point, totals, linearised, state.move, going)
         # A factorisation that rounding has defeated gives a NaN move, which is never taken.
-        going = (error > tol * totals.mean_gap) & (move.duality_gap > 0)
-        going &= state.steps < _MAX_STEPS
+        going &= move.duality_gap > 0
         return _State(point, totals, linearised, move, imbalance, state.steps + 1, going)
 
     end = jax.lax.while_loop(lambda state: state.going, iterate, _start(program, horizon))
     policy = _policy(program, end.point, end.totals.output, horizon)
-    return Solution(policy, end.totals.output, end.point.value[size - 1 : -1], end.totals.rate)
+    return Solution(policy, end.totals.output, end.point.value, end.totals.rate)
 
 
 def _start(program: Program, horizon: int) -> _State:
-    """Roughly the flow of uniformly random waits, and a move that stays there."""
+    """Roughly the flow of uniformly random waits, and a move that only centres the slacks."""
     size = program.size
-    times = jnp.arange(1 - size, horizon + size + 1)
-    attempts = jnp.where(times == 0, 1, 2 / size) * ((times >= 0) & (times < program.rows))
-    failures = attempts * jnp.exp(program.log_stay * jnp.maximum(times, 0))
-    zero, nodes = jnp.zeros(()), jnp.zeros(len(times))
-    arrivals, edges = jnp.zeros(horizon + size), jnp.zeros((horizon + size, size))
+    zero, times = jnp.zeros(()), jnp.zeros(horizon + size)
+    edges = jnp.zeros((horizon + size, size))
 
     def spread(t: Index, *_: Any) -> tuple[None, Row]:
-        return None, band.window(failures, t, size) * (program.wait > 0) / (size - 1)
+        k = t - program.into(t).wait
+        failures = jnp.where(k == 0, 1, 2 / size) * jnp.exp(program.log_stay * k)
+        return None, jnp.where((k >= 0) & (k < t) & (k < program.rows), failures / (size - 1), 0)
 
     _, flow = band.sweep(spread, program.arrivals, None, edges)
-    loads = system.Loads(arrivals, arrivals)
+    factor, loads = system.Factor(edges, edges, times, times), system.Loads(times, times)
     return _State(
-        _Point(flow, edges + 1, nodes),
-        _Totals(arrivals, zero, zero, zero),
-        _Linearised(edges, edges, system.Factor(edges, edges, arrivals, arrivals)),
-        _Move(_Point(edges, edges, nodes), zero, zero, zero, edges, loads),
+        _Point(flow, edges + 1, times),
+        _Totals(times, zero, zero, zero),
+        _Linearised(edges, edges, edges),
+        _Move(_Point(edges, edges, times), zero, zero, zero + 1, factor, edges, loads),
         imbalance=zero + 1,
         steps=jnp.asarray(0),
         going=jnp.asarray(True),
@@ -172,10 +173,10 @@ def _take(program: Program, point: _Point, move: _Move) -> _Point:
 
 def _add_up(program: Program, point: _Point, into: _Totals) -> _Totals:
     def add(t: Index, sums: tuple[Row, Row, Row], _: Scalar) -> tuple[Any, Scalar]:
-        flow = at(point.flow, t)
-        output = program.to_output(flow)
-        nats = program.reward(t) - program.hit * safe_log(output)
-        terms = nats, program.wait, at(point.slack, t)
+        arrival, flow = program.into(t), at(point.flow, t)
+        output = arrival.to_output(flow)
+        nats = arrival.reward - arrival.hit * safe_log(output)
+        terms = nats, arrival.wait, at(point.slack, t)
         return tuple(old + flow * term for old, term in zip(sums, terms, strict=True)), output
 
     zeros = jnp.zeros(program.size)
@@ -189,27 +190,31 @@ def _linearise(
 ) -> tuple[_Linearised, Scalar]:
     """The Newton system at a point, and the size of its residuals, weighted by the flow."""
 
-    def compare(t: Index, infeasibility: Row, _: Any) -> tuple[Row, tuple[Row, Row]]:
-        flow, slack = at(point.flow, t), at(point.slack, t)
-        values = band.window(point.value, t, program.size)
-        linear = program.to_edges(values, safe_log(at(totals.output, t)))
-        formula = linear - program.reward(t) + totals.rate * program.wait
+    def compare(t: Index, carry: tuple[Row, Row], _: Any) -> tuple[Any, _Linearised]:
+        arrival, flow, slack = program.into(t), at(point.flow, t), at(point.slack, t)
+        values = arrival.with_newest(carry[0], at(point.value, t))
+        linear = arrival.to_edges(values, safe_log(at(totals.output, t)))
+        formula = linear - arrival.reward + totals.rate * arrival.wait
         residual = jnp.where(flow > 0, formula - slack, 0)
-        return infeasibility + flow * abs(residual), (residual, 1 / (slack + _DAMPING))
+        inverse_slack = 1 / (slack + _DAMPING)
+        row = _Linearised(residual, inverse_slack, flow * inverse_slack)
+        return (values, carry[1] + flow * abs(residual)), row
 
-    infeasibility, (residual, inverse_slack) = band.sweep(
-        compare, program.arrivals, jnp.zeros(program.size), (into.residual, into.inverse_slack)
-    )
-    factor = system.factorise(
-        program, lambda t: at(point.flow, t) * at(inverse_slack, t), totals.output, into.factor
-    )
-    return _Linearised(residual, inverse_slack, factor), infeasibility.sum()
+    zeros = jnp.zeros(program.size)
+    (_, infeasibility), linearised = band.sweep(compare, program.arrivals, (zeros, zeros), into)
+    return linearised, infeasibility.sum()
 
 
 def _predict_and_correct(
-    program: Program, point: _Point, totals: _Totals, linearised: _Linearised, into: _Move
+    program: Program,
+    point: _Point,
+    totals: _Totals,
+    linearised: _Linearised,
+    into: _Move,
+    wanted: Bool[Array, ""],
 ) -> _Move:
     """Mehrotra's two Newton steps, in a loop so that they are compiled once."""
+    factor = system.factorise(program, linearised.weight, totals.output, into.factor)
 
     def newton_step(correcting: Index, guess: _Move) -> _Move:
         progress = jnp.minimum(guess.duality_gap / totals.duality_gap, 1)
@@ -220,19 +225,18 @@ def _predict_and_correct(
             neglected = correcting * at(guess.direction.flow, t) * at(guess.direction.slack, t)
             drift = (mu - neglected - flow * slack) * at(linearised.inverse_slack, t)
             drift = jnp.where(flow > 0, drift, 0)
+            arrival = program.into(t)
+            value_load += arrival.to_values(flow + drift)
             value_load, loads = system.substitute_forwards(
-                linearised.factor,
-                t,
-                value_load + program.to_values(t, flow + drift),
-                program.to_output(drift),
+                guess.factor, t, arrival, value_load, arrival.to_output(drift)
             )
             return value_load, (drift, loads)
 
-        source = jnp.where(program.wait == 0, -1.0, 0.0)  # −[k = 0], in the row of t = 0
+        source = -jnp.eye(1, program.size)[0]  # −[k = 0]
         _, (drift, loads) = band.sweep(load, program.arrivals, source, (guess.drift, guess.loads))
         return _finish(program, point, totals, linearised, guess._replace(drift=drift, loads=loads))
 
-    return jax.lax.fori_loop(0, 2, newton_step, into)
+    return jax.lax.fori_loop(0, 2 * wanted, newton_step, into._replace(factor=factor))
 
 
 def _finish(
@@ -241,20 +245,21 @@ def _finish(
     """Solve for Δy, derive the changes on the edges, and see how far they can be followed."""
 
     def follow(t: Index, carry: tuple[Row, Any, Any], _: _Point) -> tuple[Any, _Point]:
-        later, falls, products = carry
+        arrival, (later, falls, products) = program.into(t), carry
         d_values, d_log_output = system.substitute_backwards(
-            linearised.factor, move.loads, t, later
+            move.factor, move.loads, t, arrival, later
         )
         flow, slack = at(point.flow, t), at(point.slack, t)
-        linear = jnp.where(flow > 0, program.to_edges(d_values, d_log_output), 0)
-        d_flow = at(move.drift, t) - flow * at(linearised.inverse_slack, t) * linear
+        linear = jnp.where(flow > 0, arrival.to_edges(d_values, d_log_output), 0)
+        d_flow = at(move.drift, t) - at(linearised.weight, t) * linear
         growth = jnp.where(flow > 0, d_flow / flow, 0)
         d_slack = at(linearised.residual, t) + linear + _DAMPING * growth
         falls = jax.tree.map(_larger, falls, (-growth, -d_slack / slack))
         products = jax.tree.map(
             jnp.add, products, (d_flow * slack, flow * d_slack, d_flow * d_slack)
         )
-        return (d_values, falls, products), _Point(d_flow, d_slack, d_values[0])
+        direction = _Point(d_flow, d_slack, at(d_values, arrival.newest))
+        return (arrival.with_newest(d_values, 0), falls, products), direction
 
     zeros = jnp.zeros(program.size)
     start = zeros, (zeros, zeros), (zeros, zeros, zeros)
@@ -267,15 +272,15 @@ def _finish(
     return move._replace(direction=direction, primal_step=primal, dual_step=dual, duality_gap=gap)
 
 
-def _policy(program: Program, point: _Point, output: Arrivals, horizon: int) -> Array:
+def _policy(program: Program, point: _Point, output: Times, horizon: int) -> Array:
     """The flow as a policy, without the edges that only the barrier keeps alive."""
     width = program.size - 1
     waits = jnp.arange(1, width + 1)
+    hit = -jnp.expm1(program.log_stay * waits)
     next_slot = (waits == 1).astype(float)
 
     def depart(k: Index, *_: Any) -> tuple[None, Array]:
-        flow, slack = (edges[k + waits, width - waits] for edges in (point.flow, point.slack))
-        hit = program.hit[-2::-1]
+        flow, slack = (edges[k + waits, k % program.size] for edges in (point.flow, point.slack))
         # Dropping an edge gains flow × slack, and loses about flow × its share at either end.
         share = flow * jnp.maximum(hit / band.window(output, k + 1, width), 1 / flow.sum())
         kept = jnp.where(share * width > slack, flow, 0)

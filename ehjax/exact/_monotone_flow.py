@@ -29,9 +29,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ehjax.exact._band import Index, Scalar
-
-Times = Float[Array, " t"]
+from ehjax.exact._band import Index, Scalar, Times
 
 
 class Slopes(NamedTuple):

@@ -24,9 +24,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ehjax.exact._band import Index, Scalar
+from ehjax.exact._band import Index, Scalar, Times
 from ehjax.exact._closed_forms import uniform_modulo_rate
-from ehjax.exact._monotone_flow import Slopes, Times, slopes_at
+from ehjax.exact._monotone_flow import Slopes, slopes_at
 
 _FIRST_BLUR = 0.5
 _ENOUGH_STEPS = 8000  # no stage starts after this many; a few hundred are usual

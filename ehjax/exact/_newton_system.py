@@ -11,33 +11,32 @@ is the frontal method (Irons, "A frontal solution program for finite element ana
 it takes B² operations for each t.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ehjax.exact import _band as band
-from ehjax.exact._band import Arrivals, Edges, Index, Row, Scalar, at
-from ehjax.exact._flow_program import Program
+from ehjax.exact._band import Edges, Index, Row, Scalar, Times, at
+from ehjax.exact._flow_program import Arrival, Program
 
 Front = Float[Array, "B B"]
 
 
 class Factor(NamedTuple):
-    """For each t, the two rows that were eliminated, divided by their pivots."""
+    """For each t, the two rows that were eliminated, divided by their pivots and without them."""
 
     output_row: Edges
     value_row: Edges
-    output_scale: Arrivals  # the reciprocals of the pivots
-    value_scale: Arrivals
+    output_scale: Times  # the reciprocals of the pivots
+    value_scale: Times
 
 
 class Loads(NamedTuple):
     """The right-hand side of those two rows, divided by the same pivots."""
 
-    output: Arrivals
-    value: Arrivals
+    output: Times
+    value: Times
 
 
 class _Update(NamedTuple):
@@ -55,32 +54,34 @@ class _Update(NamedTuple):
 
 
 def factorise(
-    program: Program, weight_at: Callable[[Index], Row], output: Arrivals, into: Factor
+    program: Program, weights: Edges, output: Times, into: Factor
 ) -> Factor:
     """Factorise the matrix, reusing the memory of an earlier factor."""
-    is_oldest, is_newest = program.wait == program.size - 1, program.wait == 0
 
     def eliminate(t: Index, carry: tuple[Front, Row, _Update], _: Factor) -> tuple[Any, Factor]:
-        # Only the upper triangle of the front is read. What edges add to the diagonal is kept
-        # apart from it, which saves a mask in the innermost loop.
+        # A row of the front is valid only at later times than its own. What edges add to the
+        # diagonal is kept apart from it, which saves a mask in the innermost loop.
         front, diagonal, update = carry
-        front = jnp.where(is_newest, update.with_newest[:, None], front)
+        arrival, before = program.into(t), program.into(t + program.size - 1)
+        front = before.with_newest(front, update.with_newest[:, None])
         front -= update.with_output[:, None] * update.output_row
-        front = band.shifted(front - update.oldest[:, None] * update.value_row, 1)
+        front -= update.oldest[:, None] * update.value_row
 
-        weight = weight_at(t)
-        diagonal = band.shifted(diagonal, 1) + weight
-        with_newest = jnp.where(t < program.rows, -program.to_values(t, weight * program.miss), 0)
-        with_output = program.to_values(t, weight * program.hit)
+        weight = at(weights, t)
+        diagonal = arrival.with_newest(diagonal + weight, 0)
+        with_newest = jnp.where(arrival.has_value, -arrival.to_values(weight * arrival.miss), 0)
+        with_output = arrival.to_values(weight * arrival.hit)
 
-        output_pivot = at(output, t) + program.to_output(weight * program.hit)
+        output_pivot = at(output, t) + arrival.to_output(weight * arrival.hit)
         output_scale = jnp.where(output_pivot > 0, 1 / output_pivot, 0)
         output_row = with_output * output_scale
 
-        oldest = front[0] + is_oldest * diagonal[0] + is_newest * with_newest[0]
-        oldest -= with_output[0] * output_row
-        value_scale = jnp.where(t >= program.size - 1, 1 / oldest[0], 0)  # none before time 0
-        value_row = oldest * value_scale
+        oldest = arrival.with_newest(at(front, arrival.oldest), at(with_newest, arrival.oldest))
+        oldest = arrival.with_oldest(oldest, at(oldest + diagonal, arrival.oldest))
+        oldest -= at(with_output, arrival.oldest) * output_row
+        # No value comes before time 0.
+        value_scale = jnp.where(t >= program.size - 1, 1 / at(oldest, arrival.oldest), 0)
+        value_row = arrival.with_oldest(oldest * value_scale, 0)
 
         update = _Update(with_newest, with_output, output_row, oldest, value_row)
         return (front, diagonal, update), Factor(output_row, value_row, output_scale, value_scale)
@@ -91,18 +92,24 @@ def factorise(
 
 
 def substitute_forwards(
-    factor: Factor, t: Index, value_load: Row, output_load: Scalar
+    factor: Factor, t: Index, arrival: Arrival, value_load: Row, output_load: Scalar
 ) -> tuple[Row, Loads]:
     """Make the two eliminations at t on a right-hand side, and pass the rest of it to t + 1."""
     value_load -= at(factor.output_row, t) * output_load
-    oldest = value_load[0]
+    oldest = at(value_load, arrival.oldest)
     loads = Loads(output_load * at(factor.output_scale, t), oldest * at(factor.value_scale, t))
-    return band.shifted(value_load - at(factor.value_row, t) * oldest, 1), loads
+    return arrival.with_oldest(value_load - at(factor.value_row, t) * oldest, 0), loads
 
 
-def substitute_backwards(factor: Factor, loads: Loads, t: Index, later: Row) -> tuple[Row, Scalar]:
-    """The solution for the values in row t and for log p(t), from the values in row t + 1."""
-    values = band.shifted(later, -1)
-    oldest = at(loads.value, t) - band.total(at(factor.value_row, t) * values)
-    values = jnp.where(band.waits(len(values)) == len(values) - 1, oldest, values)
-    return values, at(loads.output, t) - band.total(at(factor.output_row, t) * values)
+def substitute_backwards(
+    factor: Factor, loads: Loads, t: Index, arrival: Arrival, later: Row
+) -> tuple[Row, Scalar]:
+    """The solution for the values in row t and for log p(t), from the others in that row.
+
+    `later` holds those, and 0 at the oldest place.
+    """
+    oldest = at(loads.value, t) - band.total(at(factor.value_row, t) * later)
+    output_row = at(factor.output_row, t)
+    log_output = at(loads.output, t) - band.total(output_row * later)
+    log_output -= at(output_row, arrival.oldest) * oldest
+    return arrival.with_oldest(later, oldest), log_output

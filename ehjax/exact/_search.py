@@ -25,6 +25,8 @@ _HORIZONS = (DEFAULT_HORIZON, 1024, 2048, 4096, 8192, MAX_HORIZON)
 _TAIL, _TAIL_POWER = 12.0, 0.15
 _SPARE_ROWS = 2  # for large q, where that fit gives only a handful
 _LEAST_SOLVED_TOL = 4e-13  # asking for less only adds steps that rounding defeats
+# Of the tolerance, for each solver's own estimate of its error. The tail takes the rest.
+_FLOW_SHARE, _MONOTONE_SHARE = 0.35, 0.25
 _USUAL_TOL = 1e-9
 _WAIT_TIMES_RATE = 2.8  # the best waits are below this over λ, where they are long
 
@@ -69,18 +71,17 @@ def propose(q: Scalar, m: Scalar, tol: Scalar, horizon: int, band: int) -> tuple
     q, tol = jnp.maximum(q, LEAST_SOLVED_Q), jnp.maximum(tol, _LEAST_SOLVED_TOL)
     needed = jnp.log(_TAIL * m**_TAIL_POWER * q / tol) / -jnp.log1p(-q)
     rows = jnp.clip(jnp.ceil(needed) + _SPARE_ROWS, 1, horizon).astype(int)
-    solver_tol = tol / 4  # the tail and the repair of ρ take the rest
 
     def banded() -> tuple[Proposal, Index]:
         last = rows + band - 2
-        found = solve_flow(q, m, solver_tol, rows, horizon, band)
+        found = solve_flow(q, m, _FLOW_SHARE * tol, rows, horizon, band)
         rho = propose_rho(q, m, found.output, found.value, found.rate, rows, last)
         policy = jnp.pad(found.policy, ((0, 0), (0, width - band + 1)))
         return (policy, jnp.pad(rho, (0, width - band), constant_values=rho[-1])), last
 
     def monotone() -> tuple[Proposal, Index]:
         last = rows + width - 1
-        attempts, rho = solve_monotone(q, m, solver_tol, last, horizon + width + 1)
+        attempts, rho = solve_monotone(q, m, _MONOTONE_SHARE * tol, last, horizon + width + 1)
         return (monotone_policy(attempts, rows, horizon, width), rho[1:] - jnp.log(m)), last
 
     if horizon <= DEFAULT_HORIZON:

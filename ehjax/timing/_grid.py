@@ -90,6 +90,7 @@ def _solve(
         return _reshaped(jax.lax.map(solving(), grid.ravel()), 1, grid.shape)
     if grid.size <= lanes:
         return _reshaped(jax.vmap(solving())(grid.ravel()), 1, grid.shape)
+    lanes = math.ceil(grid.size / math.ceil(grid.size / lanes))  # so that few are padding
     batches = jnp.pad(grid.ravel(), (0, -grid.size % lanes), constant_values=0.5).reshape(-1, lanes)
     return _reshaped(jax.lax.map(solve_batch, batches), 2, grid.shape)
 

@@ -42,6 +42,16 @@ def test_the_bracket_closes_to_the_tolerance(alphabet):
     assert (np.maximum(usual.lower, tight.lower) <= np.minimum(usual.upper, tight.upper)).all()
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("alphabet", [2, 3, 40])
+def test_a_large_grid_agrees_with_each_q_alone(alphabet):
+    grid = np.linspace(0.05, 0.9999, 2 * 67)
+    together = ehjax.capacity(EnergyHarvestingChannel(grid, alphabet=alphabet))
+    alone = capacity(grid, alphabet)
+    assert together.converged.all()
+    assert (together.lower <= alone.upper).all() and (alone.lower <= together.upper).all()
+
+
 def test_it_lies_between_extended_modulo_and_both_bounds():
     channel, result = EnergyHarvestingChannel(GRID), capacity(GRID)
     assert (ehjax.extended_modulo_rate(channel).lower <= result.upper).all()
