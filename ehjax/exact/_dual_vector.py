@@ -31,8 +31,8 @@ def propose_rho(
     potential = value - rate * (times - 1)
     arrival = jnp.pad(potential[1:], (0, 1))
     log_mass = jnp.where(in_tail, -rate * last, jnp.pad(jnp.log(output[1:] / m), (0, 1)))
-    # With this much more than log (1 − q)^k, the tail would stop being the rarer end.
-    most_for_tail = rate * last + jnp.log(jnp.expm1(rate) / m)
+    # With this much more than log (1 − q)^k, a time would stop being the rarer end.
+    most = jnp.where(in_tail, rate * last + jnp.log(jnp.expm1(rate)), rate * times) - jnp.log(m)
     # Indexed by size + wait − 1. The clipped waits belong to edges that go back in time.
     hits = -jnp.expm1(log_stay * jnp.maximum(jnp.arange(1 - size, size + 1), 1))
     log_hits = jnp.log(hits)
@@ -41,7 +41,7 @@ def propose_rho(
         hit, log_hit = window(hits, size - k, size), window(log_hits, size - k, size)
         here, log_empty = window(potential, k, 1), log_stay * k
         needed = log_hit + ((1 - hit) * arrival - here) / hit
-        needed = jnp.where(in_tail, jnp.minimum(-here, most_for_tail), needed)
+        needed = jnp.minimum(jnp.where(in_tail, -here, needed), most)
         charged = (times > k) & (log_mass <= log_empty)
         return jnp.where(charged, jnp.maximum(rho, needed + log_empty), rho)
 

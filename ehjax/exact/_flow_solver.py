@@ -23,6 +23,9 @@ fall, and once with that μ, less the product Δflow × Δslack that the first s
 also sets λ to the rate of the present flow, as in Dinkelbach, "On nonlinear fractional
 programming" (1967).
 
+A time k matters only once μ has fallen below (1 − q)^k, so the program starts with a few times and
+gains more as it goes.
+
 Nothing here has to be right for a bracket to be true. The solver only proposes.
 """
 
@@ -46,6 +49,8 @@ _TO_BOUNDARY = 0.99  # the share of the way to the boundary that a step may go
 _CENTRALITY = 0.3
 # Added to the slacks in the Newton system, whose elimination cancels 1 / slack against itself.
 _DAMPING = 1e-12
+_TRUST = 4
+_ALL_ROWS_FROM = 100  # times the tolerance, so that the last rows get a few steps too
 
 
 class Solution(NamedTuple):
@@ -100,7 +105,8 @@ class _State(NamedTuple):
     totals: _Totals
     linearised: _Linearised
     move: _Move
-    imbalance: Scalar  # the share of the first flow's imbalance that is left
+    rows: Index  # how many times have edges so far
+    imbalance: Scalar  # roughly, of the flow at all of them together
     steps: Index
     going: Bool[Array, ""]
 
@@ -111,57 +117,78 @@ def solve_flow(q: Scalar, m: Scalar, tol: Scalar, rows: Index, horizon: int, siz
 
 
 def _solve(q: Scalar, m: Scalar, tol: Scalar, rows: Index, *, horizon: int, size: int) -> Solution:
-    program = flow_program(q, m, rows, size)
+    whole = flow_program(q, m, rows, size)
 
     def iterate(state: _State) -> _State:
-        point = _take(program, state.point, state.move)
+        program = whole._replace(rows=_rows_that_matter(whole, state, tol))
+        point = _take(program, state.point, state.move, state.rows)
         totals = _add_up(program, point, state.totals)
         linearised, infeasibility = _linearise(program, point, totals, state.linearised)
         imbalance = state.imbalance * (1 - state.move.primal_step)
+        imbalance += (program.rows > state.rows) * jnp.exp(whole.log_stay * state.rows)
         error = totals.duality_gap + infeasibility + imbalance
-        going = (error > tol * totals.mean_gap) & (state.steps < _MAX_STEPS)
+        going = (error > tol * totals.mean_gap) | (program.rows < rows)
+        going &= state.steps < _MAX_STEPS
         move = _predict_and_correct(program, point, totals, linearised, state.move, going)
         # A factorisation that rounding has defeated gives a NaN move, which is never taken.
         going &= move.duality_gap > 0
-        return _State(point, totals, linearised, move, imbalance, state.steps + 1, going)
+        return _State(
+            point, totals, linearised, move, program.rows, imbalance, state.steps + 1, going
+        )
 
-    end = jax.lax.while_loop(lambda state: state.going, iterate, _start(program, horizon))
-    policy = _policy(program, end.point, end.totals.output, horizon)
+    end = jax.lax.while_loop(lambda state: state.going, iterate, _start(size, horizon))
+    policy = _policy(whole, end.point, end.totals.output, horizon)
     return Solution(policy, end.totals.output, end.point.value, end.totals.rate)
 
 
-def _start(program: Program, horizon: int) -> _State:
-    """Roughly the flow of uniformly random waits, and a move that only centres the slacks."""
-    size = program.size
+def _start(size: int, horizon: int) -> _State:
+    """No edges yet, and a move that goes nowhere."""
     zero, times = jnp.zeros(()), jnp.zeros(horizon + size)
     edges = jnp.zeros((horizon + size, size))
 
-    def spread(t: Index, *_: Any) -> tuple[None, Row]:
-        k = t - program.into(t).wait
-        failures = jnp.where(k == 0, 1, 2 / size) * jnp.exp(program.log_stay * k)
-        return None, jnp.where((k >= 0) & (k < t) & (k < program.rows), failures / (size - 1), 0)
-
-    _, flow = band.sweep(spread, program.arrivals, None, edges)
     factor, loads = system.Factor(edges, edges, times, times), system.Loads(times, times)
     return _State(
-        _Point(flow, edges + 1, times),
+        _Point(edges, edges + 1, times),
         _Totals(times, zero, zero, zero),
         _Linearised(edges, edges, edges),
         _Move(_Point(edges, edges, times), zero, zero, zero + 1, factor, edges, loads),
-        imbalance=zero + 1,
+        rows=jnp.asarray(0),
+        imbalance=zero,
         steps=jnp.asarray(0),
         going=jnp.asarray(True),
     )
 
 
-def _take(program: Program, point: _Point, move: _Move) -> _Point:
-    """Make a move. Places that hold no edge keep a flow of 0 and a slack of 1."""
+def _rows_that_matter(whole: Program, state: _State, tol: Scalar) -> Index:
+    """The times at which the battery can still be empty with a chance of μ or more.
+
+    The first B are always among them, since a new time upsets the others more where q is large.
+    """
+    rows, gap = jnp.clip(state.rows, whole.size, whole.rows), state.move.duality_gap
+    mu = gap / whole._replace(rows=rows).edges
+    reach = jnp.clip(jnp.ceil(jnp.log(mu) / whole.log_stay), rows, whole.rows).astype(int)
+    return jnp.where(gap < _ALL_ROWS_FROM * tol, whole.rows, reach)
+
+
+def _take(program: Program, point: _Point, move: _Move, earlier_rows: Index) -> _Point:
+    """Make a move, and give new times roughly the flow of uniformly random waits.
+
+    Places that hold no edge keep a flow of 0 and a slack of 1.
+    """
     least_product = _CENTRALITY * move.duality_gap / program.edges
 
     def move_flow(t: Index, _: None, flow: Row) -> tuple[None, Row]:
         return None, flow + move.primal_step * at(move.direction.flow, t)
 
     _, flows = band.sweep(move_flow, program.arrivals, None, point.flow)
+
+    def add_row(k: Index, flows: Edges) -> Edges:
+        size = program.size
+        failures = jnp.where(k == 0, 1, 2 / size) * jnp.exp(program.log_stay * k)
+        column = jnp.full((size - 1, 1), failures / (size - 1))
+        return jax.lax.dynamic_update_slice(flows, column, (k + 1, k % size))
+
+    flows = jax.lax.fori_loop(earlier_rows, program.rows, add_row, flows)
 
     def move_slack(t: Index, _: None, slack: Row) -> tuple[None, Row]:
         flow, slack = at(flows, t), slack + move.dual_step * at(move.direction.slack, t)
@@ -219,10 +246,14 @@ def _predict_and_correct(
     def newton_step(correcting: Index, guess: _Move) -> _Move:
         progress = jnp.minimum(guess.duality_gap / totals.duality_gap, 1)
         mu = correcting * progress**2 * totals.duality_gap / program.edges
+        # If the first step was cut very short, its product is no guide to the second.
+        trust = correcting * jnp.minimum(
+            _TRUST * jnp.minimum(guess.primal_step, guess.dual_step), 1
+        )
 
         def load(t: Index, value_load: Row, _: Any) -> tuple[Row, tuple[Row, system.Loads]]:
             flow, slack = at(point.flow, t), at(point.slack, t) + at(linearised.residual, t)
-            neglected = correcting * at(guess.direction.flow, t) * at(guess.direction.slack, t)
+            neglected = trust * at(guess.direction.flow, t) * at(guess.direction.slack, t)
             drift = (mu - neglected - flow * slack) * at(linearised.inverse_slack, t)
             drift = jnp.where(flow > 0, drift, 0)
             arrival = program.into(t)

@@ -53,9 +53,7 @@ class _Update(NamedTuple):
     value_row: Row
 
 
-def factorise(
-    program: Program, weights: Edges, output: Times, into: Factor
-) -> Factor:
+def factorise(program: Program, weights: Edges, output: Times, into: Factor) -> Factor:
     """Factorise the matrix, reusing the memory of an earlier factor."""
 
     def eliminate(t: Index, carry: tuple[Front, Row, _Update], _: Factor) -> tuple[Any, Factor]:

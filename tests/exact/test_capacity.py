@@ -52,6 +52,11 @@ def test_a_large_grid_agrees_with_each_q_alone(alphabet):
     assert (together.lower <= alone.upper).all() and (alone.lower <= together.upper).all()
 
 
+@pytest.mark.parametrize("tol", [1e-9, 1e-4])
+def test_a_huge_alphabet_with_nearly_certain_harvests(tol):
+    assert capacity(1 - np.logspace(-9, -1, 17), 1024, tol=tol).converged.all()
+
+
 def test_it_lies_between_extended_modulo_and_both_bounds():
     channel, result = EnergyHarvestingChannel(GRID), capacity(GRID)
     assert (ehjax.extended_modulo_rate(channel).lower <= result.upper).all()
