@@ -33,6 +33,7 @@ def test_reference_values(alphabet):
     np.testing.assert_allclose(capacity(q, alphabet).value, expected, rtol=0, atol=2e-9)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("alphabet", [2, 3, 5])
 def test_the_bracket_closes_to_the_tolerance(alphabet):
     usual, tight = capacity(GRID, alphabet), capacity(GRID, alphabet, tol=1e-10)
