@@ -24,6 +24,7 @@ from .exact._policy import policy_rate as policy_rate
 from .methods._capacity import capacity as capacity
 from .methods._genie import genie_bound as genie_bound
 from .methods._markov import markov_rate as markov_rate
+from .methods._markov import source_rate as source_rate
 from .methods._naive import naive_rate as naive_rate
 from .methods._storage import infinite_storage_capacity as infinite_storage_capacity
 from .methods._storage import zero_storage_capacity as zero_storage_capacity
@@ -51,7 +52,6 @@ from .timing._modulo_codec import extended_modulo_encoder as extended_modulo_enc
 from .timing._modulo_codec import modulo_decode as modulo_decode
 from .timing._modulo_codec import modulo_encoder as modulo_encoder
 from .timing._modulo_objective import modulo_objective as modulo_objective
-from .timing._source_rate import source_rate as source_rate
 from .timing._timing_rate import timing_rate as timing_rate
 
 __version__: str

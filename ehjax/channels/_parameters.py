@@ -107,6 +107,13 @@ def side_by_side(function: Callable[[Any], Out], rows: Any) -> Out:
     return jax.vmap(function)(rows)
 
 
+def known_copy(model: Out) -> Out | None:
+    """The model with NumPy leaves if all can be seen, as they can under a plain `grad`."""
+    leaves, structure = jax.tree.flatten(model)
+    known = [known_value(leaf) for leaf in leaves]
+    return None if any(leaf is None for leaf in known) else jax.tree.unflatten(structure, known)
+
+
 def batch_shapes(model: Any, **own_axes: int) -> dict[str, Shape]:
     """The axes in front of each named field's own, for the fields that are not None."""
     shapes = {name: np.shape(getattr(model, name)) for name in own_axes}

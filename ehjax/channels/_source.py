@@ -14,7 +14,8 @@ from ehjax.channels._parameters import short_repr
 from ehjax.core._checks import float_array, probability_rows, whole_number, within_limit
 from ehjax.core._precision import prefer_float64
 
-MAX_ORDER = 8
+MAX_ORDER = 8  # that can be asked of a search
+LONGEST_HISTORY = 12  # of any source; `capacity` goes this far by itself
 MAX_SOURCE_ENTRIES = 2**22
 
 
@@ -69,7 +70,8 @@ def _check_shape(shape: tuple[int, ...]) -> None:
     histories, inputs = shape[-2:]
     if inputs ** _order(histories, inputs) != histories:
         raise ValueError(f"probs has {histories} rows, which is not a power of {inputs} inputs")
-    source_shape(inputs, _order(histories, inputs))
+    whole_number(_order(histories, inputs), "the Markov order", 0, LONGEST_HISTORY)
+    within_limit(shape[-2:], MAX_SOURCE_ENTRIES, "the source")
 
 
 def _order(histories: int, inputs: int) -> int:
@@ -87,6 +89,11 @@ def symmetric_source(attempt: Float[Array, "*q pattern"], alphabet: int) -> Mark
     digits = np.arange(alphabet**order)[:, None] // alphabet**places % alphabet
     sending = attempt[..., (digits > 0) @ 2**places, None]
     probs = jnp.where(np.arange(alphabet) == 0, 1 - sending, sending / (alphabet - 1))
+    return unchecked_source(probs)
+
+
+def unchecked_source(probs: Any) -> MarkovSource:
+    """A source that may have grid axes in front."""
     return eqx.tree_at(lambda source: source.probs, MarkovSource([[1.0]]), probs)
 
 
@@ -102,7 +109,7 @@ def check_source(source: Any, inputs: int, grid: tuple[int, ...]) -> MarkovSourc
         raise ValueError(f"the source has {symbols} inputs, but the channel takes {inputs}")
     if own_grid and tuple(own_grid) != grid:
         raise ValueError(f"sources of grid shape {tuple(own_grid)} need a q of the same shape")
-    return jax.tree.unflatten(jax.tree.structure(MarkovSource([[1.0]])), [probs])
+    return unchecked_source(probs)
 
 
 def probs_per_q(source: MarkovSource, grid: tuple[int, ...]) -> Float[Array, "*q h u"]:

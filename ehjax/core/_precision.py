@@ -34,14 +34,18 @@ def require_float64(function: Callable[Args, Out]) -> Callable[Args, Out]:
 
     @functools.wraps(function)
     def wrapper(*args: Args.args, **kwargs: Args.kwargs) -> Out:
-        if not _x64_is_on() and _under_transformation():
-            raise ValueError(
-                f"{function.__name__} needs float64 under jit, vmap or grad. Add the line "
-                'jax.config.update("jax_enable_x64", True) at the start of your program.'
-            )
+        check_float64(function.__name__)
         return in_float64(*args, **kwargs)
 
     return wrapper
+
+
+def check_float64(name: str) -> None:
+    if not _x64_is_on() and _under_transformation():
+        raise ValueError(
+            f"{name} needs float64 under jit, vmap or grad. Add the line "
+            'jax.config.update("jax_enable_x64", True) at the start of your program.'
+        )
 
 
 def attainable(tol: float) -> float:

@@ -1,154 +1,254 @@
-"""Tuning a controller on the floor under its rate. It runs in float32 and need not be right."""
+"""The search for a good controller. It runs on the host in float32, and need not be right.
+
+It climbs the mean reward that `_controller_judge` defines, in the policy π(u | n, m), the memory's
+update and the output graph. One sweep does three things:
+
+    the mass    moves towards the stationary law of (node n, state s, memory m);
+    the values  follow the reward, which Bayes' rule for that mass sets;
+    each law    takes a natural-gradient step, as in Blahut–Arimoto: the logarithm of each choice
+                grows by the mean reward and next value that follow it.
+
+Between rounds of sweeps the graph grows, and its edges move to where their values are highest.
+A blind controller needs no feedback: it ignores the outputs, and only the receiver uses the graph.
+"""
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-import optax
-from jaxtyping import Array, ArrayLike, Float, Int
+import numpy as np
+from jaxtyping import Float
 
-from ehjax.finite_state import _output_graph as graph
-from ehjax.finite_state._controller import Controller, Kernel, pair_worth, rate_floor, step, surplus
-from ehjax.finite_state._output_graph import LEAST_MASS, MOVE, Successors
+from ehjax.finite_state._controller_judge import ControllerProof
+from ehjax.finite_state._first_controller import first_controller
+from ehjax.finite_state._graph_search import regraph
+from ehjax.finite_state._layered_graph import (
+    Arrivals,
+    Kernel,
+    Outline,
+    Report,
+    Table,
+    settle_largest,
+    sweep_mass,
+    sweep_values,
+)
 
-_ROUNDS = 96
-_GROWING_ROUNDS, _REGROWING_ROUNDS = 24, 80
-# Under a coarse graph every memory looks costly, and tuning the update would erase it.
-_ROUNDS_WITH_FIXED_UPDATE = 20
-# Half a Blahut–Arimoto step. The values and the mass lag behind, and a whole one oscillates.
-_STEP = 0.5
-_LEAST_LOG_CHANCE = -15.0
+_SWEEPS_PER_ROUND = 3
+# Shares of the rounds. Under a coarse graph every memory looks costly, and tuning the update
+# would erase it, so the update waits.
+_GROWING, _FIXED_UPDATE = 0.25, 0.15
+_MOMENTUM = 0.6
+_LEAST_LOG_CHANCE = -12.0
+_TINY = np.float32(1e-25)
+_RENEWED = 0.04
 # After a round whose unrest is this share of the rate, the steps are shortened.
-_UNREST, _NEGLIGIBLE = 0.03, 1e-3
+_UNREST, _NEGLIGIBLE, _SHORTEST_STEP = 0.05, 1e-3, 0.05
 
 
-class TunedController(NamedTuple):
-    nats: Float[Array, ""]
-    slope: Kernel
-    controller: Controller
+class ControllerSizes(NamedTuple):
+    nodes: int
+    heads: int
+    blocks: int
+    rounds: int
 
 
-class _Search(NamedTuple):
-    successors: Successors
-    log_policy: Float[Array, "n u m"]
-    log_update: Float[Array, "u m y m"]
-    values: Float[Array, "n s m"]
-    mass: Float[Array, "n s m"]
-    arrivals: Float[Array, "n y s m"]
-    worth: Float[Array, "n s m"]
-    rate: Float[Array, ""]
-    unrest: Float[Array, ""]  # how far the values are from settled, and so the rate from true
+class _Slot(NamedTuple):
+    """What the forward pass over one layer leaves for the backward pass. The node comes last."""
+
+    flow: Float[np.ndarray, "u s m n"]
+    belief: Float[np.ndarray, "s m n"]  # p(s | n, m)
+    log_memory: Float[np.ndarray, "m n"]  # log p(m | n)
+    log_arriving: Float[np.ndarray, "y m n"]  # log p(y, m′ | n)
+    log_predicted: Float[np.ndarray, "u y mn"]  # log p(y | n, m, u)
+    reward: float  # this layer's part of the mean
 
 
-def tune_controller(
-    kernel: Kernel, memories: int, nodes: int, sweeps: Int[ArrayLike, ""]
-) -> TunedController:
-    """Climb while the graph grows; `sweeps` is per round."""
-    single = kernel.astype(jnp.float32)
-
-    def one_round(turn: Array, carry: tuple[_Search, _Search, Array]) -> tuple:
-        search, best, length = carry
-        search = _regraph(search, turn)
-        lengths = length, length * (turn >= _ROUNDS_WITH_FIXED_UPDATE)
-        search = jax.lax.fori_loop(0, sweeps, lambda _, s: _climb(single, s, *lengths), search)
-        better = search.rate - search.unrest > best.rate - best.unrest
-        best = optax.tree.where(better, search, best)
-        calm = search.unrest <= jnp.maximum(_UNREST * jnp.abs(search.rate), _NEGLIGIBLE)
-        return search, best, jnp.clip(length * jnp.where(calm, 1.1, 0.7), _STEP / 8, _STEP)
-
-    start = _start(kernel, memories, nodes)
-    best = jax.lax.fori_loop(0, _ROUNDS, one_round, (start, start, jnp.float32(_STEP)))[1]
-    controller = Controller(
-        best.successors,
-        jax.nn.softmax(best.log_policy.astype(float), axis=1),
-        jax.nn.softmax(best.log_update.astype(float)),
-    )
-    mass, values = best.mass.astype(float), best.values.astype(float)
-    return TunedController(*rate_floor(kernel, controller, mass, values, 20 * sweeps), controller)
+def search_controller(
+    kernel: Kernel, outline: Outline, sizes: ControllerSizes, blind: bool, report: Report
+) -> tuple[float, ControllerProof]:
+    """Climb while the graph grows. Gives about the floor, and its proof."""
+    climb = _Climb(kernel, outline, sizes, blind)
+    climb.sweep(3 * _SWEEPS_PER_ROUND, tune_update=False)
+    first_nodes = len(climb.graph) + 1
+    for turn in range(1, sizes.rounds + 1):
+        share = turn / sizes.rounds
+        # A third of the nodes serves to find the policy, and all of them to finish it.
+        grown = min(share / _GROWING, 1)
+        goal = max(
+            sizes.nodes / 3 ** np.clip((0.9 - share) / 0.3, 0, 1), min(3 * first_nodes, sizes.nodes)
+        )
+        climb.regraph(round(first_nodes * (goal / first_nodes) ** grown), _RENEWED * (share < 0.95))
+        climb.sweep(_SWEEPS_PER_ROUND, tune_update=share > _FIXED_UPDATE)
+        report(0.9 * share**2)
+    climb.sweep(2 * _SWEEPS_PER_ROUND, tune_update=True)
+    return climb.proof(max(sizes.rounds // 2, 30))
 
 
-def _climb(kernel: Kernel, search: _Search, length: Array, update_length: Array) -> _Search:
-    """One natural-gradient step on both laws, and one sweep of the values and of the mass."""
-    controller = Controller(search.successors, *map(jnp.exp, search[1:3]))
-    slot = step(kernel, controller, search.mass, search.values)
-    gains = surplus(controller, slot, search.values)
-    values, mean = search.values + MOVE * gains, jnp.vdot(search.mass, gains)
+class _Climb:
+    def __init__(
+        self, kernel: Kernel, outline: Outline, sizes: ControllerSizes, blind: bool
+    ) -> None:
+        states, _, outputs, _ = kernel.shape
+        self.outline, self.blind, self.graph = outline, blind, outline.graph(outputs)
+        self.heads, self.counting = sizes.heads, sizes.heads * (sizes.blocks - 1)
+        self.moves = kernel.astype(np.float32).transpose(2, 1, 0, 3).reshape(outputs, -1, states)
+        self.outputs = np.ascontiguousarray(kernel.astype(np.float32).sum(3).transpose(1, 0, 2))
 
-    belief = search.mass / search.mass.sum(1, keepdims=True)
-    policy_slopes = (slot.gains * belief[:, :, None]).sum(1)
-    use = jnp.einsum("sum,suy->umy", slot.flow.sum(0), kernel.sum(-1))
-    update_slopes = (pair_worth(slot) * kernel[:, :, None, :, :, None]).sum((0, 4))
-    update_slopes /= jnp.where(use > 0, use, 1)[..., None]
-    return _Search(
-        successors=search.successors,
-        log_policy=graph.normalise(search.log_policy + length * policy_slopes, _LEAST_LOG_CHANCE)[
-            1
-        ],
-        log_update=jnp.maximum(
-            jax.nn.log_softmax(search.log_update + update_length * update_slopes), _LEAST_LOG_CHANCE
-        ),
-        values=values - jnp.vdot(search.mass, values),
-        mass=graph.settle(search.mass, slot.arrivals, search.successors),
-        arrivals=slot.arrivals,
-        worth=slot.worth,
-        rate=mean,
-        unrest=jnp.vdot(search.mass, jnp.abs(gains - mean)),
-    )
+        log_policy, self.log_update = first_controller(
+            kernel, outline, sizes.heads, sizes.blocks, blind
+        )
+        memories = sizes.heads * sizes.blocks
+        self.log_policy = np.tile(log_policy[:, None, None], (1, memories, len(self.graph)))
+        self.velocity = np.zeros_like(self.log_update)
+        live = np.repeat(outline.live(self.graph), memories, axis=1)
+        self.mass = (live / live.sum()).astype(np.float32)
+        self.arrivals = np.zeros((len(live), outputs, live.shape[1]), np.float32)
+        self.values, self.gain, self.step = np.zeros_like(self.mass), 0.0, 1.0
+        self.slots: dict[int, _Slot] = {}
+
+    def sweep(self, count: int, *, tune_update: bool) -> None:
+        layers = self.graph.layers
+        log_policies = [np.ascontiguousarray(self.log_policy[..., layer]) for layer in layers]
+        self.policies = [_normalised(logits, 0) for logits in log_policies]
+
+        def improve(depth: int, ahead: Arrivals) -> Table:
+            nonlocal update_slopes, use
+            slot = self.slots[depth]
+            gains, onto_heads = self._gains(slot, ahead)
+            if tune_update:
+                update_slopes += (slot.flow @ onto_heads.swapaxes(2, 3)).sum(1)
+                use += slot.flow.sum(3).swapaxes(1, 2) @ self.outputs
+            slopes = np.einsum("usmn,smn->umn", gains, slot.belief)
+            if self.blind:
+                blind_slopes[..., layers[depth]] = slopes
+            else:
+                log_policies[depth] += np.float32(self.step) * slopes
+                self.policies[depth] = _normalised(log_policies[depth], 0)
+            return self._mean_gains(depth, gains)
+
+        unrest = 0.0
+        for _ in range(count):
+            self._sweep_mass()
+            update_slopes = np.zeros_like(self.update)
+            use = np.zeros(self.log_update.shape[:3], np.float32)
+            blind_slopes = np.empty_like(self.log_policy)
+            drift, unrest, _ = sweep_values(self.graph, self.values, self.mass, self.gain, improve)
+            self.gain += drift
+            if tune_update:
+                self._improve_update(update_slopes.reshape(self.log_update.shape), use[..., None])
+            if self.blind:
+                self._improve_blind_policy(blind_slopes)
+                self.policies = [_normalised(self.log_policy[..., layer], 0) for layer in layers]
+        if not self.blind:
+            self.log_policy = np.concatenate(log_policies, axis=2)
+        self.values -= np.vdot(self.mass, self.values) / self.mass.sum()
+        calm = unrest <= max(_UNREST * abs(self.gain), _NEGLIGIBLE)
+        self.step = min(max(self.step * (1.1 if calm else 0.7), _SHORTEST_STEP), 1.0)
+
+    def regraph(self, nodes: int, renewed: float) -> None:
+        self.graph, parents, self.mass, self.arrivals = regraph(
+            self.graph, self.mass, self.arrivals, self.values, nodes, renewed
+        )
+        self.values, self.log_policy = self.values[parents], self.log_policy[..., parents]
+
+    def proof(self, sweeps: int) -> tuple[float, ControllerProof]:
+        """The tables for the judge, with the mass and values of the controller as it stands."""
+        for _ in range(6):
+            self._sweep_mass()
+
+        def losses(depth: int, ahead: Arrivals) -> Table:
+            return -self._mean_gains(depth, self._gains(self.slots[depth], -ahead)[0])
+
+        live, lost = self.outline.live(self.graph), -self.values
+        in_step = np.repeat(live, self.log_policy.shape[1], axis=1)
+        loss = settle_largest(
+            self.graph, lost, self.mass, -self.gain, losses, in_step, sweeps, 2e-6
+        )
+        return -loss, ControllerProof._make(
+            (
+                self.graph.successors,
+                live,
+                _normalised(self.log_policy.astype(float), 0).transpose(2, 0, 1),
+                _normalised(self.log_update.astype(float), 3),
+                self.mass.reshape(*live.shape, -1),
+                -lost.reshape(*live.shape, -1),
+            )
+        )
+
+    def _sweep_mass(self) -> None:
+        inputs, states, outputs = self.outputs.shape
+        self.update = _normalised(self.log_update, 3).reshape(inputs, -1, outputs * self.heads)
+        self.update[0, : self.counting] = 0
+        to_heads = np.ascontiguousarray(self.update.swapaxes(1, 2))[:, None]
+        onward = np.ascontiguousarray(self.moves.swapaxes(1, 2))
+
+        def forward(depth: int, layer_mass: Table) -> Arrivals:
+            nodes = len(layer_mass)
+            mass = np.ascontiguousarray(layer_mass.T).reshape(states, -1, nodes)
+            flow = self.policies[depth][:, None] * mass
+            headed = (to_heads @ flow).reshape(inputs * states, outputs, -1).swapaxes(0, 1)
+            counted = flow[0, :, : self.counting].reshape(states, -1)
+            arrivals = np.concatenate([onward @ headed, onward[..., :states] @ counted], axis=2)
+            by_memory = mass.sum(0)
+            by_node = by_memory.sum(0)
+            arriving = arrivals.sum(1).reshape(outputs, -1, nodes) / by_node + _TINY
+            belief = mass / by_memory
+            predicted = self.outputs.swapaxes(1, 2) @ belief.reshape(states, -1) + _TINY
+            logs = np.log(by_memory / by_node), np.log(arriving), np.log(predicted)
+            predicted *= (self.policies[depth] * by_memory).reshape(inputs, 1, -1)
+            reward = np.vdot(by_memory, logs[0]) - np.vdot(arriving * by_node, logs[1])
+            reward += np.vdot(predicted, logs[2])
+            self.slots[depth] = _Slot(flow, belief, *logs, float(reward))
+            return arrivals.reshape(outputs, -1, nodes).transpose(2, 0, 1)
+
+        self.slots = {}
+        sweep_mass(self.graph, self.mass, self.arrivals, forward)
+        # A gain far from the mean reward would misjudge the worth of every long silence.
+        mean = sum(slot.reward for slot in self.slots.values()) / float(self.mass.sum())
+        self.gain = float(np.clip(self.gain, mean - 0.02 * abs(mean), mean + 0.02 * abs(mean)))
+
+    def _gains(
+        self, slot: _Slot, ahead: Arrivals
+    ) -> tuple[Float[np.ndarray, "u s m n"], Float[np.ndarray, "u s yh n"]]:
+        """The reward and next value of each input, and what each head would bring to it."""
+        inputs, states, outputs = self.outputs.shape
+        nodes = len(ahead)
+        worth = np.ascontiguousarray(ahead.transpose(1, 2, 0)).reshape(outputs, states, -1)
+        worth -= slot.log_arriving.reshape(outputs, 1, -1)
+        split = self.heads * nodes
+        onto_heads = (
+            (self.moves @ worth[..., :split]).swapaxes(0, 1).reshape(inputs, states, -1, nodes)
+        )
+        gains = self.update[:, None] @ onto_heads
+        counted = (self.moves[:, :states] @ worth[..., split:]).sum(0)
+        gains[0, :, : self.counting] = counted.reshape(states, -1, nodes)
+        gains += (self.outputs @ slot.log_predicted).reshape(gains.shape)
+        return gains, onto_heads
+
+    def _mean_gains(self, depth: int, gains: Float[np.ndarray, "u s m n"]) -> Table:
+        mean = np.einsum("usmn,umn->smn", gains, self.policies[depth])
+        mean += self.slots[depth].log_memory
+        return mean.reshape(-1, mean.shape[2]).T
+
+    def _improve_update(
+        self, slopes: Float[np.ndarray, "u m y head"], use: Float[np.ndarray, "u m y 1"]
+    ) -> None:
+        if self.blind:
+            slopes, use = slopes.sum(2, keepdims=True), use.sum(2, keepdims=True)
+        slopes = slopes / (use + _TINY)
+        self.velocity = _MOMENTUM * self.velocity + slopes - slopes.max(3, keepdims=True)
+        self.log_update += np.float32(self.step) * self.velocity
+
+    def _improve_blind_policy(self, slopes: Float[np.ndarray, "u m n"]) -> None:
+        """All nodes of one phase share a policy, and so their slopes."""
+        weights = self.mass.reshape(len(self.mass), -1, slopes.shape[1]).sum(1).T
+        for phase in range(self.outline.period):
+            nodes = self.graph.phase == phase
+            mean = np.einsum("umn,mn->um", slopes, weights * nodes) / (weights @ nodes)
+            self.log_policy[..., nodes] += np.float32(self.step) * mean[..., None]
 
 
-def _regraph(search: _Search, turn: Array) -> _Search:
-    nodes, outputs = search.successors.shape
-    mass, arrivals = search.mass.reshape(nodes, -1), search.arrivals.reshape(nodes, outputs, -1)
-    used = graph.in_use(search.successors, mass)
-    successors = graph.redirect(arrivals, search.worth.reshape(nodes, -1), used)
-    wanted = nodes ** jnp.minimum(turn / _GROWING_ROUNDS, 1) + turn / 2
-    # A new node needs two rounds to differ from its parent by enough to keep its edge.
-    wanted *= (turn < _REGROWING_ROUNDS) & (turn % 2 == 1)
-    successors, parents, mass = graph.grow(successors, mass, arrivals, wanted.astype(int))
-    return search._replace(
-        successors=successors,
-        log_policy=search.log_policy[parents],
-        values=search.values[parents],
-        mass=mass.reshape(search.mass.shape),
-    )
-
-
-def _start(kernel: Kernel, memories: int, nodes: int) -> _Search:
-    states, inputs, outputs, _ = kernel.shape
-    values = jnp.zeros((nodes, states, memories), jnp.float32)
-    return _Search(
-        successors=graph.single_node(nodes, outputs),
-        log_policy=jnp.full((nodes, inputs, memories), -jnp.log(inputs), jnp.float32),
-        log_update=_belief_update(kernel, memories).astype(jnp.float32),
-        values=values,
-        mass=(values + LEAST_MASS).at[0].set(1 / (states * memories)),
-        arrivals=jnp.zeros((nodes, outputs, states, memories), jnp.float32),
-        worth=values,
-        rate=jnp.float32(-jnp.inf),
-        unrest=jnp.float32(0),
-    )
-
-
-def _belief_update(kernel: Kernel, memories: int) -> Float[Array, "u m y m"]:
-    """Let each memory start as a likely belief about the state, and move to the nearest one."""
-
-    def posteriors(beliefs: Array, known: Array) -> tuple[Array, Array, Array]:
-        joint = jnp.einsum("ms,suyt->umyt", beliefs, kernel)
-        roots = graph.root_posterior(joint)
-        apart = jnp.maximum(2 - 2 * roots @ jnp.sqrt(beliefs).T, 0)
-        return joint.sum(-1), roots**2, jnp.where(jnp.arange(memories) < known, apart, jnp.inf)
-
-    def add(place: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        beliefs, weights = carry
-        chance, candidates, apart = posteriors(beliefs, place)
-        weight = (chance * weights[:, None] / 2).ravel()
-        best = (weight * (apart.min(-1).ravel() + 1e-9)).argmax()
-        belief = candidates.reshape(len(weight), -1)[best]
-        return beliefs.at[place].set(belief), weights.at[place].set(weight[best])
-
-    start = jnp.full((memories, len(kernel)), 1 / len(kernel)), jnp.eye(1, memories)[0]
-    apart = posteriors(jax.lax.fori_loop(1, memories, add, start)[0], jnp.asarray(memories))[2]
-    farther = apart - apart.min(-1, keepdims=True)
-    # The ripple parts memories that started alike, which would otherwise stay alike.
-    ripple = jnp.sin(jnp.arange(apart.size, dtype=float) ** 2).reshape(apart.shape)
-    return jax.nn.log_softmax(ripple - jnp.minimum(5.0 * (farther > 1e-12) + 30 * farther, 12))
+def _normalised(logits: Float[np.ndarray, "..."], axis: int) -> Float[np.ndarray, "..."]:
+    """The softmax. It also lifts the lowest logits in place, so that any choice can come back."""
+    logits -= logits.max(axis, keepdims=True)
+    law = np.exp(np.maximum(logits, _LEAST_LOG_CHANCE, out=logits))
+    law /= law.sum(axis, keepdims=True)
+    return law

@@ -1,17 +1,21 @@
 """The capacity of any channel, by the best method that covers it."""
 
-import jax
+import dataclasses
+
 from jaxtyping import PRNGKeyArray
 
-from ehjax.channels._batching import Channel
-from ehjax.channels._unit_battery import unit_battery_obstacle
+from ehjax.channels._batching import Channel, check_channel
+from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
+from ehjax.channels._unit_battery import has_independent_harvests, unit_battery_obstacle
 from ehjax.core._checks import flag, tolerance, whole_number
 from ehjax.core._precision import require_float64
 from ehjax.core._result import Result
 from ehjax.exact._capacity import unit_battery_capacity
 from ehjax.finite_state._effort import EFFORTS
 from ehjax.methods._general import general_capacity
+from ehjax.methods._genie import genie_bound
 from ehjax.methods._memoryless import is_memoryless, memoryless_capacity
+from ehjax.methods._storage import zero_storage_capacity
 
 
 @require_float64
@@ -24,20 +28,22 @@ def capacity(
     effort: int = 1,
     key: PRNGKeyArray | None = None,
 ) -> Result:
-    """A bracket on the capacity: an achievable rate below, and a proved bound above.
+    """A proved bracket on the capacity: an achievable rate below, and a bound above.
 
-    On the noiseless unit battery and on memoryless channels the bracket closes to `tol`. On any
-    other it is as tight as `effort` makes it, both ends carry the slope of the lower one, and a
-    lower end that rests on simulation is a 99.9% confidence limit with `stderr` above 0.
+    It closes to `tol` on the noiseless unit battery, on memoryless channels, and where the outputs
+    reveal the state. On any other channel it is as tight as `effort` makes it, and both ends carry
+    the slope of the lower one. Under `jit` and `vmap` it is true, but wider than for a plain call.
 
     Args:
         channel: Any channel. Chosen strategies narrow the search for the lower end only.
         tol: The bracket width wanted, in bits; by default 1e-9 where the bracket closes.
-            Elsewhere, without a `tol`, `converged` means that the effort asked for was done.
+            Elsewhere the search stops once it is met, and without a `tol`, `converged` means that
+            the effort asked for was done.
         horizon: On the noiseless unit battery, the longest gap treated on its own.
         feedback: Whether the transmitter sees the outputs. Without noise it knows them anyway.
-        effort: From 0 to 3. Each step takes about six times as long, for a tighter bracket.
-        key: The random key, where a lower end needs simulation; by default `jax.random.key(0)`.
+        effort: The most to spend, from 0 to 3: about a second, 10 seconds, a minute and 10 minutes.
+            More effort never gives a wider bracket.
+        key: Not used, since nothing is simulated.
 
     Returns:
         On the noiseless unit battery, `params["policy"]` attains the lower end and
@@ -45,12 +51,19 @@ def capacity(
         `params["bounds"]` hold the candidates for each end by name, beside the `"controller"` or
         the `"source"` that was found.
     """
-    sizes = EFFORTS[whole_number(effort, "effort", 0, len(EFFORTS) - 1)]
+    effort = whole_number(effort, "effort", 0, len(EFFORTS) - 1)
     feedback = flag(feedback, "feedback")
     tol = None if tol is None else tolerance(tol)
+    closing = 1e-9 if tol is None else tol
+    channel = check_channel(channel)
     if is_memoryless(channel):
-        return memoryless_capacity(channel, tol=1e-9 if tol is None else tol)
-    if unit_battery_obstacle(channel):
-        key = jax.random.key(0) if key is None else key
-        return general_capacity(channel, feedback=feedback, effort=sizes, tol=tol, key=key)
-    return unit_battery_capacity(channel, tol=1e-9 if tol is None else tol, horizon=horizon)
+        return memoryless_capacity(channel, tol=closing)
+    if not unit_battery_obstacle(channel):
+        return unit_battery_capacity(channel, tol=closing, horizon=horizon)
+    if isinstance(channel, EnergyHarvestingChannel):
+        if len(channel.feasible) == 1:
+            best = genie_bound(channel, tol=closing)
+            return dataclasses.replace(best, value=best.lower)
+        if channel.battery == 0 and channel.harvest_first and has_independent_harvests(channel):
+            return zero_storage_capacity(channel, tol=closing)
+    return general_capacity(channel, feedback, effort, tol)

@@ -1,129 +1,147 @@
-"""A bracket on the capacity of any channel. docs/larger-batteries.md has the methods."""
+"""A bracket on the capacity of any channel. docs/general-capacity.md has the methods."""
 
+import dataclasses
 import functools
+import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+import numpy as np
+import optax
+from jax.core import eval_context
+from jaxtyping import Array, Float
 
-from ehjax.channels._actions import action_kernel, action_shape, searchable
-from ehjax.channels._batching import Channel, each_q, kernel_shape
+from ehjax.channels._batching import Channel, grid_shape
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
-from ehjax.channels._unit_battery import (
-    can_act_as_unit_battery,
-    has_independent_harvests,
-    is_noiseless,
-)
+from ehjax.channels._parameters import known_copy, map_grid
+from ehjax.channels._views import listed_strategies
+from ehjax.core._checks import is_traced, known_value
 from ehjax.core._entropy import LN2
 from ehjax.core._envelope import envelope
-from ehjax.core._result import Result
-from ehjax.finite_state._controller_search import tune_controller
-from ehjax.finite_state._dual import dual_bound
-from ehjax.finite_state._effort import Effort, controller_sizes, dual_sizes, source_order
-from ehjax.methods._genie import genie_bound
-from ehjax.methods._storage import infinite_storage_capacity, zero_storage_capacity
-from ehjax.simulation._markov_simulated import simulated_markov_rate
-from ehjax.timing._modulo import modulo_rate
+from ehjax.core._result import Result, bracket
+from ehjax.core._slopes import refuse_derivative
+from ehjax.methods._candidate import Candidate, moving_rate
+from ehjax.methods._known_ends import Bits, known_bounds, known_rates
+from ehjax.methods._ladder import best_candidates
+from ehjax.methods._schemes import of_one_shape, scheme
+from ehjax.methods._traced_routes import traced_candidates
 
-# In bits: far above the rounding of one sweep, and far below any width that the searches reach.
-_ROUNDING = 1e-10
+_TIE = 1e-9
 
-Bits = Float[Array, "*q"]
+Slope = Callable[[Channel], Float[Array, ""]]
 
 
-def general_capacity(
-    channel: Channel, *, feedback: bool, effort: Effort, tol: float | None, key: PRNGKeyArray
-) -> Result:
+def general_capacity(channel: Channel, feedback: bool, effort: int, tol: Any) -> Result:
     """The best achievable rate and the least upper bound that apply. Call it in float64."""
-    if exact := _memoryless_capacity(channel, 1e-9 if tol is None else tol):
-        return exact
-    harvesting = isinstance(channel, EnergyHarvestingChannel)
-    knows_outputs = feedback or (harvesting and is_noiseless(channel))
-    rates, stderr, params = _achievable(searchable(channel), knows_outputs, effort, key)
-    bounds = _upper_bounds(jax.lax.stop_gradient(channel), effort)
+    if known_copy(channel) is None or 0 in grid_shape(channel):
+        result = _traced_bracket(channel, feedback, effort, tol)
+    else:
+        leaves_at_hand = jax.tree.map(lambda x: x if is_traced(x) else np.asarray(x), channel)
+        solve = functools.partial(_searched_bracket, feedback=feedback, effort=effort, tol=tol)
+        result = map_grid(_one_by_one, solve, leaves_at_hand)
+    params = jax.tree.map(jnp.asarray, result.params)
+    return dataclasses.replace(result, params=refuse_derivative(params, channel))
 
-    upper = functools.reduce(jnp.minimum, bounds.values())
-    rate = functools.reduce(jnp.fmax, rates.values())
-    # A search that failed still leaves the rate 0, and only chance can pass the upper end.
-    lower = jnp.minimum(jnp.fmax(rate, 0), upper)
-    if harvesting and 0 not in channel.costs[1:]:
-        stderr = jnp.where(upper == 0, 0, stderr)  # at q = 0 the genie bound closes the bracket
-    return Result(
-        value=envelope(lower, rate),
-        lower=envelope(lower, rate),
-        upper=envelope(upper, rate),
-        stderr=stderr + jnp.zeros_like(lower),
-        converged=jnp.isfinite(upper - lower) if tol is None else upper - lower <= tol,
-        params=jax.lax.stop_gradient(params | {"rates": rates, "bounds": bounds}),
+
+def _searched_bracket(channel: Channel, *, feedback: bool, effort: int, tol: Any) -> Result:
+    if (fixed := known_copy(channel)) is None:
+        return _traced_bracket(channel, feedback, effort, tol)
+    wanted = None if tol is None else known_value(tol)
+    with eval_context():  # an enclosing `jit` must not trace the search
+        found = best_candidates(fixed, feedback, effort, None if wanted is None else float(wanted))
+        rates, slopes = _rates(fixed, list(found.rates.values()))
+        winner = int(np.argmax(rates))
+        params = _params(fixed, list(found.rates.values()), list(found.bounds.values()))
+    moving = slopes[winner](channel) if any(map(is_traced, jax.tree.leaves(channel))) else 0.0
+    return _bracket(params, jnp.asarray(moving), tol)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _traced_bracket(channel: Channel, feedback: bool, effort: int, tol: Any) -> Result:
+    def solve(single: Channel) -> Result:
+        fixed = jax.lax.stop_gradient(single)
+        candidates, bounds = traced_candidates(fixed, feedback, effort)
+        rates, slopes = _rates(fixed, candidates)
+        won = jnp.stack(rates).argmax() == jnp.arange(len(rates))
+        # A loser sees the fixed channel, so that its slope cannot leak in even if it is NaN.
+        moving = [
+            slope(optax.tree.where(wins, single, fixed))
+            for wins, slope in zip(won, slopes, strict=True)
+        ]
+        return _bracket(
+            _params(fixed, candidates, bounds), jnp.where(won, jnp.stack(moving), 0).sum(), tol
+        )
+
+    return map_grid(jax.lax.map, solve, channel)
+
+
+def _rates(channel: Channel, candidates: list[Candidate]) -> tuple[list[Array], list[Slope]]:
+    """The rates that compete to give the slope, and for each a function that has its slope."""
+    known = known_rates(channel)
+    slopes: list[Slope] = [lambda moved, name=name: known_rates(moved)[name] for name in known]
+    slopes += [lambda moved, one=one: moving_rate(one, moved) / LN2 for one in candidates]
+    # At q = 1 the unit battery ties with every larger one, but has another slope.
+    rates = [bits - _TIE for bits in known.values()]
+    return [*rates, *(one.nats / LN2 for one in candidates)], slopes
+
+
+def _params(channel: Channel, rates: list[Candidate], bounds: list[Candidate]) -> dict[str, Any]:
+    params: dict[str, Any] = {"rates": known_rates(channel), "bounds": known_bounds(channel)}
+    for name, rivals in _by_name(rates).items():
+        nats = jnp.stack([one.nats for one in rivals])
+        params["rates"][name] = jnp.maximum(nats.max(), 0) / LN2
+        if name != "revealed":
+            schemes = of_one_shape([scheme(channel, one.tables) for one in rivals])
+            params[name] = _pick(schemes, nats.argmax())
+    for name, rivals in _by_name(bounds).items():
+        params["bounds"][name] = jnp.stack([one.nats for one in rivals]).min() / LN2
+    if isinstance(channel, EnergyHarvestingChannel):
+        params["strategies"] = listed_strategies(channel)
+    return params
+
+
+def _by_name(candidates: list[Candidate]) -> dict[str, list[Candidate]]:
+    return {
+        one.name: [other for other in candidates if other.name == one.name] for one in candidates
+    }
+
+
+def _bracket(params: dict[str, Any], moving: Float[Array, ""], tol: Any) -> Result:
+    def best(ends: Bits, choose: Callable[..., Array]) -> Array:
+        return envelope(functools.reduce(choose, ends.values()), moving)
+
+    return bracket(
+        best(params["rates"], jnp.maximum),
+        best(params["bounds"], jnp.minimum),
+        quote="lower",
+        tol=math.inf if tol is None else tol,
+        params=params,
+        ceiling=params["bounds"]["trivial"],
     )
 
 
-def _memoryless_capacity(channel: Channel, tol: float) -> Result | None:
-    """Feedback does not help a memoryless channel, and Blahut–Arimoto closes its bracket."""
-    if action_shape(channel)[0] == 1:
-        best = genie_bound(channel, tol=tol)
-        return Result(best.lower, best.lower, best.upper, best.stderr, best.converged, best.params)
-    harvesting = isinstance(channel, EnergyHarvestingChannel)
-    if (
-        harvesting
-        and channel.battery == 0
-        and channel.harvest_first
-        and has_independent_harvests(channel)
-    ):
-        return zero_storage_capacity(channel, tol=tol)
-    return None
+def _one_by_one(solve: Callable[[Any], Result], rows: Any) -> Result:
+    """Like `jax.lax.map`, where the points may differ in their routes and the sizes found."""
+    count = len(jax.tree.leaves(rows)[0])
+    results = [solve(jax.tree.map(lambda leaf, row=row: leaf[row], rows)) for row in range(count)]
+    points = [result.params for result in results]
+    for end, nothing in (("rates", 0.0), ("bounds", math.inf)):
+        names = {name for params in points for name in params[end]}
+        for params in points:
+            params[end] = dict.fromkeys(names, nothing) | params[end]
+    for name in {name for params in points for name in params} - {"rates", "bounds", "strategies"}:
+        for params, enlarged in zip(
+            points, of_one_shape([params.get(name) for params in points]), strict=True
+        ):
+            params[name] = enlarged
+    return _stacked(results)
 
 
-def _achievable(
-    channel: Channel, knows_outputs: bool, effort: Effort, key: PRNGKeyArray
-) -> tuple[dict[str, Bits], Bits | float, dict[str, Any]]:
-    """Rates by name, the standard error of any that was simulated, and what attains them."""
-    shape = kernel_shape(channel)
-    sizes = controller_sizes(effort, shape) if knows_outputs else None
-    if sizes:
-        bits, controller = _controller_rate(channel, *sizes, effort.sweeps)
-        rates, stderr, params = {"controller": bits}, 0.0, {"controller": controller}
-    else:
-        order = source_order(effort, shape[1])
-        found = simulated_markov_rate(channel, order, key=key, samples=effort.samples)
-        rates, stderr, params = {"source": found.lower}, found.stderr, found.params
-    if not isinstance(channel, EnergyHarvestingChannel):
-        return rates, stderr, params
-    if can_act_as_unit_battery(channel):
-        # When energy is very scarce the searches are too short, and this scheme does better.
-        unit = EnergyHarvestingChannel(channel.q, alphabet=channel.alphabet)
-        rates["modulo"] = modulo_rate(unit).value
-    strategies = channel.strategies
-    strategies = jnp.broadcast_to(strategies, channel.q.shape + strategies.shape)
-    return rates, stderr, params | {"strategies": strategies}
+def _pick(trees: list[Any], place: Array) -> Any:
+    return trees[0] if len(trees) == 1 else jax.tree.map(lambda leaf: leaf[place], _stacked(trees))
 
 
-def _upper_bounds(channel: Channel, effort: Effort) -> dict[str, Bits]:
-    bounds = {"genie": genie_bound(channel).upper}
-    if isinstance(channel, EnergyHarvestingChannel):
-        bounds["infinite_storage"] = infinite_storage_capacity(channel).upper
-    if sizes := dual_sizes(effort, action_shape(channel)):
-        bounds["dual"] = _dual_bits(channel, *sizes, effort.sweeps)
-    return bounds
-
-
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def _controller_rate(
-    channel: Channel, memories: int, nodes: int, sweeps: int
-) -> tuple[Bits, dict[str, Array]]:
-    def at(single: Channel) -> tuple[Array, dict[str, Array]]:
-        kernel = single.kernel
-        tuned = tune_controller(jax.lax.stop_gradient(kernel), memories, nodes, sweeps)
-        nats = envelope(tuned.nats, jnp.vdot(tuned.slope, kernel))
-        return nats / LN2 - _ROUNDING, tuned.controller._asdict()
-
-    return each_q(at, channel)
-
-
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def _dual_bits(channel: Channel, beliefs: int, nodes: int, sweeps: int) -> Bits:
-    def at(single: Channel) -> Array:
-        return dual_bound(action_kernel(single), beliefs, nodes, sweeps) / LN2 + _ROUNDING
-
-    return each_q(at, channel)
+def _stacked(trees: list[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)

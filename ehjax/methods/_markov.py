@@ -1,20 +1,33 @@
-"""The best Markov Shannon strategy on any channel."""
+"""The rates of Markov sources on any channel, by the best method that covers it."""
 
 from typing import Literal
 
 import jax
+import numpy as np
 import optax
 from jaxtyping import PRNGKeyArray
 
-from ehjax.channels._batching import Channel
-from ehjax.channels._source import MAX_ORDER, source_shape
+from ehjax.channels._batching import Channel, check_channel, grid_shape, kernel_shape, over_q
+from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
+from ehjax.channels._source import MAX_ORDER, MarkovSource, check_source, probs_per_q, source_shape
 from ehjax.channels._unit_battery import require_unit_battery, unit_battery_obstacle
-from ehjax.core._checks import whole_number
-from ehjax.core._precision import require_float64
+from ehjax.core._chains import has_one_recurrent_class
+from ehjax.core._checks import known_value, tolerance, whole_number
+from ehjax.core._precision import check_float64, prefer_float64, require_float64
 from ehjax.core._result import Result
+from ehjax.methods._window_rate import (
+    DEFAULT_TOL,
+    suits_windows,
+    window_markov_rate,
+    window_source_rate,
+)
 from ehjax.simulation._information_rate import DEFAULT_SAMPLES
 from ehjax.simulation._markov_simulated import DEFAULT_STEPS, simulated_markov_rate
 from ehjax.timing._markov_exact import exact_markov_rate
+from ehjax.timing._source_rate import unit_battery_source_rate
+
+# In bits: about twice the interval that a simulation of the default length gives.
+_WIDER_THAN_SIMULATION = 4e-3
 
 
 @require_float64
@@ -23,7 +36,7 @@ def markov_rate(
     order: int = 0,
     *,
     tol: float | None = None,
-    method: Literal["auto", "exact", "simulate"] = "auto",
+    method: Literal["auto", "exact", "floor", "simulate"] = "auto",
     horizon: int | None = None,
     key: PRNGKeyArray | None = None,
     samples: int = DEFAULT_SAMPLES,
@@ -33,36 +46,92 @@ def markov_rate(
     """The rate of the best Markov source of Shannon strategies that a local search finds.
 
     The bracket is that of the source returned, so its lower end is achievable. On the noiseless
-    unit battery it is exact. Elsewhere the source is optimised by simulation and its rate is
-    estimated again on fresh samples.
+    unit battery it is exact. On other small channels the search climbs a proved floor. Where that
+    floor would be loose, the source is optimised by simulation and its rate is estimated again on
+    fresh samples, which shows as `stderr` above 0.
 
     Args:
         channel: Any channel.
         order: How many past strategies the next depends on, from 0 (i.i.d.) to 8.
-        tol: The bracket width wanted, in bits. By default 1e-7 if exact, and none if simulated.
-        method: "simulate" forces simulation, and "exact" refuses it.
+        tol: The bracket width wanted, in bits. By default 1e-7 if exact, 1e-3 for the floor, and
+            none if simulated.
+        method: Forces one of the three methods. "exact" covers the noiseless unit battery only.
         horizon: If exact, how many past slots the receiver's prediction may use.
         key: If simulated, the random key; by default `jax.random.key(0)`.
         samples: If simulated, the channel uses of the last estimate.
         steps: If simulated, the steps of the search.
-        optimizer: If simulated, any optax optimiser; by default Adam.
+        optimizer: Any optax optimiser for the simulated search, which it selects; by default Adam.
 
     Returns:
         `params["source"]` is the `MarkovSource`.
     """
     order = whole_number(order, "the Markov order", 0, MAX_ORDER)
-    if method not in ("auto", "exact", "simulate"):
-        raise ValueError(f"method must be 'auto', 'exact' or 'simulate', got {method!r}")
-    if method == "simulate" or (method == "auto" and unit_battery_obstacle(channel)):
-        key = jax.random.key(0) if key is None else key
-        return simulated_markov_rate(
-            channel, order, key=key, tol=tol, samples=samples, steps=steps, optimizer=optimizer
-        )
-    channel = require_unit_battery(channel, "the exact markov_rate", "method='simulate'")
-    if optimizer is not None:
+    if method not in ("auto", "exact", "floor", "simulate"):
+        raise ValueError(f"method must be 'auto', 'exact', 'floor' or 'simulate', got {method!r}")
+    channel = check_channel(channel)
+    source_shape(kernel_shape(channel)[1], order)
+    if method == "auto" and not unit_battery_obstacle(channel):
+        method = "exact"
+    if optimizer is not None and method in ("exact", "floor"):
         raise ValueError(
-            "the exact markov_rate has its own optimiser; pass method='simulate', or give yours "
-            "to optimize with source_rate as the objective"
+            f"the {method} markov_rate has its own optimiser; pass method='simulate', or give "
+            "yours to optimize with source_rate as the objective"
         )
-    source_shape(channel.alphabet, order)
-    return exact_markov_rate(channel, order, 1e-7 if tol is None else tol, horizon)
+    if method == "exact":
+        channel = require_unit_battery(channel, "the exact markov_rate", "method='auto'")
+        return exact_markov_rate(channel, order, 1e-7 if tol is None else tol, horizon)
+    if method == "floor" or (method == "auto" and not optimizer and suits_windows(channel, order)):
+        result = window_markov_rate(channel, order, DEFAULT_TOL if tol is None else tolerance(tol))
+        if method == "floor" or not _simulation_is_sharper(channel, result):
+            return result
+    key = jax.random.key(0) if key is None else key
+    return simulated_markov_rate(
+        channel, order, key=key, tol=tol, samples=samples, steps=steps, optimizer=optimizer
+    )
+
+
+def _simulation_is_sharper(channel: Channel, floor: Result) -> bool:
+    width = known_value(floor.upper - floor.lower)
+    if (
+        width is None
+        or np.all(known_value(floor.converged))
+        or (width < _WIDER_THAN_SIMULATION).all()
+    ):
+        return False
+    # With several recurrent classes the width is real, and a simulation would refuse.
+    mixes = over_q(lambda one: has_one_recurrent_class(one.kernel.sum((1, 2))), channel)
+    return bool(np.all(known_value(mixes)))
+
+
+@prefer_float64
+def source_rate(
+    channel: Channel,
+    source: MarkovSource,
+    *,
+    tol: float | None = None,
+    horizon: int | None = None,
+    contexts: int | None = None,
+) -> Result:
+    """The information rate of a Markov source, bracketed without simulation.
+
+    `MarkovSource.from_logits` is a feasible parametrisation of the source. The bracket is narrow
+    if the channel forgets its state within a few slots; `information_rate` serves the others.
+
+    Args:
+        channel: Any small channel. All but the noiseless unit battery need float64.
+        source: A law on its inputs, which for a harvesting channel are its strategies. One source,
+            or one for each point of the grid as `markov_rate` returns them.
+        tol: The bracket width wanted, in bits. On the noiseless unit battery it is 1e-6 by default,
+            and elsewhere or in float32 1e-3.
+        horizon: How many past slots the receiver's prediction may use.
+        contexts: On the noiseless unit battery, how many output histories of each length are
+            followed further back.
+    """
+    channel = check_channel(channel)
+    source = check_source(source, kernel_shape(channel)[1], grid_shape(channel))
+    if isinstance(channel, EnergyHarvestingChannel) and not unit_battery_obstacle(channel):
+        return unit_battery_source_rate(channel, source, tol, horizon, contexts)
+    check_float64("source_rate on this channel")
+    probs = probs_per_q(source, grid_shape(channel))
+    tol = DEFAULT_TOL if tol is None else tolerance(tol)
+    return window_source_rate(channel, probs, source.order, tol, horizon)

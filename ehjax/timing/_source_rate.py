@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ehjax.channels._batching import Channel, each_q
+from ehjax.channels._batching import each_q
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
-from ehjax.channels._source import MarkovSource, check_source, probs_per_q
-from ehjax.channels._unit_battery import power_of_two, require_unit_battery, sizing_q
+from ehjax.channels._source import MarkovSource, probs_per_q
+from ehjax.channels._unit_battery import power_of_two, sizing_q
 from ehjax.core._chains import has_one_recurrent_class
 from ehjax.core._checks import has_known_nan, tolerance, whole_number, within_limit
 from ehjax.core._entropy import LN2
-from ehjax.core._precision import attainable, prefer_float64
+from ehjax.core._precision import attainable
 from ehjax.core._result import Result, bracket
 from ehjax.core._slopes import opened
 from ehjax.timing._context_tree import source_bracket
@@ -28,29 +28,14 @@ MAX_EXACT_HISTORIES = 1024
 _MAX_LEVEL_ENTRIES = 2**24
 
 
-@prefer_float64
-def source_rate(
-    channel: Channel,
+def unit_battery_source_rate(
+    channel: EnergyHarvestingChannel,
     source: MarkovSource,
-    *,
-    tol: float | None = None,
-    horizon: int | None = None,
-    contexts: int | None = None,
+    tol: float | None,
+    horizon: int | None,
+    contexts: int | None,
 ) -> Result:
-    """The information rate of a Markov source, bracketed without simulation.
-
-    `MarkovSource.from_logits` is a feasible parametrisation of the source.
-
-    Args:
-        channel: The noiseless unit-battery channel, with any alphabet.
-        source: A law on its strategies: 0 is silence, and x is "send x if charged". One
-            source, or one for each q as `markov_rate` returns them.
-        tol: The bracket width wanted, in bits; by default 1e-6, or 1e-3 in float32.
-        horizon: How many past slots the receiver's prediction may use.
-        contexts: How many output histories of each length are followed further back.
-    """
-    channel = require_unit_battery(channel, "source_rate", "information_rate")
-    source = check_source(source, channel.alphabet, channel.q.shape)
+    """`source_rate` for a checked source on the noiseless unit battery."""
     histories, inputs = source.probs.shape[-2:]
     within_limit(
         (histories,), MAX_EXACT_HISTORIES, "the source's histories", "; use information_rate"

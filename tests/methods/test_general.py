@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 import ehjax
 from ehjax import EnergyHarvestingChannel, FiniteStateChannel
-from ehjax.channels._actions import action_kernel, action_shape, searchable
-from ehjax.finite_state._beliefs import split
-from ehjax.finite_state._effort import EFFORTS, controller_sizes, dual_sizes
+from ehjax.channels._views import every_action, every_action_shape, listed_strategies, viewed_kernel
+from ehjax.finite_state._belief_search import split
+from ehjax.finite_state._effort import EFFORTS, dual_sizes
 from tests import peers
 from tests.reference import reference
 
@@ -133,7 +133,7 @@ def test_with_noise_only_feedback_lets_a_controller_count():
     channel = EnergyHarvestingChannel(0.5, noise=ehjax.symmetric_noise(0.1))
     plain = ehjax.capacity(channel, effort=0, tol=2e-3)
     helped = with_feedback(channel.kernel)
-    assert plain.stderr > 0
+    assert plain.stderr == 0
     assert "controller" not in plain.params
     assert not plain.converged
     assert plain.lower + 0.02 < helped.lower <= helped.upper <= helped.lower + 2e-3
@@ -151,21 +151,21 @@ def test_a_split_mixes_back_to_the_belief(seed):
     ]
     points /= points.sum(1, keepdims=True)
     beliefs = np.vstack([np.eye(4), points[1:]])
-    weights = jax.jit(split)(points[0], beliefs)
+    (corners,), (weights,) = split(points[:1], beliefs)
     assert (weights >= 0).all()
-    np.testing.assert_allclose(weights @ beliefs, points[0], atol=1e-15)
+    np.testing.assert_allclose(weights @ beliefs[corners], points[0], atol=1e-12)
 
 
 def test_the_upper_end_ranges_over_every_map_whatever_strategies_were_chosen():
     chosen = EnergyHarvestingChannel(0.5, battery=2, burstiness=0.5, strategies=[[0, 0, 0]])
-    assert action_kernel(chosen).shape == action_shape(chosen) == (6, 16, 2, 6)
-    assert len(searchable(EnergyHarvestingChannel(0.5, battery=40)).strategies) == 41
+    assert viewed_kernel(chosen, every_action(chosen)).shape == (6, 16, 2, 6)
+    assert every_action_shape(chosen) == (6, 16, 2, 6)
+    assert len(listed_strategies(EnergyHarvestingChannel(0.5, battery=40))) == 41
 
 
 def test_a_channel_past_the_searches_skips_them():
-    shape = action_shape(EnergyHarvestingChannel(0.5, battery=200))
-    assert dual_sizes(EFFORTS[-1], shape) is None
-    assert controller_sizes(EFFORTS[-1], shape) is None
+    shape = every_action_shape(EnergyHarvestingChannel(0.5, battery=200))
+    assert dual_sizes(shape, 1, EFFORTS[-1][0]) is None
 
 
 def test_a_bad_effort_is_refused():

@@ -1,7 +1,6 @@
-"""A finite summary of past outputs: a graph with one edge for each node and output.
+"""`_graph_search` in arrays of fixed size, for a traced channel.
 
-Any graph gives true bounds. A good one has nodes that stand for clusters of the receiver's
-posterior, so it is learned as k-means learns its centres.
+The graph has a fixed number of places for nodes. Those that no edge reaches are free to be used.
 """
 
 from collections.abc import Callable
@@ -40,17 +39,14 @@ def settle(
     return mass / mass.sum() + LEAST_MASS
 
 
-def gain_range(
+def settled_values(
     surplus: Callable[[Array], Array],
     values: Float[Array, "n *x"],
     used: Bool[Array, " n"],
     sweeps: Int[ArrayLike, ""],
     tol: float,
-) -> tuple[Float[Array, ""], Float[Array, ""], Float[Array, "n *x"]]:
-    """The least and the largest entry of `surplus(v)` = Tv − v over the used nodes, and v.
-
-    For any v they enclose the long-run gain from every start. Each sweep brings them closer.
-    """
+) -> Float[Array, "n *x"]:
+    """Sweep until the entries of `surplus(v)` = Tv − v on the used nodes agree to `tol`."""
     inside = used.reshape(-1, *(1,) * (values.ndim - 1))
 
     def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -60,12 +56,11 @@ def gain_range(
         top = gains.max(initial=-jnp.inf, where=inside)
         return bottom, top, values + MOVE * (gains - top), count + 1
 
-    bottom, top, values, _ = jax.lax.while_loop(
+    return jax.lax.while_loop(
         lambda carry: (carry[1] - carry[0] > tol) & (carry[3] < sweeps),
         improve,
         (jnp.asarray(-jnp.inf), jnp.asarray(jnp.inf), values, jnp.asarray(0)),
-    )
-    return bottom, top, values
+    )[2]
 
 
 def normalise(

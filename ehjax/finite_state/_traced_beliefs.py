@@ -1,7 +1,6 @@
-"""A finite set of beliefs about the state, and the splitting of any other belief over it.
+"""`_belief_search` in arrays of fixed size, for a traced channel.
 
-Splitting a belief tells the transmitter something about the state for free, which can only raise
-an upper bound. So every set and every split is valid, and good ones tell it little.
+The set of beliefs has a fixed number of places, which start as copies of the states.
 """
 
 from typing import NamedTuple
@@ -25,6 +24,8 @@ class BeliefChannel(NamedTuple):
     moves: Float[Array, "u b y b"]  # the law of the output and the next belief
     posteriors: Float[Array, "u b y s"]  # the next belief before it is split
     told: Float[Array, "u b y"]  # nats that the split reveals
+    corners: Int[Array, "u b y s"]  # the split
+    weights: Float[Array, "u b y s"]
 
 
 def states_only(kernel: Float[Array, "s u y s"], size: int) -> BeliefChannel:
@@ -33,20 +34,26 @@ def states_only(kernel: Float[Array, "s u y s"], size: int) -> BeliefChannel:
     beliefs = jnp.eye(states)[jnp.arange(size) % states]
     chance, posteriors = _update(kernel, beliefs)
     moves = (chance * posteriors) @ jnp.eye(states, size)
-    return BeliefChannel(beliefs, moves, posteriors, -xlogx(posteriors).sum(-1))
+    corners = jnp.broadcast_to(jnp.arange(states), posteriors.shape)
+    told = -xlogx(posteriors).sum(-1)
+    return BeliefChannel(beliefs, moves, posteriors, told, corners, posteriors)
 
 
 def belief_channel(kernel: Float[Array, "s u y s"], beliefs: Float[Array, "b s"]) -> BeliefChannel:
     chance, posteriors = _update(kernel, beliefs)
     flat = posteriors.reshape(-1, len(kernel))
-    weights = jax.lax.map(lambda belief: split(belief, beliefs), flat, batch_size=_SPLITS_AT_ONCE)
-    told = weights @ xlogx(beliefs).sum(1) - xlogx(flat).sum(1)
-    moves = chance * weights.reshape(*chance.shape[:3], -1)
-    return BeliefChannel(beliefs, moves, posteriors, told.reshape(chance.shape[:3]))
+    found = jax.lax.map(lambda belief: split(belief, beliefs), flat, batch_size=_SPLITS_AT_ONCE)
+    corners, weights = (part.reshape(posteriors.shape) for part in found)
+    told = (weights * xlogx(beliefs).sum(1)[corners]).sum(-1) - xlogx(posteriors).sum(-1)
+    spread = jnp.zeros((len(flat), len(beliefs))).at[jnp.arange(len(flat))[:, None], found[0]]
+    moves = chance * spread.add(found[1]).reshape(*chance.shape[:3], -1)
+    return BeliefChannel(beliefs, moves, posteriors, told, corners, weights)
 
 
-def split(belief: Float[Array, " s"], beliefs: Float[Array, "b s"]) -> Float[Array, " b"]:
-    """Weights whose mixture of `beliefs` is `belief`, of most entropy, by the simplex method."""
+def split(
+    belief: Float[Array, " s"], beliefs: Float[Array, "b s"]
+) -> tuple[Int[Array, " s"], Float[Array, " s"]]:
+    """The corners and weights of the mixture of most entropy, by the simplex method."""
     states = len(belief)
     certainty = xlogx(beliefs).sum(1)
     allowed = ((beliefs > 0) <= (belief > 0)).all(1)
@@ -69,11 +76,9 @@ def split(belief: Float[Array, " s"], beliefs: Float[Array, "b s"]) -> Float[Arr
 
     start = (jnp.arange(states), jnp.eye(states), belief)
     corners, _, weights = jax.lax.fori_loop(0, _PIVOTS_PER_STATE * states, pivot, start)
-    # The pivots are not trusted: whatever they leave over or overshoot goes to the states.
-    mixture = weights @ beliefs[corners]
-    shrink = jnp.where(mixture > 0, belief / mixture, 1).min(initial=1)
-    rest = jnp.maximum(belief - shrink * mixture, 0)
-    return jnp.pad(rest, (0, len(beliefs) - states)).at[corners].add(shrink * weights)
+    # Where rounding spoilt the mixture, the states themselves are safe.
+    exact = (jnp.abs(weights @ beliefs[corners] - belief) <= 1e-6 * belief).all()
+    return jnp.where(exact, corners, start[0]), jnp.where(exact, weights, belief)
 
 
 def add_beliefs(

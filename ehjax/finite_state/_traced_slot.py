@@ -1,22 +1,18 @@
-"""Finite-memory controllers that see past outputs, and a proved floor under their rate, in nats.
+"""One slot of a controller in dense arrays, for the search on a traced channel.
 
-A controller has a private memory m and follows an output graph. At node n it draws the input from
-π(u | n, m), and after output y its next memory from a law given (u, m, y). For any backward model
-of (m, u) given the next memory, y and n, the directed information is at least the long-run mean of
-log(backward model / the controller's own choices). docs/larger-batteries.md has the argument.
+`_controller_judge` defines the reward. Here the values leave out its term log p(m | n).
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, Float
 
-from ehjax.finite_state import _output_graph as graph
-from ehjax.finite_state._output_graph import Successors
+from ehjax.finite_state import _traced_graph as graph
+from ehjax.finite_state._traced_graph import Successors
 
 # Only ever added to something that the backward model divides by, or that has weight 0.
 _TINY = 1e-30
-_SETTLED = 1e-7
 
 Kernel = Float[Array, "s u y s"]
 
@@ -71,35 +67,11 @@ def surplus(controller: Controller, slot: Step, values: Float[Array, "n s m"]) -
     return (controller.policy[:, None] * slot.gains).sum(2) - values
 
 
-def rate_floor(
-    kernel: Kernel,
-    controller: Controller,
-    mass: Float[Array, "n s m"],
-    values: Float[Array, "n s m"],
-    sweeps: Int[ArrayLike, ""],
-) -> tuple[Float[Array, ""], Kernel]:
-    """min(Tv − v), which the rate is above from every starting state, and its slope in `kernel`."""
-    floor, _, values = graph.gain_range(
-        lambda values: surplus(controller, step(kernel, controller, mass, values), values),
-        values,
-        graph.in_use(controller.successors, mass),
-        sweeps,
-        _SETTLED,
-    )
-    return floor, _kernel_slope(controller, step(kernel, controller, mass, values))
-
-
 def pair_worth(slot: Step) -> Float[Array, "s u m y s m"]:
     """For each way that a slot can begin and end, its mass times the worth of that end."""
     nodes = len(slot.flow)
     pairs = slot.flow.reshape(nodes, -1).T @ slot.ahead.reshape(nodes, -1)
     return pairs.reshape(slot.flow.shape[1:] + slot.ahead.shape[1:])
-
-
-def _kernel_slope(controller: Controller, slot: Step) -> Kernel:
-    """The backward model is the best one, so it may be held fixed like the controller."""
-    clarity = jnp.einsum("nsum,nyum->suy", slot.flow, slot.log_predicted)
-    return clarity[..., None] + jnp.einsum("sumytk,umyk->suyt", pair_worth(slot), controller.update)
 
 
 def _expected(

@@ -1,8 +1,7 @@
-"""The dual upper bound on the feedback capacity of any finite-state channel, in nats.
+"""`_dual_search` in arrays of fixed size, for a traced channel. It need not be right.
 
-A test law predicts each output from the node of an output graph. The most that any transmitter can
-make the outputs diverge from it bounds the capacity. The search for a good test law runs in
-float32 and need not be right: `_divergence_ceiling` alone makes the claim.
+The game, its symbols and its sweeps are the same. The graph has no layers, the moves between
+beliefs are dense, and the step is short enough for most channels.
 """
 
 from typing import NamedTuple
@@ -12,13 +11,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ehjax.core._entropy import xlogx
-from ehjax.finite_state import _output_graph as graph
-from ehjax.finite_state._beliefs import BeliefChannel, add_beliefs, belief_channel, states_only
-from ehjax.finite_state._output_graph import LEAST_MASS, MOVE, Successors
+from ehjax.finite_state import _traced_graph as graph
+from ehjax.finite_state._dual_judge import DualProof
+from ehjax.finite_state._traced_beliefs import (
+    BeliefChannel,
+    add_beliefs,
+    belief_channel,
+    states_only,
+)
+from ehjax.finite_state._traced_graph import LEAST_MASS, MOVE, Successors
 
 _GROWING_ROUNDS, _SETTLING_ROUNDS = 60, 15
 _ROUNDS_PER_REFINEMENT = 3
-_ROUNDS_PER_CHECK = 5
+_FULL_STEP_ROUNDS = 9  # of settling
 # Of a Blahut–Arimoto step. The values and the mass lag behind, and longer ones oscillate.
 _STEP = 0.3
 _LEAST_LOG_POLICY = -14.0
@@ -37,13 +42,14 @@ class _Search(NamedTuple):
     arrivals: Float[Array, "n y b"]
 
 
-def dual_bound(
+@jax.default_matmul_precision("highest")
+def search_dual(
     kernel: Float[Array, "s u y s"], beliefs: int, nodes: int, sweeps: Int[ArrayLike, ""]
-) -> Float[Array, ""]:
+) -> DualProof:
     """Grow the beliefs and the graph, then let the test law settle; `sweeps` is per round."""
 
     def one_round(turn: Array, carry: tuple[BeliefChannel, _Search, Array]) -> tuple:
-        channel, search, best = carry
+        channel, search, mean_law = carry
         growing = turn < _GROWING_ROUNDS
         channel, search = jax.lax.cond(
             growing & (turn % _ROUNDS_PER_REFINEMENT == 0),
@@ -54,25 +60,29 @@ def dual_bound(
         # Coarse early rounds need few sweeps, but cost as much for each.
         count = jnp.ceil(sweeps * (0.25 + 0.75 * _progress(turn) ** 2)).astype(int)
         search, test_law = _play(channel.moves, search, count, turn)
-        checked = ~growing & ((turn + 1) % _ROUNDS_PER_CHECK == 0)
-        patience = jnp.where(turn + 1 == _GROWING_ROUNDS + _SETTLING_ROUNDS, 10 * sweeps, count)
-        nats = _divergence_ceiling(channel.moves, search, test_law, checked * patience)
-        return channel, search, jnp.fmin(best, nats)
+        return channel, search, mean_law + (test_law - mean_law) / 2
 
-    start = (states_only(kernel, beliefs), _start(kernel, beliefs, nodes), jnp.asarray(jnp.inf))
-    return jax.lax.fori_loop(0, _GROWING_ROUNDS + _SETTLING_ROUNDS, one_round, start)[2]
-
-
-def _divergence_ceiling(
-    moves: Moves, search: _Search, test_law: Float[Array, "n y"], sweeps: Int[ArrayLike, ""]
-) -> Float[Array, ""]:
-    """max(Tv − v) in float64; infinite after no sweeps."""
+    first = _start(kernel, beliefs, nodes)
+    start = (states_only(kernel, beliefs), first, first.test_law.astype(float))
+    channel, search, law = jax.lax.fori_loop(
+        0, _GROWING_ROUNDS + _SETTLING_ROUNDS, one_round, start
+    )
 
     def surplus(values: Array) -> Array:
-        return _action_values(moves, search.successors, test_law, values).max(1) - values
+        return _action_values(channel.moves, search.successors, law, values).max(1) - values
 
     used = graph.in_use(search.successors, search.mass)
-    return graph.gain_range(surplus, search.values.astype(float), used, sweeps, _SETTLED)[1]
+    return DualProof(
+        successors=search.successors,
+        live=jnp.broadcast_to(used[:, None], (nodes, len(kernel))),
+        test_law=law,
+        beliefs=channel.beliefs,
+        corners=channel.corners.swapaxes(0, 1),
+        weights=channel.weights.swapaxes(0, 1),
+        values=graph.settled_values(
+            surplus, search.values.astype(float), used, 10 * sweeps, _SETTLED
+        ),
+    )
 
 
 def _action_values(
@@ -156,7 +166,7 @@ def _progress(turn: Array) -> Float[Array, "..."]:
 def _schedule(turn: Array) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """The step, and the weight of the policy's entropy, which damps the game but biases it."""
     settling = jnp.maximum(turn - _GROWING_ROUNDS, 0)
-    step = _STEP * 0.75 ** jnp.maximum(settling - 2 * _ROUNDS_PER_CHECK + 1, 0)
+    step = _STEP * 0.75 ** jnp.maximum(settling - _FULL_STEP_ROUNDS, 0)
     return step, jnp.maximum(0.05 * 0.92**turn, 0.01) * 0.8**settling
 
 

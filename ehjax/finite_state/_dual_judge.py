@@ -1,0 +1,69 @@
+"""The dual upper bound on the feedback capacity of any finite-state channel, in nats.
+
+Let a test law r(y | n) predict each output from the node n of an output graph. The information is
+at most the largest mean divergence of the outputs from r that a message can cause (Thangaraj, 2017,
+IEEE Transactions on Information Theory 63(11); Sabag, Permuter and Pfister, 2017, 63(3)). With β
+the law of the state given the message and the past outputs, that is the gain of
+
+    (Tv)(n, β) = max over u of  D(p(· | β, u) ‖ r(· | n)) + E v(n′, β′).
+
+Its value is convex in β, so splitting each β′ over a finite set of beliefs can only raise it. Then,
+for any v, the largest entry of Tv − v bounds the gain from every starting state.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from ehjax.core._entropy import entropy_nats
+from ehjax.core._reductions import strict_max
+from ehjax.finite_state._graph_judge import (
+    NODES_AT_ONCE,
+    Kernel,
+    Live,
+    Successors,
+    covers_every_path,
+)
+
+
+class DualProof(NamedTuple):
+    """Any tables of these shapes give a true bound, if the laws and weights are not negative."""
+
+    successors: Successors
+    live: Live
+    test_law: Float[Array, "n y"]
+    beliefs: Float[Array, "b s"]  # the first are the states
+    corners: Int[Array, "b u y k"]  # the next belief is about this mixture of beliefs
+    weights: Float[Array, "b u y k"]
+    values: Float[Array, "n b"]
+
+
+@jax.jit
+def dual_bound(kernel: Kernel, proof: DualProof) -> Float[Array, ""]:
+    """max(Tv − v)."""
+    states, _, outputs, _ = kernel.shape
+    beliefs = proof.beliefs.at[:states].set(jnp.eye(states))
+    beliefs /= beliefs.sum(1, keepdims=True)
+    joint = jnp.einsum("bs,suyt->buyt", beliefs, kernel)
+    chances = joint.sum(-1)
+
+    # A mixture is shrunk until it fits under the next belief, and the rest goes to the states.
+    mixture = (proof.weights[..., None] * beliefs[proof.corners]).sum(-2)
+    fits = jnp.where(mixture > 0, joint / mixture, jnp.inf).min(-1, keepdims=True)
+    scale = jnp.minimum(fits, chances[..., None])
+    weights, rest = scale * proof.weights, jnp.maximum(joint - scale * mixture, 0)
+    values, noise = proof.values.astype(float), entropy_nats(chances)
+
+    def largest_surplus(node: Int[Array, ""]) -> Float[Array, ""]:
+        test_law = proof.test_law[node] / proof.test_law[node].sum()
+        ahead = values[proof.successors[node]] - jnp.log(test_law)[:, None]
+        gains = (weights * ahead[jnp.arange(outputs)[:, None], proof.corners]).sum((2, 3))
+        gains += jnp.einsum("buys,ys->bu", rest, ahead[:, :states]) - noise
+        live = ((beliefs > 0) <= proof.live[node]).all(1)
+        return strict_max(gains - values[node][:, None], where=live[:, None])
+
+    surplus = jax.lax.map(largest_surplus, jnp.arange(len(values)), batch_size=NODES_AT_ONCE)
+    covered = covers_every_path(kernel, proof.successors, proof.live)
+    return jnp.where(covered, strict_max(surplus), jnp.inf)

@@ -1,0 +1,182 @@
+"""The routes to each end of the general bracket, and the channels to which each applies.
+
+A route searches on the host for about the seconds that it is given. It returns None if the channel
+is too large for that time.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from ehjax.channels._batching import Channel
+from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
+from ehjax.channels._unit_battery import is_noiseless
+from ehjax.channels._views import (
+    View,
+    every_action,
+    every_action_shape,
+    searched_actions,
+    viewed_kernel,
+)
+from ehjax.finite_state import _effort
+from ehjax.finite_state._controller_search import search_controller
+from ehjax.finite_state._dual_search import search_dual
+from ehjax.finite_state._layered_graph import outline
+from ehjax.finite_state._source_search import climb_source, floor_and_proof
+from ehjax.finite_state._window_search import search_window
+from ehjax.methods._candidate import Candidate, equivocation
+from ehjax.methods._sources import first_logits, highest_order
+
+# How many mean silences the layers of a graph cover.
+_DUAL_SILENCES, _CONTROLLER_SILENCES = 4, 3
+_FEW_STATES, _FEW_OUTPUTS = 8, 4
+_SLIGHT_NOISE = 0.04  # nats of equivocation
+
+
+@dataclass
+class Problem:
+    """A single concrete channel, and what one stage of a search hands to the next."""
+
+    channel: Channel
+    feedback: bool
+    report: Callable[[float], None]  # takes the share of the present search that is done
+    latest: dict[str, Candidate] = field(default_factory=dict)
+    dual_steps: dict[View, float] = field(default_factory=dict)
+
+    @property
+    def harvesting(self) -> bool:
+        return isinstance(self.channel, EnergyHarvestingChannel)
+
+    @property
+    def knows_outputs(self) -> bool:
+        return self.feedback or is_noiseless(self.channel)
+
+    @property
+    def states(self) -> int:
+        return every_action_shape(self.channel)[0]
+
+    @property
+    def outputs(self) -> int:
+        return every_action_shape(self.channel)[2]
+
+    def kernel(self, view: View) -> Float[np.ndarray, "s u y s"]:
+        return np.asarray(viewed_kernel(self.channel, view))
+
+
+Route = Callable[[Problem, float], Candidate | None]
+
+
+def rate_routes(problem: Problem) -> dict[str, Route]:
+    blind = not problem.knows_outputs
+    noisy_battery = blind and problem.harvesting
+    applies = {
+        "controller": (_controller, not blind),
+        "source": (_source, blind or problem.states > _FEW_STATES),
+        "blind_controller": (
+            _blind_controller,
+            noisy_battery or (blind and problem.outputs > _FEW_OUTPUTS),
+        ),
+        "noiseless_controller": (
+            _noiseless_controller,
+            noisy_battery and equivocation(problem.channel) < _SLIGHT_NOISE,
+        ),
+    }
+    return {name: route for name, (route, valid) in applies.items() if valid}
+
+
+def bound_routes(problem: Problem) -> dict[str, Route]:
+    if problem.knows_outputs:
+        return {"dual": _dual}
+    # The window bound is false for a transmitter that remembers its battery.
+    return {"dual": _dual} | (
+        {"delayed_dual": _delayed_dual} if problem.harvesting else {"window": _window}
+    )
+
+
+def _any_dual(name: str, delay: int, problem: Problem, seconds: float) -> Candidate | None:
+    if _effort.dual_sizes(every_action_shape(problem.channel, delay), 1, seconds) is None:
+        return None
+    view = every_action(problem.channel, delay)
+    kernel = problem.kernel(view)
+    typical = problem.kernel(searched_actions(problem.channel)) if not delay else kernel
+    shape = outline(typical, _DUAL_SILENCES, _effort.most_layers(seconds))
+    shape = shape._replace(state_phase=outline(kernel, 1, 1).state_phase)
+    sizes = _effort.dual_sizes(kernel.shape, shape.deepest + 1, seconds)
+    if sizes is None:
+        return None
+    step = problem.dual_steps.get(view, 1.0)
+    nats, proof, problem.dual_steps[view] = search_dual(kernel, shape, sizes, step, problem.report)
+    return Candidate(name, nats, view, proof)
+
+
+_dual = functools.partial(_any_dual, "dual", 0)
+
+
+def _delayed_dual(problem: Problem, seconds: float) -> Candidate | None:
+    delay = 0
+    while _effort.affords_delay(every_action_shape(problem.channel, delay + 1), seconds):
+        delay += 1
+    return _any_dual("delayed_dual", delay, problem, seconds) if delay else None
+
+
+def _window(problem: Problem, seconds: float) -> Candidate | None:
+    kernel = problem.kernel(View())
+    if (sizes := _effort.window_sizes(kernel.shape, is_unifilar(kernel), seconds)) is None:
+        return None
+    last = problem.latest.get("window")
+    nats, proof = search_window(kernel, *sizes, last and (last.tables, last.sizes), problem.report)
+    return Candidate("window", nats, View(), proof, sizes[0])
+
+
+def _any_controller(name: str, problem: Problem, seconds: float) -> Candidate | None:
+    view = searched_actions(problem.channel)._replace(noiseless=name == "noiseless_controller")
+    kernel = problem.kernel(view)
+    shape = outline(kernel, _CONTROLLER_SILENCES, _effort.most_layers(seconds))
+    # Counting silent slots is of use where they show the transmitter nothing.
+    counts = np.ptp(kernel[:, 0].sum(2), axis=0).max() < 1e-12
+    silence = shape.deepest / _CONTROLLER_SILENCES
+    if isinstance(problem.channel, EnergyHarvestingChannel):
+        silence = 1 / np.clip(float(problem.channel.mean_harvest), 0.01, 0.5)
+    blocks = max(round(silence * (2 if len(kernel) <= 3 else 1)) + 1, 3) if counts else 1
+    if (
+        sizes := _effort.controller_sizes(kernel.shape, shape.deepest + 1, blocks, seconds)
+    ) is None:
+        return None
+    nats, proof = search_controller(
+        kernel, shape, sizes, name == "blind_controller", problem.report
+    )
+    lost = float(equivocation(problem.channel)) if view.noiseless else 0
+    return Candidate(name, nats - lost, view, proof)
+
+
+_controller = functools.partial(_any_controller, "controller")
+_blind_controller = functools.partial(_any_controller, "blind_controller")
+_noiseless_controller = functools.partial(_any_controller, "noiseless_controller")
+
+
+def _source(problem: Problem, seconds: float) -> Candidate:
+    view = searched_actions(problem.channel)
+    kernel = problem.kernel(view)
+    most = highest_order(problem.channel)
+    order, climbing, judging, steps = _effort.source_sizes(
+        kernel.shape, is_unifilar(kernel), seconds, most=most
+    )
+    last: Any = problem.latest.get("source")
+    if last is not None and len(last.tables.probs) <= kernel.shape[1] ** order:
+        # Lifting the rarest inputs lets them come back.
+        logits = np.log(last.tables.probs + 1e-3)
+    else:
+        logits = np.asarray(first_logits(problem.channel, view.strategies))
+    logits = np.tile(logits, (kernel.shape[1] ** order // len(logits), 1))
+    nats, proof = floor_and_proof(kernel, climb_source(kernel, logits, climbing, steps)[0], judging)
+    return Candidate("source", float(nats), view, jax.tree.map(np.asarray, proof), judging)
+
+
+def is_unifilar(kernel: Float[np.ndarray, "s u y s"]) -> bool:
+    """Whether the state, the input and the output fix the next state."""
+    return bool(((kernel > 0).sum(3) <= 1).all())
