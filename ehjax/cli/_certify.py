@@ -4,14 +4,19 @@ import argparse
 import json
 import logging
 import sys
+import warnings
 from decimal import Decimal
+from typing import Any
 
+from ehjax.cli._channel import channel_from_options
 from ehjax.cli._runtime import configure
-from ehjax.proofs._certificate import certify
+from ehjax.proofs._certificate import certify, certify_channel
 from ehjax.sweeps._atomic import check_writable, replacing
 from ehjax.sweeps._grid import parse_number
 
 _log = logging.getLogger("ehjax")
+
+_CLOSING = ("unit_battery", "memoryless")
 
 
 def run(options: argparse.Namespace) -> int:
@@ -20,8 +25,10 @@ def run(options: argparse.Namespace) -> int:
     if options.out:
         check_writable(options.out)
     configure()
-    options.tol = 1e-9 if options.tol is None else options.tol
-    proof = certify(q, alphabet=options.alphabet, tol=options.tol)
+    with warnings.catch_warnings(record=True) as shortfalls:
+        proof = _proof(q, options)
+    for shortfall in shortfalls:
+        _log.warning("%s", shortfall.message)
     text = json.dumps(proof, allow_nan=False) + "\n"
     if options.out:
         with replacing(options.out) as file:
@@ -29,8 +36,24 @@ def run(options: argparse.Namespace) -> int:
         print(f"{proof['lower']} <= capacity <= {proof['upper']} bits per channel use")
     else:
         sys.stdout.write(text)
+    if options.snr_db is not None:
+        kind, end = ("better", "upper") if options.better else ("quantised", "lower")
+        _log.warning(
+            f"the proof is about the {kind} channel of {options.bins} outputs; only its {end} end "
+            "carries over to continuous outputs"
+        )
+    closes = "rho" in proof or proof["upper_evidence"]["method"] in _CLOSING
+    tol = 1e-9 if options.tol is None and closes else options.tol
     width = Decimal(proof["upper"]) - Decimal(proof["lower"])
-    if width > Decimal(repr(options.tol)):
-        _log.warning("the proof holds, but its bracket is %.2g wide, not %g", width, options.tol)
+    if tol is not None and width > Decimal(repr(tol)):
+        _log.warning("the proof holds, but its bracket is %.2g wide, not %g", width, tol)
         return 1
     return 0
+
+
+def _proof(q: str, options: argparse.Namespace) -> dict[str, Any]:
+    effort = 1 if options.effort is None else options.effort
+    asked = {"feedback": options.feedback, "effort": effort, "tol": options.tol}
+    if (channel := channel_from_options(options)) is None:
+        return certify(q, alphabet=options.alphabet, **asked)
+    return certify_channel(channel, str(Decimal(q)), **asked)

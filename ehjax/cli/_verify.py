@@ -3,7 +3,8 @@
 import argparse
 import logging
 
-from ehjax.proofs._checker import MAX_BYTES, verify
+from ehjax.proofs._check_reading import MAX_BYTES
+from ehjax.proofs._checker import Verdict, verify
 
 
 def run(options: argparse.Namespace) -> int:
@@ -16,7 +17,13 @@ def run(options: argparse.Namespace) -> int:
     if not verdict.holds:
         logging.getLogger("ehjax").error("%s is false: %s", options.file, verdict.reason)
         return 1
-    print(f"The proof holds for the unit battery, q = {verdict.q}, alphabet {verdict.alphabet}:")
-    print(f"{verdict.lower} <= capacity <= {verdict.upper} bits per channel use")
+    print(f"The proof holds for {verdict.channel}{_feedback(verdict)}:")
+    print(f"{verdict.lower:f} <= capacity <= {verdict.upper:f} bits per channel use")
     print(f"Proved digits: {verdict.digits or 'none'}")
     return 0
+
+
+def _feedback(verdict: Verdict) -> str:
+    if verdict.channel.startswith("the unit battery"):  # where it makes no difference
+        return ""
+    return ", with feedback" if verdict.feedback else ", without feedback"

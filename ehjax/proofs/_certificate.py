@@ -1,66 +1,145 @@
-"""Writes a proof of the unit-battery capacity, for `_checker` to check."""
+"""Writes a proof of a bracket on the capacity, for `_checker` to check.
 
+Both ends come from the checker's own evaluation, so a solver's rounding plays no part in them.
+"""
+
+import math
+import warnings
 from decimal import Decimal, InvalidOperation
 from typing import Any
 
+import jax
 import numpy as np
 from flint import fmpq
 
+from ehjax.channels._batching import Channel, check_channel, grid_shape, require_channel
+from ehjax.channels._description import describe
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
-from ehjax.exact._capacity import unit_battery_capacity
-from ehjax.proofs._checker import FORMAT, VERSION, proved_ends
+from ehjax.core._checks import flag, tolerance, whole_number
+from ehjax.finite_state._effort import EFFORTS
+from ehjax.proofs import _check_channel
+from ehjax.proofs._check_methods import proved_bits, read_evidence
+from ehjax.proofs._check_reading import Unproved
+from ehjax.proofs._checker import (
+    CHANNEL_VERSION,
+    FORMAT,
+    UNIT_BATTERY_VERSION,
+    ends_of,
+    proved_ends,
+)
+from ehjax.proofs._offers import Offer, offers
+from ehjax.proofs._packing import rounded_outwards
+from ehjax.proofs._unit_evidence import unit_battery_tables
 
-_DECIMALS = 15
-# The rate is stationary at the best policy, so short weights cost nothing and halve the file.
-_WEIGHT_DIGITS = 8
-_NEGLIGIBLE = 1e-4  # as a share of the tolerance, for the chance that a wait is ever used
+_TRIVIAL = {"lower": {"method": "zero"}, "upper": {"method": "alphabet"}}
+_NOTICEABLE = 1e-5  # bits by which a proof may fall short of a search without a warning
 
 
-def certify(q: str | float, *, alphabet: int = 2, tol: float = 1e-9) -> dict[str, Any]:
-    """A proof of the capacity of the noiseless unit-battery channel, which `verify` checks.
+def certify(
+    q: Channel | str | float,
+    *,
+    alphabet: int = 2,
+    tol: float | None = 1e-9,
+    feedback: bool = False,
+    effort: int = 1,
+) -> dict[str, Any]:
+    """A proof of the bracket that `capacity` gives, which `verify` checks without the solvers.
 
     Args:
-        q: One harvest probability, read as an exact decimal: `"0.1"` and `0.1` are one tenth.
-        alphabet: The number of input symbols.
+        q: Any single channel. Or, for the noiseless unit battery, one harvest probability. Numbers
+            are read as exact decimals: `"0.1"` and `0.1` are one tenth.
+        alphabet: With a harvest probability, the number of input symbols.
         tol: The bracket width wanted, in bits. A proof that falls short of it still holds.
+        feedback: Whether the transmitter sees the outputs.
+        effort: The most to spend on a bracket that does not close, from 0 to 3, as for `capacity`.
 
     Returns:
         A dictionary for `json.dump`. `"lower"` and `"upper"` are decimal strings that enclose the
-        capacity in bits per channel use, and `"policy"` and `"rho"` prove them.
+        capacity in bits per channel use. The rest names the channel and holds the evidence.
     """
+    if isinstance(q, Channel) or np.ndim(np.array(q, object)) > 1:
+        if alphabet != 2:
+            raise ValueError("a channel has its own alphabet, so leave that argument out")
+        return certify_channel(require_channel(q), None, feedback, effort, tol)  # type: ignore
     try:
         exact_q = Decimal(str(q))
     except InvalidOperation:
-        raise ValueError(f"q must be one decimal number such as '0.5', got {q!r:.60}") from None
+        raise ValueError(
+            f"q must be a channel, or one decimal number such as '0.5', got {q!r:.60}"
+        ) from None
     channel = EnergyHarvestingChannel(float(exact_q), alphabet=alphabet)
-    params = unit_battery_capacity(channel, tol=tol).params
-    claim = {"q": str(exact_q), "alphabet": channel.alphabet}
-    evidence = {
-        "policy": _sparse_rows(np.asarray(params["policy"]), float(exact_q), _NEGLIGIBLE * tol),
-        "rho": _without_repeated_tail(np.asarray(params["rho"]).tolist()),
+    return certify_channel(channel, str(exact_q), feedback, effort, tol)
+
+
+def certify_channel(
+    channel: Channel, exact_q: str | None, feedback: bool, effort: int, tol: float | None
+) -> dict[str, Any]:
+    """`exact_q` may give the channel's q to more digits than a float holds."""
+    effort = whole_number(effort, "effort", 0, len(EFFORTS) - 1)
+    feedback = flag(feedback, "feedback")
+    with jax.enable_x64(True):
+        tol = 1e-9 if tol is None else float(tolerance(tol))
+        if shape := grid_shape(channel):
+            raise ValueError(f"a proof is about one channel, but this is a batch of shape {shape}")
+        description = describe(channel) | ({} if exact_q is None else {"q": exact_q})
+        description.pop("strategies", None)  # they narrow the search, and change no capacity
+        if not feedback and _is_the_papers(description):
+            return _unit_battery_proof(str(description["q"]), description["alphabet"], tol)
+        read = _check_channel.read_channel(description)
+        found = offers(check_channel(channel), read, feedback, effort, tol)
+        lower, lower_evidence = _best("lower", found["lower"], read, feedback)
+        upper, upper_evidence = _best("upper", found["upper"], read, feedback)
+    return {
+        "format": FORMAT,
+        "version": CHANNEL_VERSION,
+        "channel": description,
+        "feedback": feedback,
+        **rounded_outwards(lower, upper),
+        "lower_evidence": lower_evidence,
+        "upper_evidence": upper_evidence,
     }
-    # The ends come from ball arithmetic at the exact q, so the solver's rounding plays no part.
-    lower, upper = (end * 10**_DECIMALS for end in proved_ends(claim | evidence))
-    ends = {"lower": _decimal(max(lower, fmpq(0)).floor()), "upper": _decimal(upper.ceil())}
-    return {"format": FORMAT, "version": VERSION, **claim, **ends, **evidence}
 
 
-def _sparse_rows(policy: np.ndarray, q: float, negligible: float) -> list[list[list[float]]]:
-    rows = []
-    for k, row in enumerate(policy):
-        kept = np.flatnonzero((row * (1 - q) ** k > negligible) | (row == row.max()))
-        rows.append([[int(j) + 1, float(f"{row[j]:.{_WEIGHT_DIGITS}g}")] for j in kept])
-    while len(rows) > 1 and rows[-1] == [[1, 1.0]]:  # which is what a missing row means
-        rows.pop()
-    return rows
+def _is_the_papers(description: dict[str, Any]) -> bool:
+    paper = describe(EnergyHarvestingChannel(0.5))
+    return all(description.get(key) == paper[key] for key in paper.keys() - {"q", "alphabet"})
 
 
-def _without_repeated_tail(rho: list[float]) -> list[float]:
-    while len(rho) > 1 and rho[-1] == rho[-2]:
-        rho.pop()
-    return rho
+def _unit_battery_proof(q: str, alphabet: int, tol: float) -> dict[str, Any]:
+    claim, tables = {"q": q, "alphabet": alphabet}, unit_battery_tables(float(q), alphabet, tol)
+    ends = rounded_outwards(*proved_ends(claim | tables))
+    return {"format": FORMAT, "version": UNIT_BATTERY_VERSION, **claim, **ends, **tables}
 
 
-def _decimal(units: Any) -> str:
-    whole, fraction = divmod(int(units), 10**_DECIMALS)
-    return f"{whole}.{fraction:0{_DECIMALS}d}"
+def _best(
+    end: str, found: list[Offer], channel: _check_channel.Channel, feedback: bool
+) -> tuple[fmpq, dict[str, Any]]:
+    """The best end that any offer proves, and its evidence. One that cannot win is not checked."""
+    sign = 1 if end == "lower" else -1
+
+    def claim(evidence: dict[str, Any]) -> fmpq:
+        least, most = ends_of(proved_bits(end, channel, feedback, read_evidence(end, evidence)))
+        # Another machine may add in another order, which moves a ball by less than its radius.
+        return (least if end == "lower" else most) - sign * (most - least) / 2
+
+    best, kept, cause = claim(_TRIVIAL[end]), _TRIVIAL[end], "its tables prove no more"
+    for offer in sorted(found, key=lambda offer: -sign * offer.bits):
+        if sign * offer.bits <= sign * float(best):
+            continue
+        try:
+            evidence = offer.write()
+            proved = claim(evidence)
+        except (Unproved, ValueError) as error:
+            if math.isnan(offer.bits):
+                raise ValueError(f"this channel's {end} end cannot be proved: {error}") from None
+            cause = str(error)
+            continue
+        if sign * proved > sign * best:
+            best, kept = proved, evidence
+    missed = max((sign * (offer.bits - float(best)) for offer in found), default=0)
+    if missed > _NOTICEABLE:
+        message = (
+            f"the proof's {end} end is {missed:.2g} bits looser than that of capacity: {cause}"
+        )
+        warnings.warn(message, stacklevel=4)
+    return best, kept

@@ -1,46 +1,68 @@
-"""Checks a proof of the unit-battery capacity in ball arithmetic, with no solver and no JAX.
+"""Checks a proof in ball arithmetic, with no solver and no JAX.
 
-This file is all that a reader has to trust. docs/capacity.md derives the two formulas.
+The files `_check*.py` are all that a reader has to trust. docs/proofs.md is the guide to them.
 """
 
 import json
-from decimal import Decimal, InvalidOperation
-from functools import reduce
+from decimal import Decimal
 from itertools import takewhile
 from typing import Any, NamedTuple
 
-from flint import arb, arb_poly, ctx, fmpq
+from flint import arb, ctx, fmpq
 
-FORMAT, VERSION = "ehjax-certificate", 1
-MAX_BYTES = 2**26
-MAX_TIME = 20_000  # of an attempt or an entry of ρ; the work grows as its square
+from ehjax.proofs._check_channel import in_words, read_channel
+from ehjax.proofs._check_methods import proved_bits, read_evidence
+from ehjax.proofs._check_reading import (
+    Unproved,
+    decimal,
+    flag,
+    parse,
+    probability,
+    rational,
+    whole,
+    with_keys,
+)
+from ehjax.proofs._check_unit_battery import policy_bits, read_policy, read_rho, rho_bits
+
+FORMAT = "ehjax-certificate"
+UNIT_BATTERY_VERSION, CHANNEL_VERSION = 1, 2
 MAX_ALPHABET = 2**20
-_MAX_DIGITS = 400  # of a number, and the size of its exponent
-_BISECTIONS = 64
-
-Policy = list[list[tuple[int, fmpq]]]
+_KEYS = "format version channel feedback lower upper lower_evidence upper_evidence"
 
 
-class Verdict(NamedTuple):
-    """What `verify` found.
-
-    Attributes:
-        holds: Whether lower ≤ capacity ≤ upper follows from the proof.
-        reason: Why it does not; empty if it does.
-        q: The harvest probability, an exact decimal.
-        alphabet: The number of input symbols.
-        lower: The claimed lower end, in bits per channel use.
-        upper: The claimed upper end.
-        digits: The leading digits of the capacity that are proved; empty if there are none.
-    """
-
+class _Findings(NamedTuple):
     holds: bool
     reason: str
-    q: Decimal
+    q: Decimal | None
     alphabet: int
     lower: Decimal
     upper: Decimal
     digits: str
+
+
+class Verdict(_Findings):
+    """What `verify` found. It is true if the proof holds, and unpacks to its first seven fields.
+
+    Attributes:
+        holds: Whether lower ≤ capacity ≤ upper follows from the proof.
+        reason: Why it does not; empty if it does.
+        q: The harvest probability, an exact decimal; None if the channel has none.
+        alphabet: The number of input symbols.
+        lower: The claimed lower end, in bits per channel use.
+        upper: The claimed upper end.
+        digits: The leading digits of the capacity that are proved; empty if there are none.
+        channel: The channel, in words.
+        feedback: Whether the claim is about the capacity with feedback.
+    """
+
+    channel: str = ""
+    feedback: bool = False
+
+    def __bool__(self) -> bool:
+        return self.holds
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()[:-1]}, channel={self.channel!r}, feedback={self.feedback})"
 
 
 def verify(proof: str | bytes | dict[str, Any]) -> Verdict:
@@ -49,150 +71,84 @@ def verify(proof: str | bytes | dict[str, Any]) -> Verdict:
     Args:
         proof: The JSON text of a proof, or the dictionary that `certify` returns.
 
+    Returns:
+        A verdict that is true if the proof holds. Its `channel`, `feedback`, `lower` and `upper`
+        say what was claimed, and its `reason` why a false proof fails.
+
     Raises:
         ValueError: If the proof is malformed or too large. A false one is a `Verdict`.
     """
-    fields = _parse(json.dumps(proof) if isinstance(proof, dict) else proof)
-    lower, upper = _decimal(fields["lower"], "lower"), _decimal(fields["upper"], "upper")
-    rate, bound = proved_ends(fields)
-    faults = []
-    if not _exact(lower) <= rate:
-        faults.append(f"the policy achieves {float(rate):.15g}, not the lower end {lower}")
-    if not _exact(upper) >= bound:
-        faults.append(f"rho gives the bound {float(bound):.15g}, not the upper end {upper}")
-    pairs = zip(f"{lower:f}", f"{upper:f}", strict=False)
-    shared = "".join(digit for digit, _ in takewhile(lambda pair: pair[0] == pair[1], pairs))
-    digits = shared.rstrip(".") if not faults and ("." in shared or lower == upper) else ""
-    q, alphabet = _decimal(fields["q"], "q"), int(_decimal(fields["alphabet"], "alphabet"))
-    return Verdict(not faults, "; ".join(faults), q, alphabet, lower, upper, digits)
+    fields = parse(json.dumps(proof, default=str) if isinstance(proof, dict) else proof)
+    if not isinstance(fields, dict) or fields.get("format") != FORMAT:
+        raise ValueError(f"this is not a proof: its format is not {FORMAT!r}")
+    if "version" not in fields:
+        raise ValueError("the proof has no 'version'")
+    version = decimal(fields["version"], "version")
+    if version not in (UNIT_BATTERY_VERSION, CHANNEL_VERSION):
+        raise ValueError(f"the proof has version {fields['version']!r:.30}; this reads 1 and 2")
+    return _unit_battery(fields) if version == UNIT_BATTERY_VERSION else _any_channel(fields)
 
 
 def proved_ends(fields: dict[str, Any]) -> tuple[fmpq, fmpq]:
-    """Rationals below and above the capacity in bits, from q, alphabet, policy and rho."""
-    q = _exact(_decimal(fields["q"], "q"))
-    if not 0 <= q <= 1:
-        raise ValueError(f"q must lie in [0, 1], got {fields['q']}")
-    m = _whole(fields["alphabet"], "alphabet", 2, MAX_ALPHABET) - 1
-    policy = [_row(row, k) for k, row in enumerate(_list(fields["policy"], "policy"))]
-    rho = [_exact(_decimal(entry, "each entry of rho")) for entry in _list(fields["rho"], "rho")]
-    # The extra bits pay for the cancellation in differences of powers of 1 − q.
-    with ctx.workprec(128 + q.denom().bit_length()):
-        if q in (0, 1):
-            rate = bound = q * arb(m + 1).log_base(2)
-        else:
-            rate, bound = _rate(q, m, policy) / arb(2).log(), _bound(q, m, rho) / arb(2).log()
-        return rate.lower().fmpq(), bound.upper().fmpq()
+    """Rationals below and above the unit battery's capacity, from q, alphabet, policy and rho."""
+    q = probability(fields["q"], "q")
+    alphabet = whole(fields["alphabet"], "alphabet", 2, MAX_ALPHABET)
+    policy, rho = read_policy(fields["policy"]), read_rho(fields["rho"])
+    return ends_of(policy_bits(q, alphabet, policy))[0], ends_of(rho_bits(q, alphabet, rho))[1]
 
 
-def _rate(q: fmpq, m: int, policy: Policy) -> arb:
-    """(I(U;T) + log m) / E[T] in nats. Past the policy's rows every slot is an attempt."""
-    end = max(k + wait for k, row in enumerate(policy) for wait, _ in row)
-    empty = [arb(1 - q) ** k for k in range(end + 1)]
-    attempts, output = [arb(1)] + [arb(0)] * end, {}
-    information, duration = arb(0), empty[end] / q
-    for k, row in enumerate(policy + [[(1, fmpq(1))]] * (end - len(policy))):
-        if attempts[k].is_zero():
-            continue
-        for wait, chance in row:
-            t, flow = k + wait, attempts[k] * chance
-            w = empty[k] - empty[t]
-            attempts[t] += flow
-            output[t] = output.get(t, 0) + flow * w
-            information += flow * w * w.log()
-            duration += flow * empty[k] * wait
-    information -= sum(p * p.log() for p in output.values())
-    return (information + arb(m).log()) / duration
+def ends_of(bits: arb) -> tuple[fmpq, fmpq]:
+    with ctx.workprec(256):
+        return bits.lower().fmpq(), bits.upper().fmpq()
 
 
-def _bound(q: fmpq, m: int, rho: list[fmpq]) -> arb:
-    """A λ in nats with m Σ exp(ρ_t + M − λt) ≤ 1, where M is the longest path."""
-    *head, tail = map(arb, rho)  # ρ_t is head[t − 1] up to the horizon, and `tail` after it
-    horizon, log_miss = len(head), arb(1 - q).log()
-    hits = [1 - arb(1 - q) ** wait for wait in range(1, horizon + 1)]
-    log_hits = [hit.log() for hit in hits]
-    longest: list[arb] = []  # from each of the times k + 1 … horizon
-    for k in range(horizon, -1, -1):
-        empty, log_empty = arb(1 - q) ** k, k * log_miss
-        paths = (
-            empty * hit * (log_empty + log_hit - rho_t) + onward
-            for hit, log_hit, rho_t, onward in zip(hits, log_hits, head[k:], longest, strict=False)
-        )
-        longest.insert(0, reduce(arb.max, paths, empty * (log_empty - tail)))
-    series = arb_poly([0] + [(rho_t + longest[0]).exp() for rho_t in head])
-
-    def is_bound(rate: arb) -> bool:
-        x = (-rate).exp()
-        return m * (series(x) + (tail + longest[0]).exp() * x ** (horizon + 1) / (1 - x)) <= 1
-
-    low, high = arb(0), arb(m + 1).log()  # no channel carries more than log(alphabet)
-    for _ in range(_BISECTIONS):
-        middle = ((low + high) / 2).mid()
-        low, high = (low, middle) if is_bound(middle) else (middle, high)
-    return high
-
-
-def _parse(text: str | bytes) -> dict[str, Any]:
-    if not isinstance(text, str | bytes):
-        raise ValueError(f"expected the JSON text of a proof, got {type(text).__name__}")
-    if len(text) > MAX_BYTES:
-        raise ValueError(f"the proof is larger than the limit of {MAX_BYTES:,} bytes")
-    try:
-        text = text.removeprefix("\ufeff") if isinstance(text, str) else text
-        fields = json.loads(text, parse_float=str, object_pairs_hook=_without_repeats)
-    except (ValueError, RecursionError) as error:
-        raise ValueError(f"the proof is not valid JSON: {error}") from None
-    if not isinstance(fields, dict) or fields.get("format") != FORMAT:
-        raise ValueError(f"this is not a proof: its format is not {FORMAT!r}")
-    for name in ("version", "q", "alphabet", "lower", "upper", "policy", "rho"):
+def _unit_battery(fields: dict[str, Any]) -> Verdict:
+    for name in ("q", "alphabet", "lower", "upper", "policy", "rho"):
         if name not in fields:
             raise ValueError(f"the proof has no {name!r}")
-    if _decimal(fields["version"], "version") != VERSION:
-        raise ValueError(f"the proof has version {fields['version']!r:.30}; this reads {VERSION}")
-    return fields
+    lower, upper = rational(fields["lower"], "lower"), rational(fields["upper"], "upper")
+    rate, bound = proved_ends(fields)
+    faults = []
+    if not lower <= rate:
+        faults.append(
+            f"the policy achieves {float(rate):.15g}, not the lower end {fields['lower']}"
+        )
+    if not upper >= bound:
+        faults.append(
+            f"rho gives the bound {float(bound):.15g}, not the upper end {fields['upper']}"
+        )
+    verdict = _verdict(fields, faults, fields["q"], int(decimal(fields["alphabet"], "alphabet")))
+    verdict.channel = f"the unit battery, q = {verdict.q}, alphabet {verdict.alphabet}"
+    return verdict
 
 
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    # A reader could take the first of two claims for the one that was checked.
-    if len(dict(pairs)) < len(pairs):
-        raise ValueError("a key stands twice")
-    return dict(pairs)
+def _any_channel(fields: dict[str, Any]) -> Verdict:
+    with_keys(fields, "the proof", _KEYS.split())
+    feedback = flag(fields["feedback"], "feedback")
+    claims = {end: rational(fields[end], end) for end in ("lower", "upper")}
+    evidence = {end: read_evidence(end, fields[f"{end}_evidence"]) for end in claims}
+    channel, faults = read_channel(fields["channel"]), []
+    for end, claim in claims.items():
+        subject = f"the {evidence[end].fields['method']!r} evidence"
+        try:
+            least, most = ends_of(proved_bits(end, channel, feedback, evidence[end]))
+        except Unproved as cause:
+            faults.append(f"{subject} proves no {end} end: {cause}")
+            continue
+        proved, follows = (least, claim <= least) if end == "lower" else (most, claim >= most)
+        if not follows:
+            faults.append(
+                f"{subject} gives {float(arb(proved)):.15g}, not the {end} end {fields[end]}"
+            )
+    verdict = _verdict(fields, faults, fields["channel"].get("q"), channel.inputs)
+    verdict.channel, verdict.feedback = in_words(fields["channel"]), feedback
+    return verdict
 
 
-def _row(row: Any, k: int) -> list[tuple[int, fmpq]]:
-    """The waits from time k and their probabilities, which sum to exactly 1."""
-    name = f"row {k} of the policy"
-    if not all(isinstance(pair, list) and len(pair) == 2 for pair in _list(row, name)):
-        raise ValueError(f"{name} must hold pairs [wait, weight]")
-    waits = [_whole(wait, f"a wait in {name}", 1, MAX_TIME - k) for wait, _ in row]
-    weights = [_exact(_decimal(weight, f"a weight in {name}")) for _, weight in row]
-    total = sum(weights)
-    if min(weights) < 0 or total == 0:
-        raise ValueError(f"the weights in {name} must not be negative, nor all 0")
-    return [(wait, weight / total) for wait, weight in zip(waits, weights, strict=True) if weight]
-
-
-def _list(value: Any, name: str) -> list[Any]:
-    if not (isinstance(value, list) and 1 <= len(value) <= MAX_TIME):
-        raise ValueError(f"{name} must be a list of 1 to the limit of {MAX_TIME:,} entries")
-    return value
-
-
-def _whole(value: Any, name: str, least: int, most: int) -> int:
-    number = _decimal(value, name)
-    if not (least <= number <= most and number == int(number)):
-        raise ValueError(f"{name} must be a whole number from {least} to {most}, got {number:.20}")
-    return int(number)
-
-
-def _decimal(value: Any, name: str) -> Decimal:
-    try:
-        number = Decimal(str(value))
-    except InvalidOperation:
-        number = Decimal("NaN")
-    if not number.is_finite() or max(len(str(value)), abs(number.adjusted())) > _MAX_DIGITS:
-        raise ValueError(f"{name} must be a finite decimal, not overlong; got {value!r:.40}")
-    return number
-
-
-def _exact(number: Decimal) -> fmpq:
-    return fmpq(*number.as_integer_ratio())
+def _verdict(fields: dict[str, Any], faults: list[str], q: Any, alphabet: int) -> Verdict:
+    lower, upper = decimal(fields["lower"], "lower"), decimal(fields["upper"], "upper")
+    pairs = zip(f"{lower:f}", f"{upper:f}", strict=False)
+    shared = "".join(digit for digit, _ in takewhile(lambda pair: pair[0] == pair[1], pairs))
+    digits = shared.rstrip(".") if not faults and ("." in shared or lower == upper) else ""
+    q = None if q is None else decimal(q, "q")
+    return Verdict(not faults, "; ".join(faults), q, alphabet, lower, upper, digits)

@@ -1,128 +1,173 @@
+"""Proofs written from the searches of `capacity`."""
+
 import json
 from decimal import Decimal
-from pathlib import Path
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import ehjax
-from ehjax.exact._path_judge import path_bound
-from ehjax.proofs._checker import MAX_BYTES, proved_ends
+from ehjax import EnergyHarvestingChannel, FiniteStateChannel, HarvestProcess, MemorylessChannel
+from ehjax.cli._main import main
+from ehjax.proofs import _certificate, _check_reading
+from tests.proofs.tampering import assert_every_part_counts, changed
+from tests.properties.generators import MATRIX_KINDS, generator, random_budget, random_matrix
 
-TEXT = (Path(__file__).parents[1] / "samples" / "proof.json").read_text()
-PROOF = json.loads(TEXT)
-
-
-def test_the_sample_holds():
-    verdict = ehjax.verify(TEXT)
-    assert (verdict.holds, verdict.reason) == (True, "")
-    assert (verdict.q, verdict.alphabet) == (Decimal("0.5"), 2)
-    assert verdict.digits == "0.611284904"
+NOISE = [[0.9, 0.1], [0.2, 0.8]]
+TRAPDOOR = (
+    np.einsum("sy,ut->suyt", *[np.eye(2)] * 2) + np.einsum("uy,st->suyt", *[np.eye(2)] * 2)
+) / 2
 
 
-@pytest.mark.parametrize(("q", "alphabet"), [("0.05", 2), (0.37, 5), ("0.999", 3)])
-def test_ball_arithmetic_confirms_both_ends_of_the_float_bracket(q, alphabet):
-    proof = ehjax.certify(q, alphabet=alphabet, tol=1e-10)
-    verdict = ehjax.verify(json.dumps(proof, allow_nan=False))
-    result = ehjax.capacity(ehjax.EnergyHarvestingChannel(float(q), alphabet=alphabet), tol=1e-10)
-    assert verdict.holds and verdict.q == Decimal(str(q))
-    assert 0 <= float(verdict.lower) - result.lower < 1e-12
-    assert 0 <= result.upper - float(verdict.upper) < 1e-12
+def certified(channel, within, **asked):
+    """A proof, after its trip through a file, whose bracket is that of `capacity`."""
+    proof = json.loads(json.dumps(ehjax.certify(channel, **asked), allow_nan=False))
+    verdict, result = ehjax.verify(proof), ehjax.capacity(channel, **asked)
+    assert verdict and verdict.feedback == asked.get("feedback", False)
+    assert float(verdict.lower) == pytest.approx(float(result.lower), abs=within)
+    assert float(verdict.upper) == pytest.approx(float(result.upper), abs=within)
+    return proof
 
 
-@pytest.mark.parametrize(("q", "digits"), [("0", "0.000000000000000"), ("1", "1.000000000000000")])
-def test_the_end_points(q, digits):
-    assert ehjax.verify(ehjax.certify(q)).digits == digits
+def methods(proof):
+    return proof["lower_evidence"]["method"], proof["upper_evidence"]["method"]
 
 
-def test_any_rho_bounds_the_capacity_and_both_codes_agree():
-    noise = np.random.default_rng(0).normal(size=(6, len(PROOF["rho"])))
-    for rho in PROOF["rho"] + noise * np.logspace(-6, 0, 6)[:, None]:
-        nats = float(jax.jit(path_bound)(0.5, 1.0, jnp.asarray(rho), len(rho) - 1))
-        bound = float(proved_ends(PROOF | {"rho": rho.tolist()})[1])
-        assert bound > float(PROOF["upper"])
-        assert bound == pytest.approx(min(nats / np.log(2), 1), abs=1e-13)
+def test_a_memoryless_channel_with_a_budget():
+    proof = certified(MemorylessChannel(NOISE, [0, 1], 0.2), 1e-9)
+    assert_every_part_counts(proof, "upper")
+    assert_every_part_counts(proof, "lower", spare=["law"])  # a dearer law is made to fit
+    greedy = changed(proof, "lower_evidence.law", np.ones(2))
+    assert not ehjax.verify(greedy | {"lower": float(proof["upper"]) + 1e-9})
+    assert "lower end" in ehjax.verify(changed(proof, "channel.budget", 0.1999)).reason
+    assert "upper end" in ehjax.verify(changed(proof, "channel.costs", [0, 0.999])).reason
+    assert ehjax.verify(proof).q is None
 
 
-def nudged(name, by):
-    return {name: str(Decimal(PROOF[name]) + Decimal(by))}
+@pytest.mark.long
+@pytest.mark.parametrize("kind", MATRIX_KINDS)
+def test_awkward_matrices_close(kind):
+    rng = generator("certified", kind)
+    for budget in [(), *(random_budget(rng, 12) for _ in range(4))]:
+        proof = certified(MemorylessChannel(random_matrix(rng, kind, 12, 8), *budget), 1e-9)
+        assert Decimal(proof["upper"]) - Decimal(proof["lower"]) <= 1e-9
 
 
 @pytest.mark.parametrize(
-    ("change", "reason"),
+    "channel",
     [
-        ({"q": "0.500000001"}, "rho gives"),
-        ({"q": 0.499999999}, "the policy achieves"),
-        ({"q": "1"}, "rho gives"),
-        ({"alphabet": 3}, "rho gives"),
-        (nudged("lower", "1e-15"), "the policy achieves"),
-        (nudged("upper", "-1e-15"), "rho gives"),
-        ({"lower": PROOF["upper"], "upper": PROOF["lower"]}, "; "),
-        ({"upper": "-1"}, "rho gives"),
-        ({"policy": [[[1, 1], [2, 1]], *PROOF["policy"][1:]]}, "the policy achieves"),
-        ({"policy": PROOF["policy"][:5]}, "the policy achieves"),
-        ({"rho": [PROOF["rho"][0] - 1e-3, *PROOF["rho"][1:]]}, "rho gives"),
-        ({"rho": PROOF["rho"][:5]}, "rho gives"),
-        ({"rho": [*PROOF["rho"][:-1], -1e300]}, "rho gives"),
-        ({"rho": [1e300, 0]}, "rho gives"),
+        FiniteStateChannel(np.reshape(NOISE, (1, 2, 2, 1))),
+        EnergyHarvestingChannel(0.3, 0, noise=NOISE, harvest_first=True),
+        pytest.param(
+            EnergyHarvestingChannel(
+                0.7, 0, 3, costs=[0, 1, 2], harvest_first=True, harvest=HarvestProcess([0.25] * 4)
+            ),
+            marks=pytest.mark.long,
+        ),
+        pytest.param(EnergyHarvestingChannel(0.3, 0, 3, costs=[0, 0, 1]), marks=pytest.mark.long),
     ],
 )
-def test_a_claim_that_no_longer_follows_is_false(change, reason):
-    verdict = ehjax.verify(PROOF | change)
-    assert not verdict.holds and verdict.digits == ""
-    assert reason in verdict.reason
+def test_other_channels_without_memory(channel):
+    certified(channel, 1e-9, feedback=True)
 
 
-def test_a_weaker_claim_holds_with_fewer_digits():
-    assert ehjax.verify(PROOF | {"lower": "0.611", "upper": "0.6119"}).digits == "0.611"
-    assert ehjax.verify(PROOF | {"lower": "0.6", "upper": "1.0"}).digits == ""
+def test_the_unit_battery_as_a_channel():
+    assert ehjax.certify(EnergyHarvestingChannel(0.3)) == ehjax.certify("0.3")
+    halved = EnergyHarvestingChannel(0.6, harvest=HarvestProcess([0.5, 0.25, 0.25]))
+    proof = certified(halved, 1e-9, feedback=True)
+    assert proof["upper"][:10] == ehjax.certify("0.3")["upper"][:10]
+    assert "HarvestProcess(units=[0.5, 0.25, 0.25])" in ehjax.verify(proof).channel
 
 
-def test_weights_count_only_by_their_ratios():
-    policy = [[[wait, 3 * Decimal(str(w))] for wait, w in row] for row in PROOF["policy"]]
-    assert ehjax.verify(json.dumps(PROOF | {"policy": policy}, default=str)).holds
-
-
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
-def test_a_proof_saved_by_another_program_holds(encoding):
-    resaved = PROOF | {"version": 1.0, "alphabet": "2", "q": 0.5}
-    assert ehjax.verify(json.dumps(resaved, indent=2, sort_keys=True).encode(encoding)).holds
-
-
-MALFORMED = {
-    "not valid JSON": TEXT[:-20],
-    "not valid JSON: maximum recursion": "[" * 10**5,
-    "not a proof": "[]",
-    "expected the JSON text": None,
-    "larger than the limit": " " * (MAX_BYTES + 1),
-    "stands twice": '{"upper": "0.5", ' + TEXT[1:],
-    "no 'rho'": {name: value for name, value in PROOF.items() if name != "rho"},
-    "version 2": PROOF | {"version": 2},
-    r"q must lie in \[0, 1\], got 1.5": PROOF | {"q": "1.5"},
-    "q must be a finite decimal": PROOF | {"q": "1e-99999999"},
-    "lower must be a finite decimal": PROOF | {"lower": None},
-    "upper must be a finite decimal": PROOF | {"upper": "Infinity"},
-    "alphabet must be a whole number": PROOF | {"alphabet": 1},
-    "entry of rho": PROOF | {"rho": [float("nan")]},
-    "rho must be a list": PROOF | {"rho": []},
-    "limit of 20,000": PROOF | {"rho": [0] * 20_001},
-    "must hold pairs": PROOF | {"policy": [[0.5, 0.5]]},
-    "a wait in row 0 .* got 0": PROOF | {"policy": [[[0, 1]]]},
-    "a wait in row 0 .* got 1000000000": PROOF | {"policy": [[[10**9, 1]]]},
-    "must not be negative": PROOF | {"policy": [[[1, 2], [2, -1]]]},
-    "nor all 0": PROOF | {"policy": [[[1, 0]]]},
-}
-
-
-@pytest.mark.parametrize("cause", MALFORMED)
-def test_a_malformed_proof_names_the_cause(cause):
+@pytest.mark.parametrize(
+    ("channel", "asked", "cause"),
+    [
+        (EnergyHarvestingChannel([0.1, 0.2], 2), {}, r"one channel.*\(2,\)"),
+        (EnergyHarvestingChannel(0.1, 2), {"alphabet": 3}, "its own alphabet"),
+        (EnergyHarvestingChannel(0.1, 2), {"effort": 4}, "effort"),
+        (EnergyHarvestingChannel(0.1, 2), {"feedback": "no"}, "feedback"),
+        (EnergyHarvestingChannel(0.1, 2), {"tol": -1}, "tol"),
+        (NOISE, {}, r"MemorylessChannel\(matrix\)"),
+    ],
+)
+def test_certify_refuses_bad_input(channel, asked, cause):
     with pytest.raises(ValueError, match=cause):
-        ehjax.verify(MALFORMED[cause])
+        ehjax.certify(channel, **asked)
 
 
-@pytest.mark.parametrize(("q", "cause"), [("1.5", r"\[0, 1\]"), ("0,5", "one decimal number")])
-def test_certify_refuses_a_bad_q(q, cause):
-    with pytest.raises(ValueError, match=cause):
-        ehjax.certify(q)
+def test_the_command_takes_channel_flags(tmp_path, monkeypatch, capsys, caplog):
+    monkeypatch.setattr("ehjax.cli._certify.configure", lambda: None)
+    path, q = str(tmp_path / "proof.json"), "0.3000000000000000000001"
+    flags = f"--q {q} --battery 0 --harvest-first --snr-db 10 --feedback --out".split()
+    assert main(["certify", *flags, path]) == 0 and main(["verify", path]) == 0
+    out = capsys.readouterr().out
+    assert f"(q={q}, battery=0, noise=<the 2 x 64 array" in out and ", with feedback" in out
+    assert "only its lower end carries over" in caplog.text
+    assert main(["certify", "--tol", "1e-16", *flags, path]) == 1
+
+
+@pytest.mark.long
+def test_the_trapdoor_channel_with_and_without_feedback():
+    without = certified(FiniteStateChannel(TRAPDOOR), 1e-6, effort=0)
+    heard = certified(FiniteStateChannel(TRAPDOOR), 1e-6, effort=0, feedback=True)
+    assert methods(without) + methods(heard) == ("source", "window", "controller", "dual")
+    assert float(without["lower"]) < 0.57497 and float(without["upper"]) > 0.57493
+    assert float(heard["lower"]) < np.log2((1 + 5**0.5) / 2) < float(heard["upper"])
+    assert_every_part_counts(without, "lower", spare=["mass"])  # the state is no secret
+    assert_every_part_counts(without, "upper")
+    assert "needs feedback" in ehjax.verify(heard | {"feedback": False}).reason
+    assert "not hold with feedback" in ehjax.verify(without | {"feedback": True}).reason
+    for path, value in [("lower_evidence.output_slots", 3), ("upper_evidence.past", 3)]:
+        assert not ehjax.verify(changed(without, path, value))
+
+
+@pytest.mark.long
+def test_a_window_on_the_strategies_bounds_no_harvesting_channel():
+    channel = EnergyHarvestingChannel(0.5, noise=ehjax.symmetric_noise(1e-6))
+    proof = certified(channel, 1e-6, effort=0)
+    trap = ehjax.certify(FiniteStateChannel(channel.kernel), effort=0)
+    assert methods(trap)[1] == "window" and float(trap["upper"]) < float(proof["lower"]) < 0.6113
+    relabelled = proof | {key: trap[key] for key in ("upper", "upper_evidence")}
+    assert "sees its battery" in ehjax.verify(relabelled).reason
+    assert methods(proof)[0] == "noiseless_controller"
+    assert_every_part_counts(proof, "lower")
+
+
+@pytest.mark.long
+def test_every_offer_proves_what_its_search_found(monkeypatch):
+    """A periodic, noisy harvester, on which nearly every method applies."""
+    seen, best = set(), _certificate._best
+
+    def each_alone(end, found, channel, feedback):
+        for offer in found:
+            proved = _certificate.proved_bits(
+                end, channel, feedback, _certificate.read_evidence(end, fields := offer.write())
+            )
+            assert float(proved) == pytest.approx(offer.bits, abs=1e-6), fields["method"]
+            seen.add(fields["method"])
+        return best(end, found, channel, feedback)
+
+    monkeypatch.setattr(_certificate, "_best", each_alone)
+    days = HarvestProcess([[1, 0], [0.5, 0.5]], [[0, 1], [1, 0]])
+    proof = ehjax.certify(EnergyHarvestingChannel(0.9, noise=NOISE, harvest=days), effort=0)
+    assert seen >= {"source", "blind_controller", "dual", "genie", "infinite_storage"}
+    assert ehjax.verify(proof)
+
+
+@pytest.mark.long
+def test_a_channel_whose_outputs_reveal_its_state_closes():
+    no_two_ones = np.zeros((2, 2, 2, 2))
+    no_two_ones[:, 0, 0, 0] = no_two_ones[0, 1, 1, 1] = no_two_ones[1, 1, 0, 0] = 1
+    proof = certified(FiniteStateChannel(no_two_ones), 1e-9, effort=0)
+    assert ehjax.verify(proof).digits.startswith("0.694241913")
+    assert methods(proof) == ("revealed", "genie")
+    for end in ("lower", "upper"):
+        assert_every_part_counts(proof, end)
+
+
+@pytest.mark.long
+def test_evidence_past_the_limits_gives_way_with_a_warning(monkeypatch):
+    monkeypatch.setattr(_check_reading, "MAX_STEPS", 10)
+    with pytest.warns(UserWarning, match="looser than that of capacity: .* limit"):
+        proof = ehjax.certify(FiniteStateChannel(TRAPDOOR), effort=0)
+    assert ehjax.verify(proof) and (float(proof["lower"]), float(proof["upper"])) == (0, 1)

@@ -1,0 +1,79 @@
+"""The dual bound, in nats: max(Tv − v) over nodes n and beliefs β, where
+
+    (Tv)(n, β) = max over u of  D(p(· | β, u) ‖ r(· | n)) + E v(n′, β′),
+
+and each next belief β′ is split exactly over the listed ones. docs/proofs.md says why it holds.
+"""
+
+import functools
+
+import numpy as np
+from flint import arb
+
+from ehjax.proofs._check_balls import (
+    Ball,
+    blocks,
+    contract,
+    entropy,
+    normalised,
+    surprise,
+)
+from ehjax.proofs._check_channel import Channel, sized
+from ehjax.proofs._check_graph import read_graph
+from ehjax.proofs._check_harvesting import Harvesting
+from ehjax.proofs._check_reading import Evidence, afford, require, whole
+
+_MAX_DELAY = 12
+_NODES_AT_ONCE = 64
+_SLACK = 1e-12  # of a mixture, so that rounding does not spoil its fit
+
+
+def dual_bound(channel: Channel, feedback: bool, evidence: Evidence) -> arb:
+    delay = whole(evidence.fields["delay"], "delay", 0, _MAX_DELAY)
+    harvesting = isinstance(channel, Harvesting)
+    require(not delay or (harvesting and not feedback), "a delay needs harvesting and no feedback")
+    kernel = channel.every_map_kernel(delay) if harvesting else channel.symbol_kernel()
+    successors, live = read_graph(sized(kernel, evidence), evidence)
+    test_law, beliefs = evidence.weights("test_law", "ny"), evidence.weights("beliefs", "bs")
+    corners, values = evidence.indices("corners", "buyk", "b"), evidence.reals("values", "nb")
+    n, b, s, u, y, k = (evidence.sizes[axis] for axis in "nbsuyk")
+    afford("the dual bound", max(b, k) * u * y * s, b * u * y * (n * (k + 4 + s // 8) + 8 * k * s))
+    afford("the dual bound", max(u * y * k, b * y))
+    require(np.array_equal(beliefs[:s], np.eye(s)), "the first beliefs are not the states")
+
+    laws, weights = normalised(beliefs, 1), evidence.weights("weights", "buyk")
+    joint = contract("suyt,bs->buyt", kernel.ball, laws)
+    noise, rest = entropy(joint.sum(3), 2), Ball(joint.mid.copy(), joint.rad.copy())
+    for some in blocks(b, u * y * k * s):
+        at = corners[some]
+        weights[some], left = _split(joint[some], weights[some], laws[at], beliefs[at] > 0)
+        rest.mid[some], rest.rad[some] = left.mid, left.rad
+
+    surpluses, output = [], np.arange(y)[:, None]
+    step = max(min(_NODES_AT_ONCE, 2**22 // max(b * y, u * y * k)), 1)
+    for nodes in (slice(first, first + step) for first in range(0, n, step)):
+        ahead = surprise(test_law[nodes], 1)[..., None] + values[successors[nodes]]
+        # Its weights below are not negative, so its upper end will do.
+        ahead = np.ascontiguousarray(ahead.upper().transpose(1, 2, 0))
+        in_step = (beliefs > 0).astype(float) @ ~live[nodes].T == 0
+        for some in blocks(b, u * y * k * step // 2 + 1):
+            gains = contract("buyk,buykn->bun", weights[some], ahead[output, corners[some]])
+            gains += contract("buys,ysn->bun", rest[some], ahead[:, :s])
+            surplus = gains - noise[some, :, None] - values[nodes, some].T[:, None]
+            if in_step[some].any():
+                surpluses.append(surplus.largest(in_step[some, None]))
+    return functools.reduce(arb.max, surpluses)
+
+
+def _split(
+    joint: Ball, weights: np.ndarray, corners: Ball, support: np.ndarray
+) -> tuple[np.ndarray, Ball]:
+    """Shrink a mixture until it surely fits under p(y, s′). What is left goes to the states."""
+    used = ((weights > 0)[..., None] & support).any(3)
+    mixture = contract("buyk,buykt->buyt", weights, corners)
+    room = np.where(used, joint.lower() / mixture.upper(), np.inf).min(3, keepdims=True)
+    weights = weights * np.clip(room * (1 - _SLACK), 0, joint.mid.sum(3, keepdims=True))
+    rest = joint - contract("buyk,buykt->buyt", weights, corners)
+    fits = (~used | (rest.lower() >= 0)).all(3, keepdims=True)
+    weights = np.where(fits, weights, 0)
+    return weights, joint - contract("buyk,buykt->buyt", weights, corners)
