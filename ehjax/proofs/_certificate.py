@@ -84,7 +84,7 @@ def certify_channel(
         description = describe(channel) | ({} if exact_q is None else {"q": exact_q})
         description.pop("strategies", None)  # they narrow the search, and change no capacity
         if not feedback and _is_the_papers(description):
-            return _unit_battery_proof(str(description["q"]), description["alphabet"], tol)
+            return _unit_battery_proof(str(description["q"]), int(description["alphabet"]), tol)
         read = _check_channel.read_channel(description)
         found = offers(check_channel(channel), read, feedback, effort, tol)
         lower, lower_evidence = _best("lower", found["lower"], read, feedback)

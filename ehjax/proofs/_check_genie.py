@@ -20,7 +20,7 @@ def genie_bound(channel: Channel, feedback: bool, evidence: Evidence) -> arb:
     test_law = evidence.weights("test_law", "sys")
     divergences = contract("syt,sxyt->sx", surprise(test_law, (1, 2)), kernel)
     advantages = divergences - entropy(kernel, (2, 3)) + _drifts(kernel, evidence)
-    return advantages.largest(_lasting(possible.any(2), channel.feasible))
+    return advantages.largest(_lasting(possible, channel.feasible))
 
 
 def revealed_rate(channel: Channel, feedback: bool, evidence: Evidence) -> arb:
@@ -35,8 +35,8 @@ def revealed_rate(channel: Channel, feedback: bool, evidence: Evidence) -> arb:
     policy = normalised(weights, 1)
     outcomes = entropy(contract("sx,sxyt->syt", policy, kernel), (1, 2))
     rest = contract("sx,sx->s", policy, _drifts(kernel, evidence) - entropy(kernel, (2, 3)))
-    reach = _reachable(used.any((1, 2)))
-    return (outcomes + rest).least((reach <= reach.T).all(1))
+    reach = _reachable(used.max((1, 2)))
+    return (outcomes + rest).least(~(reach > reach.T).max(1))
 
 
 def _drifts(kernel: Ball, evidence: Evidence) -> Ball:
@@ -47,13 +47,14 @@ def _drifts(kernel: Ball, evidence: Evidence) -> Ball:
     return contract("st,sxt->sx", changes, kernel.sum(2))
 
 
-def _lasting(moves: np.ndarray, kept: np.ndarray) -> np.ndarray:
+def _lasting(possible: np.ndarray, kept: np.ndarray) -> np.ndarray:
     """Drop the inputs after which the chain may never return, since they are used finitely often.
 
     Dropping some can cut other ways back. Stopping early only leaves the bound higher.
     """
+    moves = possible.max(2)
     for _ in range(MAX_STEPS // (len(moves) ** 3 + 8 * moves.size)):
-        returns = _reachable((moves & kept[..., None]).any(1)).T
+        returns = _reachable((moves & kept[..., None]).max(1)).T
         before, kept = kept, kept & (moves <= returns[:, None]).all(2)
         if (kept == before).all():
             break

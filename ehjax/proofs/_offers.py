@@ -59,7 +59,7 @@ def offers(
 
 def written(candidate: Candidate) -> dict[str, Any]:
     name, _, view, found, sizes = candidate
-    tables = {key: np.asarray(table) for key, table in found._asdict().items()}
+    tables: dict[str, Any] = {key: np.asarray(table) for key, table in found._asdict().items()}
     if name == "revealed":
         return evidence(name, {"policy": tables["policy"], "values": tables["values"]})
     if name == "window":

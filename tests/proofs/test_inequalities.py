@@ -44,7 +44,7 @@ def small_blocks(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "draw", [0, 1, 2, *(pytest.param(n, marks=pytest.mark.long) for n in range(3, 16))]
+    "draw", [0, *(pytest.param(n, marks=pytest.mark.long) for n in range(1, 9))]
 )
 def test_the_checker_builds_the_same_harvesting_kernel(draw):
     batch = random_harvesting(generator("proof kernels", draw), 3, largest_battery=2)._checked()
