@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from ehjax.proofs._check_balls import Ball
+from ehjax.proofs._check_evidence import Evidence
 from ehjax.proofs._check_harvesting import Harvesting
 from ehjax.proofs._check_laws import Chances, laws, rationals
-from ehjax.proofs._check_reading import Evidence, one_of, require, with_keys
+from ehjax.proofs._check_reading import one_of, require, with_keys
 
 _KINDS = ("EnergyHarvestingChannel", "FiniteStateChannel", "MemorylessChannel")
 _DEFAULTS = {"alphabet": 2, "harvest_size": 1, "harvest_first": False}

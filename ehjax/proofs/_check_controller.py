@@ -24,10 +24,11 @@ from ehjax.proofs._check_balls import (
     surprise,
 )
 from ehjax.proofs._check_channel import Channel, driven_kernel
+from ehjax.proofs._check_evidence import Evidence
 from ehjax.proofs._check_graph import read_graph
 from ehjax.proofs._check_harvesting import Harvesting
 from ehjax.proofs._check_laws import Chances
-from ehjax.proofs._check_reading import Evidence, Unproved, afford, require
+from ehjax.proofs._check_reading import Unproved, afford, require
 
 
 def controller_rate(channel: Channel, feedback: bool, evidence: Evidence) -> arb:

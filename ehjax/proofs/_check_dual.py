@@ -19,9 +19,10 @@ from ehjax.proofs._check_balls import (
     surprise,
 )
 from ehjax.proofs._check_channel import Channel, sized
+from ehjax.proofs._check_evidence import Evidence
 from ehjax.proofs._check_graph import read_graph
 from ehjax.proofs._check_harvesting import Harvesting
-from ehjax.proofs._check_reading import Evidence, afford, require, whole
+from ehjax.proofs._check_reading import afford, require, whole
 
 _MAX_DELAY = 12
 _NODES_AT_ONCE = 64

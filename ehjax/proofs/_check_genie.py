@@ -11,8 +11,9 @@ from flint import arb
 
 from ehjax.proofs._check_balls import Ball, ball, contract, entropy, normalised, surprise
 from ehjax.proofs._check_channel import Channel, sized
+from ehjax.proofs._check_evidence import Evidence
 from ehjax.proofs._check_harvesting import Harvesting
-from ehjax.proofs._check_reading import MAX_STEPS, Evidence, require
+from ehjax.proofs._check_reading import MAX_STEPS, require
 
 
 def genie_bound(channel: Channel, feedback: bool, evidence: Evidence) -> arb:

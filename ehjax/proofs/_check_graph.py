@@ -3,8 +3,9 @@
 import numpy as np
 
 from ehjax.proofs._check_balls import blocks
+from ehjax.proofs._check_evidence import Evidence
 from ehjax.proofs._check_laws import Chances
-from ehjax.proofs._check_reading import Evidence, afford, require
+from ehjax.proofs._check_reading import afford, require
 
 
 def read_graph(kernel: Chances, evidence: Evidence) -> tuple[np.ndarray, np.ndarray]:

@@ -10,9 +10,10 @@ from flint import arb, fmpq
 
 from ehjax.proofs._check_balls import Ball, ball, contract, enclose, entropy, surprise
 from ehjax.proofs._check_channel import Bare, Channel
+from ehjax.proofs._check_evidence import Evidence
 from ehjax.proofs._check_harvesting import Harvesting
 from ehjax.proofs._check_laws import MAX_NUMBERS
-from ehjax.proofs._check_reading import Evidence, Unproved, require
+from ehjax.proofs._check_reading import Unproved, require
 
 
 def memoryless_rate(channel: Channel, feedback: bool, evidence: Evidence) -> arb:

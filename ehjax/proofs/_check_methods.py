@@ -13,6 +13,7 @@ from ehjax.proofs._check_controller import (
     noiseless_controller_rate,
 )
 from ehjax.proofs._check_dual import dual_bound
+from ehjax.proofs._check_evidence import Evidence
 from ehjax.proofs._check_genie import genie_bound, revealed_rate
 from ehjax.proofs._check_harvesting import Harvesting
 from ehjax.proofs._check_memoryless import (
@@ -20,7 +21,7 @@ from ehjax.proofs._check_memoryless import (
     memoryless_bound,
     memoryless_rate,
 )
-from ehjax.proofs._check_reading import Evidence, Unproved, one_of, require, with_keys
+from ehjax.proofs._check_reading import Unproved, one_of, require, with_keys
 from ehjax.proofs._check_source import source_rate
 from ehjax.proofs._check_unit_battery import policy_bits, read_policy, read_rho, rho_bits
 from ehjax.proofs._check_window import window_bound

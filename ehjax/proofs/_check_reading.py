@@ -1,22 +1,17 @@
-"""Reads the numbers and tables of a proof, and refuses what is malformed or too large."""
+"""Reads the text and the numbers of a proof, and refuses what is malformed or too large."""
 
-import base64
 import json
-import math
 from collections.abc import Iterable
 from decimal import Decimal, InvalidOperation
 from typing import Any
 
-import numpy as np
 from flint import fmpq
 
 MAX_BYTES = 2**28
 MAX_ENTRIES = 2**25  # of any one table, stored or computed
 MAX_STEPS = 2**34  # of the work on one end, each about an operation on one entry
-DTYPES = ("uint8", "uint16", "uint32", "float32", "float64")
 _MAX_LISTED_BYTES, _MAX_ITEMS = 2**26, 2**22  # a longer file must be mostly packed tables
 _MAX_DIGITS = 400  # of a number, and the size of its exponent
-_MAX_AXES = 4
 
 
 class Unproved(Exception):
@@ -99,61 +94,6 @@ def flag(value: Any, name: str) -> bool:
     if not isinstance(value, bool):
         raise ValueError(f"{name} must be true or false, got {value!r:.40}")
     return value
-
-
-class Evidence:
-    """The tables and settings that prove one end.
-
-    A table is read with a letter for each axis. `sizes` holds what each letter has stood for so
-    far, and a table that disagrees is no evidence.
-    """
-
-    def __init__(self, fields: dict[str, Any], tables: Iterable[str]) -> None:
-        self.fields, self.sizes = fields, dict[str, int]()
-        self._tables = {name: _unpacked(fields[name], f"the table {name!r}") for name in tables}
-
-    def reals(self, name: str, axes: str) -> np.ndarray:
-        return self._table(name, axes).astype(float)
-
-    def weights(self, name: str, axes: str) -> np.ndarray:
-        if (table := self.reals(name, axes)).min() < 0:
-            raise ValueError(f"the table {name!r} must not be negative")
-        return table
-
-    def indices(self, name: str, axes: str, into: str | int) -> np.ndarray:
-        """Whole numbers below `into`, or below the size that it names."""
-        if (table := self._table(name, axes)).dtype.kind != "u":
-            raise ValueError(f"the table {name!r} must hold whole numbers, not {table.dtype}")
-        count = self.sizes[into] if isinstance(into, str) else into
-        require(int(table.max()) < count, f"the table {name!r} has an entry above {count - 1}")
-        return table.astype(np.intp)
-
-    def _table(self, name: str, axes: str) -> np.ndarray:
-        table = self._tables[name]
-        if table.ndim != len(axes):
-            raise ValueError(f"the table {name!r} must have {len(axes)} axes, not {table.ndim}")
-        fitting = tuple(map(self.sizes.setdefault, axes, table.shape))
-        require(table.shape == fitting, f"the table {name!r} is {table.shape}, not {fitting}")
-        return table
-
-
-def _unpacked(packed: Any, name: str) -> np.ndarray:
-    shape = with_keys(packed, name, ["dtype", "shape", "base64"])["shape"]
-    dtype = np.dtype(one_of(packed, "dtype", name, DTYPES)).newbyteorder("<")
-    if not isinstance(shape, list) or len(shape) > _MAX_AXES:
-        raise ValueError(f"the shape of {name} must be a list of at most {_MAX_AXES} sizes")
-    shape = [whole(size, f"each size of {name}", 1, MAX_ENTRIES) for size in shape]
-    afford(name, math.prod(shape))
-    try:
-        raw = base64.b64decode(packed["base64"], validate=True)
-    except (TypeError, ValueError):
-        raise ValueError(f"{name} is not valid base64") from None
-    if len(raw) != (needed := math.prod(shape) * dtype.itemsize):
-        raise ValueError(f"{name} has {len(raw):,} bytes, but its shape needs {needed:,}")
-    table = np.frombuffer(raw, dtype).reshape(shape)
-    if not np.isfinite(table).all():
-        raise ValueError(f"{name} must hold finite numbers")
-    return table
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -18,8 +18,9 @@ from ehjax.proofs._check_balls import (
     surprise,
 )
 from ehjax.proofs._check_channel import Channel, driven_kernel
+from ehjax.proofs._check_evidence import Evidence
 from ehjax.proofs._check_laws import block_laws
-from ehjax.proofs._check_reading import Evidence, afford, whole
+from ehjax.proofs._check_reading import afford, whole
 
 _MAX_SLOTS = 32
 

@@ -10,8 +10,9 @@ from flint import arb
 
 from ehjax.proofs._check_balls import contract, surprise
 from ehjax.proofs._check_channel import Bare, Channel, sized
+from ehjax.proofs._check_evidence import Evidence
 from ehjax.proofs._check_laws import block_laws, last_entropy
-from ehjax.proofs._check_reading import Evidence, afford, require, whole
+from ehjax.proofs._check_reading import afford, require, whole
 
 _MAX_SLOTS = 32
 _MAX_CLASSES = 1024

@@ -10,8 +10,6 @@ from typing import Any, NamedTuple
 
 from flint import arb, ctx, fmpq
 
-from ehjax.proofs._check_channel import in_words, read_channel
-from ehjax.proofs._check_methods import proved_bits, read_evidence
 from ehjax.proofs._check_reading import (
     Unproved,
     decimal,
@@ -123,6 +121,10 @@ def _unit_battery(fields: dict[str, Any]) -> Verdict:
 
 
 def _any_channel(fields: dict[str, Any]) -> Verdict:
+    # A proof for the unit battery is checked without NumPy.
+    from ehjax.proofs._check_channel import in_words, read_channel
+    from ehjax.proofs._check_methods import proved_bits, read_evidence
+
     with_keys(fields, "the proof", _KEYS.split())
     feedback = flag(fields["feedback"], "feedback")
     claims = {end: rational(fields[end], end) for end in ("lower", "upper")}
