@@ -9,6 +9,7 @@ a small linear program. The first beliefs of every set are the states themselves
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 from jaxtyping import Float, Int
 from scipy.special import entr
 
@@ -16,7 +17,7 @@ _ENTRIES_AT_ONCE = 2**18
 _PIVOTS_PER_STATE = 6
 _NEGLIGIBLE = 1e-9
 # A path of new beliefs ends when only this share of the flow is still on it.
-_FADED = 0.6
+_FADED, _FIRST_FADED = 0.6, 0.1
 
 Kernel = Float[np.ndarray, "s u y s"]
 Beliefs = Float[np.ndarray, "b s"]
@@ -111,6 +112,7 @@ def new_beliefs(
     use: Float[np.ndarray, "b u"],
     quiet: int,
     count: int,
+    faded: float = _FADED,
 ) -> tuple[Beliefs, Int[np.ndarray, " new"]]:
     """Up to `count` posteriors whose splits tell most, and the old belief nearest to each.
 
@@ -131,7 +133,7 @@ def new_beliefs(
         if flow[seed] * told[seed] < 1e-11:
             break
         belief, share = posteriors[seed], 1.0
-        while share > _FADED and len(found) < count:
+        while share > faded and len(found) < count:
             root = np.sqrt(belief)
             nearness = old_roots @ root
             parent = nearness.argmax()
@@ -150,3 +152,29 @@ def new_beliefs(
             belief = after
         told[seed] = 0
     return np.reshape(found, (-1, states)), np.array(parents, int)
+
+
+def first_beliefs(kernel: Kernel, quiet: int, silence: float, count: int) -> Beliefs:
+    """Beliefs that follow whole silences exactly, for a transmitter that mostly takes input 0.
+
+    Beliefs that are added against the best transmitter only ever close the gap that it is using,
+    and where silences are long it soon finds the next one.
+    """
+    beliefs, inputs = np.eye(len(kernel)), kernel.shape[1]
+    policy = np.full(inputs, 1 / silence / max(inputs - 1, 1))
+    policy[0] = 1 - 1 / silence
+    while len(beliefs) < count:
+        splits, known = splits_of(kernel, beliefs), len(beliefs)
+        chances = splits.weights * (policy[:, None] * splits.chances)[..., None]
+        edges = splits.corners.ravel(), np.arange(known).repeat(chances[0].size)
+        onward = scipy.sparse.csr_array((chances.ravel(), edges), (known, known))
+        mass = np.full(known, 1 / known)
+        for _ in range(round(6 * silence)):
+            mass = onward @ mass
+        wanted = min(count - known, max(known // 2, round(3 * silence)))
+        use = np.outer(mass, policy)
+        fresh, _ = new_beliefs(kernel, beliefs, splits, use, quiet, wanted, _FIRST_FADED)
+        if not len(fresh):
+            break
+        beliefs = np.concatenate([beliefs, fresh])
+    return beliefs

@@ -36,9 +36,11 @@ _SWEEPS_PER_ROUND = 3
 # would erase it, so the update waits.
 _GROWING, _FIXED_UPDATE = 0.25, 0.15
 _MOMENTUM = 0.6
-_LEAST_LOG_CHANCE = -12.0
+_LEAST_LOG_CHANCE = -16.0
 _TINY = np.float32(1e-25)
 _RENEWED = 0.04
+# A step on values that lag far behind can wreck a controller, so they may first catch up.
+_CATCHING_UP, _CAUGHT_UP = 15, 0.005
 # After a round whose unrest is this share of the rate, the steps are shortened.
 _UNREST, _NEGLIGIBLE, _SHORTEST_STEP = 0.05, 1e-3, 0.05
 
@@ -124,6 +126,9 @@ class _Climb:
                 self.policies[depth] = _normalised(log_policies[depth], 0)
             return self._mean_gains(depth, gains)
 
+        def evaluate(depth: int, ahead: Arrivals) -> Table:
+            return self._mean_gains(depth, self._gains(self.slots[depth], ahead)[0])
+
         unrest = 0.0
         for _ in range(count):
             self._sweep_mass()
@@ -140,6 +145,14 @@ class _Climb:
         if not self.blind:
             self.log_policy = np.concatenate(log_policies, axis=2)
         self.values -= np.vdot(self.mass, self.values) / self.mass.sum()
+        unrest += abs(drift)
+        for _ in range(_CATCHING_UP):
+            if unrest <= max(_CAUGHT_UP * abs(self.gain), _NEGLIGIBLE / 4):
+                break
+            self._sweep_mass()
+            drift, unrest, _ = sweep_values(self.graph, self.values, self.mass, self.gain, evaluate)
+            self.gain += drift
+            unrest += abs(drift)
         calm = unrest <= max(_UNREST * abs(self.gain), _NEGLIGIBLE)
         self.step = min(max(self.step * (1.1 if calm else 0.7), _SHORTEST_STEP), 1.0)
 

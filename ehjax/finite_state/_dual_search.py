@@ -22,7 +22,7 @@ import scipy.sparse
 from jaxtyping import Float, Int
 from scipy.special import entr
 
-from ehjax.finite_state._belief_search import Beliefs, new_beliefs, splits_of
+from ehjax.finite_state._belief_search import Beliefs, first_beliefs, new_beliefs, splits_of
 from ehjax.finite_state._dual_judge import DualProof
 from ehjax.finite_state._graph_search import regraph
 from ehjax.finite_state._layered_graph import (
@@ -44,6 +44,8 @@ _FIRST_TEMPERATURE, _GROWN_TEMPERATURE = 0.05, 0.01
 _LEAST_LOG_POLICY = -9.0
 _LEAST_CHANCE = 1e-7
 _RENEWED = 0.1
+_LONG_SILENCE = 4  # slots
+_DRIFTING = 0.4  # the share of `first_beliefs`, where silences are long
 _SWEEPS_PER_ROUND = 5
 _SHORTEST_STEP = 0.05
 
@@ -59,16 +61,21 @@ def search_dual(
     kernel: Kernel, outline: Outline, sizes: DualSizes, step: float, report: Report
 ) -> tuple[float, DualProof, float]:
     """Grow to these sizes and settle. Gives about the bound, its proof, and a stable step."""
-    game = _Game(kernel, outline, step)
+    drifting = round(_DRIFTING * sizes.beliefs) if outline.silence > _LONG_SILENCE else 0
+    beliefs = first_beliefs(kernel, outline.quiet, outline.silence, drifting)
+    game = _Game(kernel, outline, beliefs, step)
     game.play(2 * _SWEEPS_PER_ROUND, _FIRST_TEMPERATURE)
-    first_nodes, first_beliefs = len(game.graph) + 1, min(2 * len(kernel), sizes.beliefs)
+    fewest_nodes, fewest_beliefs = (
+        len(game.graph) + 1,
+        min(len(kernel) + len(beliefs), sizes.beliefs),
+    )
     for turn in range(1, sizes.rounds + 1):
         grown = min(turn / (sizes.rounds - 2), 1)
         temperature = _between(_FIRST_TEMPERATURE, _GROWN_TEMPERATURE, grown)
         if turn % 2 == sizes.rounds % 2:
-            game.add_beliefs(round(_between(first_beliefs, sizes.beliefs, grown)))
+            game.add_beliefs(round(_between(fewest_beliefs, sizes.beliefs, grown)))
             game.play(2, temperature)
-        game.regraph(round(_between(first_nodes, sizes.nodes, grown)), _RENEWED * (grown < 1))
+        game.regraph(round(_between(fewest_nodes, sizes.nodes, grown)), _RENEWED * (grown < 1))
         game.play(_SWEEPS_PER_ROUND, temperature)
         report(0.2 * grown**4)
     # A small set of beliefs may be complete, and the time that it saves goes into settling.
@@ -102,21 +109,23 @@ def _steadied(step: float, swings: list[float]) -> float:
 class _Game:
     """The state of the search. Tables on one layer keep the node last, where sums are quick."""
 
-    def __init__(self, kernel: Kernel, outline: Outline, step: float) -> None:
+    def __init__(self, kernel: Kernel, outline: Outline, beliefs: Beliefs, step: float) -> None:
         states, inputs, outputs, _ = kernel.shape
         self.kernel, self.outline, self.step = kernel, outline, step
         self.graph = outline.graph(outputs)
-        live = outline.live(self.graph)
+        live = outline.live(self.graph)[:, beliefs.argmax(1)]
         self.mass = (live / live.sum()).astype(np.float32)
-        self.arrivals = np.zeros((len(live), outputs, states), np.float32)
+        self.arrivals = np.zeros((len(live), outputs, len(beliefs)), np.float32)
         self.values, self.gain = np.zeros_like(self.mass), 0.0
         self.test_law = np.full((len(live), outputs), 1 / outputs, np.float32)
-        self.log_policy = np.zeros((inputs, states, len(live)), np.float32)
-        self._set_beliefs(np.eye(states))
-        self._set_active(np.repeat(np.arange(inputs)[:, None], states, 1))
+        self.log_policy = np.zeros((inputs, len(beliefs), len(live)), np.float32)
+        self._set_beliefs(beliefs)
+        self._set_active(np.repeat(np.arange(inputs)[:, None], len(beliefs), 1))
 
     def play(self, sweeps: int, temperature: float) -> None:
         """Sweep, then keep the mean test law, which is steadier than the last."""
+        # The reward for a random policy comes in every slot, but information once in a silence.
+        temperature *= min(_LONG_SILENCE / self.outline.silence, 1)
         layers, (active, beliefs) = self.graph.layers, self.active.shape
         log_policies = [np.ascontiguousarray(self.log_policy[..., layer]) for layer in layers]
         policies = [np.exp(logits) / np.exp(logits).sum(0) for logits in log_policies]

@@ -9,9 +9,9 @@ a state and a memory for a controller. A search keeps three tables:
     values[n, x]       the relative values of the long-run reward
 
 Every node also knows its depth: for how many slots the quiet output, such as "no pulse", has
-lasted. A quiet edge leads one layer deeper and every other edge back to depth 0. A sweep that
-takes the layers in order (Gauss–Seidel) therefore crosses a whole silence at once, and scarce
-energy needs no more sweeps than plentiful energy.
+lasted, modulo the number of layers. A quiet edge leads one layer deeper, and every other edge back
+to depth 0. A sweep that takes the layers in order (Gauss–Seidel) therefore crosses a whole silence
+at once, and scarce energy needs no more sweeps than plentiful energy.
 """
 
 import functools
@@ -29,6 +29,7 @@ from jaxtyping import Bool, Float, Int
 LEAST_MASS = 1e-15
 # Staying put for the rest of each sweep removes any period.
 _MOVE = 0.8
+_SILENCES = 3
 
 Kernel = Float[np.ndarray, "s u y s"]
 Table = Float[np.ndarray, "n x"]
@@ -58,19 +59,12 @@ class Graph:
         return [slice(*ends) for ends in itertools.pairwise(starts.tolist())]
 
     @functools.cached_property
-    def inflows(self) -> list[tuple[scipy.sparse.csr_array, scipy.sparse.csr_array | None]]:
-        """For each layer, the sums over its edges from the layer before and from all others."""
+    def inflows(self) -> list[scipy.sparse.csr_array]:
+        """For each layer, the matrix that adds up the edges into each of its nodes."""
         ends = self.successors.ravel()
-        ones = np.ones(ends.size, np.float32)
-        onward = self.depth[ends] > np.repeat(self.depth, self.successors.shape[1])
-        ahead, back = (
-            scipy.sparse.csr_array(
-                (ones[kept], (ends[kept], np.flatnonzero(kept))), (len(self), ends.size)
-            )
-            for kept in (onward, ~onward)
-        )
-        looping = (self.layers[0], self.layers[-1])
-        return [(ahead[layer], back[layer] if layer in looping else None) for layer in self.layers]
+        entries = (np.ones(ends.size, np.float32), (ends, np.arange(ends.size)))
+        sums = scipy.sparse.csr_array(entries, (len(self), ends.size))
+        return [sums[layer] for layer in self.layers]
 
     def subset(self, nodes: Nodes) -> "Graph":
         """The graph on these nodes, in this order. No edge may leave them."""
@@ -86,6 +80,7 @@ class Outline(NamedTuple):
 
     quiet: int
     deepest: int
+    silence: float  # the mean number of slots from one other output to the next
     state_phase: Int[np.ndarray, " s"]
 
     @property
@@ -95,7 +90,7 @@ class Outline(NamedTuple):
     def graph(self, outputs: int) -> Graph:
         """The graph that knows the depth and the phase, and nothing else."""
         depth, phase = np.divmod(np.arange((self.deepest + 1) * self.period), self.period)
-        deeper = np.minimum(depth + 1, self.deepest)[:, None] * (np.arange(outputs) == self.quiet)
+        deeper = (depth[:, None] + 1) % (self.deepest + 1) * (np.arange(outputs) == self.quiet)
         return Graph(
             deeper * self.period + (phase[:, None] + 1) % self.period, depth, phase, self.quiet
         )
@@ -105,14 +100,19 @@ class Outline(NamedTuple):
         return graph.phase[:, None] == self.state_phase
 
 
-def outline(kernel: Kernel, silences: float, most_layers: int) -> Outline:
-    """Layers for `silences` times the mean silence that random inputs leave between outputs."""
+def outline(kernel: Kernel, most_layers: int) -> Outline:
+    """Layers for a few times the mean silence that random inputs leave between outputs."""
     moves = kernel.mean(1)
     lazy = (moves.sum(1) + np.eye(len(kernel))) / 2
     chances = np.linalg.matrix_power(lazy, 4096).mean(0) @ moves.sum(2)
     loud = 1 - chances.max()
-    deepest = min(math.ceil(silences / max(loud, 1e-9)), most_layers) if loud < 0.8 else 0
-    return Outline(int(chances.argmax()), deepest if loud > 1e-9 else 0, _phases(moves.sum(1) > 0))
+    deepest = min(math.ceil(_SILENCES / max(loud, 1e-9)), most_layers) if loud < 0.8 else 0
+    return Outline(
+        int(chances.argmax()),
+        deepest if loud > 1e-9 else 0,
+        min(1 / max(loud, 1e-9), most_layers),
+        _phases(moves.sum(1) > 0),
+    )
 
 
 def _phases(possible: Bool[np.ndarray, "s s"]) -> Int[np.ndarray, " s"]:
@@ -131,7 +131,7 @@ def _phases(possible: Bool[np.ndarray, "s s"]) -> Int[np.ndarray, " s"]:
 
 
 class Residual(NamedTuple):
-    """Tv − v − gain on the layers where it is not 0."""
+    """Tv − v − gain on the first layer, as a share of all the slots."""
 
     mean: float
     unrest: float  # the mean distance from that mean
@@ -148,24 +148,19 @@ def sweep_values(
 ) -> Residual:
     """One sweep of relative value iteration, in place.
 
-    The first and the last layer are read before they are written, so only they keep a residual.
+    Only the first layer is read before it is written, so only it keeps a residual.
     """
-    mean, unrest, largest = 0.0, 0.0, 0.0
-    for depth, layer in reversed(list(enumerate(graph.layers))):
-        fresh = back(depth, values[graph.successors[layer]]) - np.float32(gain)
-        if 0 < depth < len(graph.layers) - 1:
-            values[layer] = fresh
-            continue
-        residual = fresh - values[layer]
-        values[layer] += _MOVE * residual
-        drift = float(np.einsum("nx,nx->n", mass[layer], residual).sum())
-        if live is not None:
-            largest = max(largest, float(residual.max(initial=0, where=live[layer])))
-        residual -= drift / float(mass[layer].sum())
-        mean += drift
-        unrest += float(np.einsum("nx,nx->n", mass[layer], np.abs(residual)).sum())
+    for depth, layer in reversed(list(enumerate(graph.layers))[1:]):
+        values[layer] = back(depth, values[graph.successors[layer]]) - np.float32(gain)
+    first = graph.layers[0]
+    residual = back(0, values[graph.successors[first]]) - np.float32(gain) - values[first]
+    values[first] += _MOVE * residual
+    largest = 0.0 if live is None else float(residual.max(initial=0, where=live[first]))
+    drift = float(np.einsum("nx,nx->n", mass[first], residual).sum())
+    residual -= drift / float(mass[first].sum())
+    unrest = float(np.einsum("nx,nx->n", mass[first], np.abs(residual)).sum())
     total = float(mass.sum(1).sum(dtype=float))
-    return Residual(_MOVE * mean / total, unrest / total, largest)
+    return Residual(_MOVE * drift / total, unrest / total, largest)
 
 
 def settle_largest(
@@ -183,15 +178,8 @@ def settle_largest(
     The error of a whole silence collects in the first layer. Late sweeps therefore raise the gain
     a little, which spreads that error over all the slots of the silence.
     """
-    share, deepest, last = (
-        float(mass[graph.layers[0]].sum()),
-        len(graph.layers) - 1,
-        graph.layers[-1],
-    )
+    share = float(mass[graph.layers[0]].sum())
     for sweep in range(sweeps):
-        # The last layer loops, so a sweep crosses only one slot of the silence there.
-        for _ in range(deepest // 2):
-            values[last] = back(deepest, values[graph.successors[last]]) - np.float32(gain)
         residual = sweep_values(graph, values, mass, gain, back, live)
         if not residual.largest > tol:
             break
@@ -212,15 +200,11 @@ def sweep_mass(
     """One sweep towards the stationary mass, in place. `forward(depth, mass)` gives arrivals."""
     edges = arrivals.reshape(-1, mass.shape[1])
     total = np.float32(mass.sum(1).sum(dtype=float))
-    for depth, (layer, (onward, looping)) in enumerate(
-        zip(graph.layers, graph.inflows, strict=True)
-    ):
+    for depth, (layer, inflow) in enumerate(zip(graph.layers, graph.inflows, strict=True)):
         if depth == 0:
-            mass[layer] += _MOVE * (looping @ edges - mass[layer])
+            mass[layer] += _MOVE * (inflow @ edges - mass[layer])
             mass[layer] /= total
-        elif looping is None:
-            mass[layer] = onward @ edges
         else:
-            mass[layer] = onward @ edges + looping @ edges / total
+            mass[layer] = inflow @ edges
         mass[layer] += LEAST_MASS
         arrivals[layer] = forward(depth, mass[layer])

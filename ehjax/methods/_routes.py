@@ -32,8 +32,6 @@ from ehjax.finite_state._window_search import search_window
 from ehjax.methods._candidate import Candidate, equivocation
 from ehjax.methods._sources import first_logits, highest_order
 
-# How many mean silences the layers of a graph cover.
-_DUAL_SILENCES, _CONTROLLER_SILENCES = 4, 3
 _FEW_STATES, _FEW_OUTPUTS = 8, 4
 _SLIGHT_NOISE = 0.04  # nats of equivocation
 
@@ -104,8 +102,8 @@ def _any_dual(name: str, delay: int, problem: Problem, seconds: float) -> Candid
     view = every_action(problem.channel, delay)
     kernel = problem.kernel(view)
     typical = problem.kernel(searched_actions(problem.channel)) if not delay else kernel
-    shape = outline(typical, _DUAL_SILENCES, _effort.most_layers(seconds))
-    shape = shape._replace(state_phase=outline(kernel, 1, 1).state_phase)
+    shape = outline(typical, _effort.most_layers(seconds))
+    shape = shape._replace(state_phase=outline(kernel, 1).state_phase)
     sizes = _effort.dual_sizes(kernel.shape, shape.deepest + 1, seconds)
     if sizes is None:
         return None
@@ -136,10 +134,10 @@ def _window(problem: Problem, seconds: float) -> Candidate | None:
 def _any_controller(name: str, problem: Problem, seconds: float) -> Candidate | None:
     view = searched_actions(problem.channel)._replace(noiseless=name == "noiseless_controller")
     kernel = problem.kernel(view)
-    shape = outline(kernel, _CONTROLLER_SILENCES, _effort.most_layers(seconds))
+    shape = outline(kernel, _effort.most_layers(seconds))
     # Counting silent slots is of use where they show the transmitter nothing.
     counts = np.ptp(kernel[:, 0].sum(2), axis=0).max() < 1e-12
-    silence = shape.deepest / _CONTROLLER_SILENCES
+    silence = shape.silence
     if isinstance(problem.channel, EnergyHarvestingChannel):
         silence = 1 / np.clip(float(problem.channel.mean_harvest), 0.01, 0.5)
     blocks = max(round(silence * (2 if len(kernel) <= 3 else 1)) + 1, 3) if counts else 1
