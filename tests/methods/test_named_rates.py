@@ -25,6 +25,7 @@ FUNCTIONS = {
 }
 ACCURACY = {"extended": 1e-6, "iid": 1e-6, "markov1": 1e-6, "markov2": 1e-5}
 TABLE = tuple(np.arange(1, 10) / 10)
+NAMES = [pytest.param(n, marks=pytest.mark.long) if n in MARKOV[3:] else n for n in FUNCTIONS]
 OTHER = (0.0, 0.05, 0.137, 0.291, 0.444, 0.625, 0.871, 0.99, 1.0)
 
 
@@ -56,6 +57,7 @@ def test_reference_values(name):
             assert (result.params["frame"] == reference(name, alphabet, "frame")[1]).all()
 
 
+@pytest.mark.long
 def test_higher_markov_orders_at_one_half():
     assert values("markov3", TABLE)[4] == pytest.approx(0.59032, abs=1e-5)
     assert values("markov4", TABLE)[4] == pytest.approx(0.5905, abs=1e-4)
@@ -79,7 +81,7 @@ def test_general_solvers_agree_on_leakage_and_extended_modulo(place, alphabet):
     assert lower - 1e-9 <= extended.value[place] <= min(upper + 1e-12, lower + 1e-6)
 
 
-@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize("name", NAMES)
 def test_the_ends_are_exact_and_the_rest_converges(name):
     for alphabet in (2, 3):
         result = solve(name, OTHER, alphabet)[0]
@@ -89,13 +91,14 @@ def test_the_ends_are_exact_and_the_rest_converges(name):
             assert end[-1] == pytest.approx(np.log2(alphabet), abs=3e-16)
 
 
-@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize("name", NAMES)
 def test_slopes_match_finite_differences(name):
     grid, step = np.array([0.06, 0.143, 0.21, 0.291, 0.444, 0.55, 0.625, 0.871, 0.95]), 2e-4
     differences = (values(name, grid + step) - values(name, grid - step)) / (2 * step)
     np.testing.assert_allclose(solve(name, tuple(grid))[1], differences, rtol=0, atol=2e-5)
 
 
+@pytest.mark.long
 @settings(max_examples=8)
 @given(st.lists(st.floats(0.05, 0.99), min_size=9, max_size=9), st.sampled_from([2, 3]))
 def test_rates_and_bounds_are_in_order(grid, alphabet):
@@ -110,6 +113,7 @@ def test_rates_and_bounds_are_in_order(grid, alphabet):
         assert (np.diff(rates, axis=0) >= -1e-9).all(), chain
 
 
+@pytest.mark.long
 def test_markov_rates_rise_with_the_order():
     rates = [values(name, OTHER) for name in [*MARKOV, "leakage"]]
     assert (np.diff(rates, axis=0) >= -1e-8).all()
