@@ -23,16 +23,17 @@ FORBIDDEN = -1
 MAX_RUN = 2**10
 
 
-def run_length_graph(d: int, k: int | None = None) -> Int[np.ndarray, "node 2"]:
+def run_length_graph(d: int, k: float | None = None) -> Int[np.ndarray, "node 2"]:
     """The graph of binary sequences with at least d and at most k zeros between ones.
 
     A node counts the zeros since the last one.
 
     Args:
         d: The fewest zeros between ones. With `d=1` no two ones come in a row.
-        k: The most zeros in a row; None for no limit.
+        k: The most zeros in a row; None or `math.inf` for no limit.
     """
     d = whole_number(d, "d", 0, MAX_RUN)
+    k = None if isinstance(k, float) and k == np.inf else k
     zeros = np.arange((d if k is None else whole_number(k, "k", d, MAX_RUN)) + 1)
     after_zero = np.append(zeros[1:], d if k is None else FORBIDDEN)
     return np.stack([after_zero, np.where(zeros >= d, 0, FORBIDDEN)], axis=1)

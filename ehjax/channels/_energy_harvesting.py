@@ -29,6 +29,7 @@ from ehjax.channels._strategies import (
     symbol_costs,
 )
 from ehjax.channels._variants import SETTINGS, VARIANTS
+from ehjax.core._ambiguous_slopes import warn_of_ambiguous_slope
 from ehjax.core._checks import (
     flag,
     is_traced,
@@ -117,6 +118,7 @@ class EnergyHarvestingChannel(Batched):
         checked = self._constructed_fields().values()
         self.q, self.noise, self.burstiness, self.discharge, self.harvest = checked
         within_limit(self._grid, MAX_GRID, "the grid", _USE_SWEEP)
+        warn_of_ambiguous_slope(self.noise, "noise")
         if strategies is not None:
             self._chosen_strategies = checked_strategies(strategies, self._affordable, self._modes)
 

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ehjax.channels._parameters import Batched, Shape, batch_shapes, short_repr
+from ehjax.core._ambiguous_slopes import warn_of_ambiguous_slope
 from ehjax.core._checks import float_array, probability_rows, within_limit
 
 MAX_KERNEL_ENTRIES = 2**24
@@ -23,6 +24,7 @@ class FiniteStateChannel(Batched):
 
     def __init__(self, kernel: Float[ArrayLike, "*batch s u y s"] | list) -> None:
         self.kernel = _checked_kernel(kernel)
+        warn_of_ambiguous_slope(self.kernel, "kernel", other_axes=(-4, -3, -1))
 
     def __repr__(self) -> str:
         if len(getattr(self.kernel, "shape", ())) < 4:

@@ -88,9 +88,9 @@ def _whole_units(trace: Any) -> Int[np.ndarray, " slot"]:
     for position in np.flatnonzero(np.any(list(faults.values()), axis=0))[:1]:
         cause = next(cause for cause, where in faults.items() if where[position])
         label = "" if index is None else f" (index {index[position]})"
-        raise ValueError(
-            f"the trace holds {entries[position]} at position {position}{label}, which is {cause}"
-        )
+        entry = entries[position]
+        shown = f"the text {str(entry)!r}" if isinstance(entry, str) else entry
+        raise ValueError(f"the trace holds {shown} at position {position}{label}, which is {cause}")
     if index is not None and index.dtype.kind in "Mm":
         _refuse_missing_times(index)
     elif index is not None and hasattr(index, "to_timestamp"):

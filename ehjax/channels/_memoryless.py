@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from ehjax.channels._finite_state import MAX_KERNEL_ENTRIES
 from ehjax.channels._parameters import Batched, Shape, batch_shapes, short_repr
 from ehjax.channels._reals import finite_reals
+from ehjax.core._ambiguous_slopes import warn_of_ambiguous_slope
 from ehjax.core._checks import float_array, known_value, probability_rows, within_limit
 
 
@@ -39,6 +40,7 @@ class MemorylessChannel(Batched):
         self.matrix, self.costs, self.budget = given
         self.matrix, self.costs, self.budget = self._constructed_fields().values()
         self._spread()._affordable_budget()
+        warn_of_ambiguous_slope(self.matrix, "matrix")
 
     def __repr__(self) -> str:
         return short_repr(self, matrix=self.matrix, costs=self.costs, budget=self.budget)

@@ -5,6 +5,7 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from ehjax.core._ambiguous_slopes import warn_of_ambiguous_slope
 from ehjax.core._checks import probability, probability_rows
 from ehjax.core._precision import prefer_float64
 from ehjax.core._slopes import with_slope_of
@@ -106,6 +107,7 @@ def mutual_information(
         raise ValueError(
             f"matrix needs one row per entry of input_law; got shapes {rows.shape} and {law.shape}"
         )
+    warn_of_ambiguous_slope(rows, "matrix")
     return _without_minus_zero(mutual_information_nats(law, rows) / LN2)
 
 

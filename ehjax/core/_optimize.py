@@ -102,7 +102,10 @@ def optimize(
 
 def _checked_grid(q: Any, over: Any) -> Float[Array, "*q"] | None:
     if over is None:
-        return None if q is None else jnp.asarray(probability(q, "q"))
+        try:
+            return None if q is None else jnp.asarray(probability(q, "q"))
+        except ValueError as error:
+            raise ValueError(f"{error}; a grid of any real numbers goes in over=") from None
     if q is not None:
         raise ValueError("give one grid: q for harvest probabilities, or over for any numbers")
     grid = float_array(over, "over")

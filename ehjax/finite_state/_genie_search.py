@@ -29,6 +29,8 @@ _MAX_IDLE_ROUNDS = 6
 _CLOSED = 1e-11
 # Relative to the gain, which is resolved even where it is far smaller than the gap.
 _STEADY = 1e-10
+# While the gap is open a far smaller rise counts, since it may come from a rare state.
+_STEADY_WHILE_OPEN = 1e-14
 _IMPROVEMENT_GAP = 1e-12
 _LEAST_GAIN = 1e-30
 
@@ -55,7 +57,8 @@ def search_genie(kernel: Kernel, feasible: Bool[Array, "s x"]) -> GenieTables:
         gap = jnp.where(lasting, information + drift + rounding, 0).max() - gain
         better = (gap < jnp.maximum(search.least_gap, _CLOSED)) | (search.rounds == 0)
         closing = (gap < search.least_gap / 2) & (search.least_gap > _CLOSED)
-        rising = gain > search.most_gain * (1 + _STEADY) + _LEAST_GAIN
+        steady = jnp.where(search.least_gap > _CLOSED, _STEADY_WHILE_OPEN, _STEADY)
+        rising = gain > search.most_gain * (1 + steady) + _LEAST_GAIN
         return _Search(
             policy=improve(
                 rows, drift + 2 * rounding, allowed, _IMPROVEMENT_GAP * (gain + _LEAST_GAIN)

@@ -66,3 +66,7 @@ def test_bad_arguments_are_refused(channel, graph, message):
 def test_k_below_d_is_refused():
     with pytest.raises(ValueError, match="k must be a whole number from 3"):
         run_length_graph(3, 2)
+
+
+def test_an_infinite_run_is_no_limit():
+    assert run_length_graph(2, np.inf).tolist() == run_length_graph(2).tolist()

@@ -89,3 +89,25 @@ def test_a_finite_slope_at_an_edge_is_the_one_sided_difference(matrix, edge, ste
 
     difference = (bits(edge + step) - bits(edge)) / step
     np.testing.assert_allclose(jax.grad(bits)(edge), difference, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        ehjax.MemorylessChannel,
+        lambda rows: ehjax.FiniteStateChannel(rows[None, :, :, None]),
+        lambda rows: ehjax.EnergyHarvestingChannel(0.5, noise=rows),
+        lambda rows: ehjax.mutual_information([0.5, 0.5], rows),
+    ],
+    ids=["matrix", "kernel", "noise", "mutual information"],
+)
+@pytest.mark.filterwarnings("error")
+def test_an_output_that_may_open_for_one_input_alone_draws_a_warning(build):
+    def by_hand(e):
+        return build(jnp.array([[1 - e, 0, e], [0, 1, 0]]))
+
+    with pytest.warns(UserWarning, match="no input can produce"):
+        jax.jvp(by_hand, (0.0,), (1.0,))
+    jax.jvp(by_hand, (1e-9,), (1.0,))
+    jax.jvp(lambda e: build(ehjax.erasure_noise(e)), (0.0,), (1.0,))
+    by_hand(0.0)

@@ -108,3 +108,12 @@ def test_the_genie_bound_agrees_with_a_convex_program_over_flows(kind):
         assert float(ehjax.genie_bound(FiniteStateChannel(kernel))) == pytest.approx(
             peer.value, abs=1e-5
         )
+
+
+@pytest.mark.long
+def test_the_genie_bound_closes_when_only_a_rare_state_still_gains():
+    noise = [[0, 0, 1], [0.3878822503921876, 0, 0.6121177496078124], [0, 0, 1]]
+    channel = ehjax.EnergyHarvestingChannel(
+        0.9993719442810176, 1, 3, noise=noise, burstiness=1 - 1e-9, harvest_first=True
+    )
+    assert ehjax.genie_bound(channel).converged
