@@ -41,7 +41,9 @@ def source_rate(channel: Channel, feedback: bool, evidence: Evidence) -> arb:
     certain = ball(np.ones((h, s, 1)))
     surplus = _block_entropy(steps, following, certain, slots)
     surplus -= _block_entropy(steps, following, certain, slots - 1)
-    surplus += contract("hsut,hut->hs", steps.sum(2), values[following]) - values
+    # On a slow chain the values are huge, and only their differences keep the radius small.
+    changes = ball(values[following][:, None]) - values[..., None, None]
+    surplus += contract("hsut,hsut->hs", steps.sum(2), changes)
 
     inputs = probs
     for _ in range(noise_slots - 1):

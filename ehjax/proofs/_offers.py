@@ -25,6 +25,9 @@ from ehjax.proofs._check_reading import Unproved
 from ehjax.proofs._packing import evidence
 from ehjax.proofs._unit_evidence import unit_battery_tables
 
+# Anything less would drown in the radius of a ball, and its whole mixture would not surely fit.
+_LEAST_BELIEF, _LEAST_WEIGHT = 1e-110, 1e-15
+
 _search_memoryless = jax.jit(search_memoryless)
 
 
@@ -66,7 +69,8 @@ def written(candidate: Candidate) -> dict[str, Any]:
         window = {"past": sizes.past, "noise_slots": sizes.noise, "class_count": sizes.classes}
         return evidence(name, tables, **window)
     if name in ("dual", "delayed_dual"):
-        beliefs = tables["beliefs"].copy()
+        beliefs = np.where(tables["beliefs"] < _LEAST_BELIEF, 0, tables["beliefs"])
+        tables["weights"] = np.where(tables["weights"] < _LEAST_WEIGHT, 0, tables["weights"])
         beliefs[: beliefs.shape[1]] = np.eye(beliefs.shape[1])
         return evidence("dual", tables | {"beliefs": beliefs}, delay=view.delay)
     tables["strategies"] = view.strategies

@@ -155,6 +155,12 @@ def test_every_offer_proves_what_its_search_found(monkeypatch):
 
 
 @pytest.mark.long
+def test_chances_far_below_the_radius_of_a_ball_cost_nothing():
+    channel = EnergyHarvestingChannel(0.5, 2, noise=[[1, 1e-200], [1e-200, 1]])
+    assert methods(certified(channel, 1e-6, effort=0, feedback=True))[1] == "dual"
+
+
+@pytest.mark.long
 def test_a_channel_whose_outputs_reveal_its_state_closes():
     no_two_ones = np.zeros((2, 2, 2, 2))
     no_two_ones[:, 0, 0, 0] = no_two_ones[0, 1, 1, 1] = no_two_ones[1, 1, 0, 0] = 1
