@@ -62,7 +62,7 @@ def _block_entropy(steps: Ball, following: np.ndarray, endings: Ball, slots: int
     `endings[h, s, e]` is the chance of each. With the empty ending alone this is an entropy.
     """
     histories, states, count = endings.shape
-    if count > 1 and endings.mid.size > AT_ONCE:
+    if count > 1 and endings.mid.size * max(steps.shape[2:4]) > 2 * AT_ONCE:
         first, second = endings[..., : count // 2], endings[..., count // 2 :]
         part = _block_entropy(steps, following, first, slots)
         return part + _block_entropy(steps, following, second, slots)
