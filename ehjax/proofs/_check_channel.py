@@ -9,10 +9,11 @@ from ehjax.proofs._check_balls import Ball
 from ehjax.proofs._check_evidence import Evidence
 from ehjax.proofs._check_harvesting import Harvesting
 from ehjax.proofs._check_laws import Chances, laws, rationals
-from ehjax.proofs._check_reading import one_of, require, with_keys
+from ehjax.proofs._check_reading import one_of, rational, require, with_keys
 
 _KINDS = ("EnergyHarvestingChannel", "FiniteStateChannel", "MemorylessChannel")
-_DEFAULTS = {"alphabet": 2, "harvest_size": 1, "harvest_first": False}
+_DEFAULTS = {"alphabet": 2, "harvest_size": 1}
+_FIRST = ("q", "matrix", "units")
 _LONGEST_SHOWN = 200  # characters of one setting
 
 
@@ -87,7 +88,8 @@ def in_words(fields: dict[str, Any]) -> str:
 
     settings = (
         f"{name}={shown(value)}"
-        for name, value in fields.items()
-        if name != "kind" and value is not None and value != _DEFAULTS.get(name)
+        for name, value in sorted(fields.items(), key=lambda item: (item[0] not in _FIRST, item[0]))
+        if name != "kind" and value is not None and value is not False
+        if name not in _DEFAULTS or rational(value, name) != _DEFAULTS[name]
     )
     return f"{fields['kind']}({', '.join(settings)})"

@@ -101,7 +101,10 @@ def test_the_command_takes_channel_flags(tmp_path, monkeypatch, capsys, caplog):
     flags = f"--q {q} --battery 0 --harvest-first --snr-db 10 --feedback --out".split()
     assert main(["certify", *flags, path]) == 0 and main(["verify", path]) == 0
     out = capsys.readouterr().out
-    assert f"(q={q}, battery=0, noise=<the 2 x 64 array" in out and ", with feedback" in out
+    assert (
+        f"(q={q}, battery=0, harvest_first=True, noise=<the 2 x 64" in out
+        and ", with feedback" in out
+    )
     assert "only its lower end carries over" in caplog.text
     assert main(["certify", "--tol", "1e-16", *flags, path]) == 1
 

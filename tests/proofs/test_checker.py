@@ -58,9 +58,10 @@ def test_the_command_names_the_channel_and_loads_no_jax():
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_proof_saved_by_another_program_holds(encoding):
-    resaved = changed(PROOF | {"version": 2.0}, "channel.battery", "2")
+    resaved = changed(PROOF | {"version": 2.0}, "channel.alphabet", "2")
     text = json.dumps(resaved, indent=2, sort_keys=True).replace("\n", "\r\n").replace("/", "\\/")
-    assert ehjax.verify(text.encode(encoding))
+    verdict = ehjax.verify(text.encode(encoding))
+    assert verdict and verdict.channel == ehjax.verify(TEXT).channel
 
 
 @pytest.mark.parametrize("end", ["lower", "upper"])
