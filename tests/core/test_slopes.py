@@ -69,6 +69,7 @@ def test_a_named_rate_refuses_the_slope_of_its_optimiser():
         lambda e: ehjax.mutual_information(jnp.array([1 - e, e]), np.eye(2)),
     ],
 )
+@pytest.mark.filterwarnings("ignore:matrix is being differentiated")
 def test_an_infinite_slope_is_very_steep_and_of_the_right_sign(function):
     assert jax.grad(function)(0.0) >= jax.grad(function)(1e-12) > 10
 
@@ -83,6 +84,7 @@ def uneven(e):
 
 @pytest.mark.parametrize("matrix", [erasure, uneven])
 @pytest.mark.parametrize(("edge", "step"), [(0.0, 1e-7), (1.0, -1e-7)])
+@pytest.mark.filterwarnings("ignore:matrix is being differentiated")
 def test_a_finite_slope_at_an_edge_is_the_one_sided_difference(matrix, edge, step):
     def bits(e):
         return ehjax.mutual_information([0.3, 0.7], matrix(e))
