@@ -315,7 +315,9 @@ def _policy(program: Program, point: _Point, output: Times, horizon: int) -> Arr
         # Dropping an edge gains flow × slack, and loses about flow × its share at either end.
         share = flow * jnp.maximum(hit / band.window(output, k + 1, width), 1 / flow.sum())
         kept = jnp.where(share * width > slack, flow, 0)
-        return None, jnp.where(kept.sum() > 0, kept / kept.sum(), next_slot)
+        # A plain sum of an odd length is added up in another order on several devices.
+        total = band.total(jnp.pad(kept, (0, 1)))
+        return None, jnp.where(total > 0, kept / total, next_slot)
 
     return band.sweep(depart, program.rows, None, jnp.tile(next_slot, (horizon, 1)))[1]
 
