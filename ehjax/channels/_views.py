@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ehjax.channels._batching import Channel
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
@@ -57,6 +57,11 @@ def every_action(channel: Channel, delay: int = 0) -> View:
         return View()
     feasible = np.repeat(channel.feasible, channel.alphabet**delay, axis=0)
     return View(_frozen(every_strategy(feasible)), delay)
+
+
+def symbols_sent(channel: Channel, view: View) -> Bool[np.ndarray, "u x"]:
+    """Whether each input sends each symbol in any state."""
+    return (np.array(view.strategies)[..., None] == np.arange(channel.feasible.shape[1])).any(1)
 
 
 def listed_strategies(channel: EnergyHarvestingChannel) -> Int[np.ndarray, "u level"]:

@@ -40,21 +40,29 @@ class DualProof(NamedTuple):
     values: Float[Array, "n b"]
 
 
+def exact_splits(
+    kernel: Kernel, beliefs: Array, corners: Array, weights: Array
+) -> tuple[Float[Array, "b s"], Float[Array, "b u y k"], Float[Array, "b u y s"]]:
+    """The beliefs as laws, and p(y, s′ | β, u) as weights on the corners and on the states.
+
+    A mixture is shrunk until it fits under the next belief, and the rest goes to the states.
+    """
+    beliefs = jnp.asarray(beliefs).at[: len(kernel)].set(jnp.eye(len(kernel)))
+    beliefs /= beliefs.sum(1, keepdims=True)
+    joint = jnp.einsum("bs,suyt->buyt", beliefs, kernel)
+    mixture = (weights[..., None] * beliefs[corners]).sum(-2)
+    fits = jnp.where(mixture > 0, joint / mixture, jnp.inf).min(-1, keepdims=True)
+    scale = jnp.minimum(fits, joint.sum(-1, keepdims=True))
+    return beliefs, scale * weights, jnp.maximum(joint - scale * mixture, 0)
+
+
 @jax.jit
 def dual_bound(kernel: Kernel, proof: DualProof) -> Float[Array, ""]:
     """max(Tv − v)."""
     states, _, outputs, _ = kernel.shape
-    beliefs = proof.beliefs.at[:states].set(jnp.eye(states))
-    beliefs /= beliefs.sum(1, keepdims=True)
-    joint = jnp.einsum("bs,suyt->buyt", beliefs, kernel)
-    chances = joint.sum(-1)
-
-    # A mixture is shrunk until it fits under the next belief, and the rest goes to the states.
-    mixture = (proof.weights[..., None] * beliefs[proof.corners]).sum(-2)
-    fits = jnp.where(mixture > 0, joint / mixture, jnp.inf).min(-1, keepdims=True)
-    scale = jnp.minimum(fits, chances[..., None])
-    weights, rest = scale * proof.weights, jnp.maximum(joint - scale * mixture, 0)
-    values, noise = proof.values.astype(float), entropy_nats(chances)
+    beliefs, weights, rest = exact_splits(kernel, proof.beliefs, proof.corners, proof.weights)
+    noise = entropy_nats(jnp.einsum("bs,suy->buy", beliefs, kernel.sum(3)))
+    values = proof.values.astype(float)
 
     def largest_surplus(node: Int[Array, ""]) -> Float[Array, ""]:
         test_law = proof.test_law[node] / proof.test_law[node].sum()

@@ -110,7 +110,7 @@ class _Game:
     """The state of the search. Tables on one layer keep the node last, where sums are quick."""
 
     def __init__(self, kernel: Kernel, outline: Outline, beliefs: Beliefs, step: float) -> None:
-        states, inputs, outputs, _ = kernel.shape
+        _, inputs, outputs, _ = kernel.shape
         self.kernel, self.outline, self.step = kernel, outline, step
         self.graph = outline.graph(outputs)
         live = outline.live(self.graph)[:, beliefs.argmax(1)]

@@ -1,20 +1,20 @@
 """The window bound on the capacity without feedback, in nats.
 
-Let a test law r predict each output from the classes of the k outputs before it. For a fixed input
-sequence the outputs diverge from r by −H(Yⁿ) − E Σ log r, and the largest such divergence bounds
-the information. Conditioning on the state j slots back lowers each term of H(Yⁿ). So a slot adds
-at most
+Let a test law r predict each output from the classes of the k outputs before it, and from the node
+n of a graph that all older ones have walked. For a fixed input sequence the outputs diverge from r
+by −H(Yⁿ) − E Σ log r, and the largest such divergence bounds the information. Conditioning on the
+state j slots back lowers each term of H(Yⁿ). So a slot adds at most
 
-    R(s, u_0 … u_k) = E[−log r(Y_k | Y_0 … Y_k−1) | s, u_0 … u_k]
-                      − H(Y_j | Y_0 … Y_j−1, s, u_0 … u_j).
+    R(s, n, u_0 … u_k) = E[−log r(Y_k | n, Y_0 … Y_k−1) | s, u_0 … u_k]
+                         − H(Y_j | Y_0 … Y_j−1, s, u_0 … u_j).
 
-Let the transmitter learn each state k slots late. That is a decision process on (s, u_0 … u_k−1),
+Let the transmitter learn s and n, k slots late. That is a decision process on (s, n, u_0 … u_k−1),
 and every fixed sequence is one of its policies. For any v, max(Tv − v) bounds its gain.
 
 The inputs must be all that the transmitter controls. A harvesting transmitter also knows its own
 past battery, so this is no bound on its kernel of strategies.
 
-Tables over a window are flat, with the newest symbol as the highest digit.
+Tables over a window are flat, with the newest symbol as the highest digit and n as the lowest.
 """
 
 import functools
@@ -30,8 +30,9 @@ from ehjax.finite_state._source_judge import Kernel, block_laws, last_entropy
 
 class WindowProof(NamedTuple):
     classes: Int[Array, " y"]  # what the test law remembers of each output
-    test_law: Float[Array, "y past"]
-    values: Float[Array, "s inputs"]
+    successors: Int[Array, "n class"]
+    test_law: Float[Array, "y context"]
+    values: Float[Array, "s n inputs"]
 
 
 class Window(NamedTuple):
@@ -60,6 +61,6 @@ def window_bound(kernel: Kernel, proof: WindowProof, window: Window) -> Float[Ar
     noise = noise_entropies(kernel, window.noise)
     rewards = rewards.reshape(states, -1, noise.shape[1]) - noise[:, None]
 
-    onward = jnp.einsum("sut,tr->sru", kernel.sum(2), proof.values)
-    gains = rewards.reshape(states, inputs, -1) + onward.reshape(states, inputs, -1)
-    return strict_max(gains - proof.values[:, None])
+    onward = jnp.einsum("suct,tncr->snru", by_class, proof.values[:, proof.successors])
+    gains = (rewards.reshape(onward.shape) + onward).reshape(*onward.shape[:2], inputs, -1)
+    return strict_max(gains - proof.values[:, :, None])

@@ -7,11 +7,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ehjax.channels._batching import Channel
-from ehjax.channels._views import View, viewed_kernel
+from ehjax.channels._views import View, symbols_sent, viewed_kernel
 from ehjax.core._entropy import steep_log
 from ehjax.finite_state._controller_judge import controller_floor, mean_reward
 from ehjax.finite_state._dual_judge import DualProof, dual_bound
 from ehjax.finite_state._genie_judge import GenieTables
+from ehjax.finite_state._plan_judge import PlanProof, plan_bound
+from ehjax.finite_state._plans import every_plan
 from ehjax.finite_state._revealed_judge import revealed_rate
 from ehjax.finite_state._source_judge import SourceProof, mean_floor, source_floor
 from ehjax.finite_state._window_judge import WindowProof, window_bound
@@ -29,7 +31,7 @@ class Candidate(NamedTuple):
     sizes: Any = None
 
 
-def judged(channel: Channel, candidate: Candidate) -> Candidate:
+def judged(channel: Any, candidate: Candidate) -> Candidate:
     """The candidate with the number that its tables prove for a single channel."""
     _, _, view, tables, sizes = candidate
     rounding = _ROUNDING * (10 + jnp.abs(jnp.asarray(tables.values, float)).max())
@@ -39,13 +41,18 @@ def judged(channel: Channel, candidate: Candidate) -> Candidate:
         nats = dual_bound(viewed_kernel(channel, view), tables) + rounding
     elif isinstance(tables, WindowProof):
         nats = window_bound(viewed_kernel(channel, view), tables, sizes) + rounding
+    elif isinstance(tables, PlanProof):
+        plans = every_plan(symbols_sent(channel, view), sizes.past + 1)
+        nats = (
+            plan_bound(viewed_kernel(channel, view), channel.noise, plans, tables, sizes) + rounding
+        )
     elif isinstance(tables, SourceProof):
         nats = source_floor(viewed_kernel(channel, view), tables, sizes) - 10 * _ROUNDING
     else:
         nats = controller_floor(viewed_kernel(channel, view), tables) - rounding
+        nats -= equivocation(channel) if view.noiseless else 0
     # A search that failed proves nothing.
-    nothing = jnp.inf if isinstance(tables, DualProof | WindowProof) else -jnp.inf
-    nats -= equivocation(channel) if view.noiseless else 0
+    nothing = jnp.inf if isinstance(tables, DualProof | WindowProof | PlanProof) else -jnp.inf
     return candidate._replace(nats=jnp.where(jnp.isfinite(nats), nats, nothing))
 
 

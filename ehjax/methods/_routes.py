@@ -21,18 +21,22 @@ from ehjax.channels._views import (
     every_action,
     every_action_shape,
     searched_actions,
+    symbols_sent,
     viewed_kernel,
 )
 from ehjax.finite_state import _effort
 from ehjax.finite_state._controller_search import search_controller
 from ehjax.finite_state._dual_search import search_dual
 from ehjax.finite_state._layered_graph import outline
+from ehjax.finite_state._plan_search import search_plans
 from ehjax.finite_state._source_search import climb_source, floor_and_proof
+from ehjax.finite_state._window_effort import plan_sizes, source_sizes, window_sizes
 from ehjax.finite_state._window_search import search_window
 from ehjax.methods._candidate import Candidate, equivocation
 from ehjax.methods._sources import first_logits, highest_order
 
 _FEW_STATES, _FEW_OUTPUTS = 8, 4
+_MOST_PLANNED_ACTIONS = 64
 _SLIGHT_NOISE = 0.04  # nats of equivocation
 
 
@@ -90,10 +94,9 @@ def rate_routes(problem: Problem) -> dict[str, Route]:
 def bound_routes(problem: Problem) -> dict[str, Route]:
     if problem.knows_outputs:
         return {"dual": _dual}
-    # The window bound is false for a transmitter that remembers its battery.
-    return {"dual": _dual} | (
-        {"delayed_dual": _delayed_dual} if problem.harvesting else {"window": _window}
-    )
+    if problem.harvesting:  # the window bound is false for a transmitter that sees its battery
+        return {"dual": _dual, "delayed_dual": _delayed_dual, "plans": _plans}
+    return {"dual": _dual, "window": _window}
 
 
 def _any_dual(name: str, delay: int, problem: Problem, seconds: float) -> Candidate | None:
@@ -107,7 +110,7 @@ def _any_dual(name: str, delay: int, problem: Problem, seconds: float) -> Candid
     sizes = _effort.dual_sizes(kernel.shape, shape.deepest + 1, seconds)
     if sizes is None:
         return None
-    step = problem.dual_steps.get(view, 1.0)
+    step = problem.dual_steps.get(view, 1 / (1 + delay))
     nats, proof, problem.dual_steps[view] = search_dual(kernel, shape, sizes, step, problem.report)
     return Candidate(name, nats, view, proof)
 
@@ -124,11 +127,26 @@ def _delayed_dual(problem: Problem, seconds: float) -> Candidate | None:
 
 def _window(problem: Problem, seconds: float) -> Candidate | None:
     kernel = problem.kernel(View())
-    if (sizes := _effort.window_sizes(kernel.shape, is_unifilar(kernel), seconds)) is None:
+    sizes = window_sizes(kernel.shape, is_unifilar(kernel), seconds)
+    if sizes is None:
         return None
     last = problem.latest.get("window")
-    nats, proof = search_window(kernel, *sizes, last and (last.tables, last.sizes), problem.report)
-    return Candidate("window", nats, View(), proof, sizes[0])
+    nats, proof = search_window(kernel, sizes, last and (last.tables, last.sizes), problem.report)
+    return Candidate("window", nats, View(), proof, sizes.window)
+
+
+def _plans(problem: Problem, seconds: float) -> Candidate | None:
+    channel: Any = problem.channel
+    if every_action_shape(channel)[1] > _MOST_PLANNED_ACTIONS:
+        return None
+    view = every_action(channel)._replace(noiseless=True)
+    sizes = plan_sizes(symbols_sent(channel, view), problem.states, problem.outputs, seconds)
+    if sizes is None:
+        return None
+    nats, proof = search_plans(
+        problem.kernel(view), np.asarray(channel.noise), sizes, problem.report
+    )
+    return Candidate("plans", nats, view, proof, sizes.window)
 
 
 def _any_controller(name: str, problem: Problem, seconds: float) -> Candidate | None:
@@ -141,13 +159,11 @@ def _any_controller(name: str, problem: Problem, seconds: float) -> Candidate | 
     if isinstance(problem.channel, EnergyHarvestingChannel):
         silence = 1 / np.clip(float(problem.channel.mean_harvest), 0.01, 0.5)
     blocks = max(round(silence * (2 if len(kernel) <= 3 else 1)) + 1, 3) if counts else 1
-    if (
-        sizes := _effort.controller_sizes(kernel.shape, shape.deepest + 1, blocks, seconds)
-    ) is None:
+    sizes = _effort.controller_sizes(kernel.shape, shape.deepest + 1, blocks, seconds)
+    if sizes is None:
         return None
-    nats, proof = search_controller(
-        kernel, shape, sizes, name == "blind_controller", problem.report
-    )
+    blind = name == "blind_controller"
+    nats, proof = search_controller(kernel, shape, sizes, blind, problem.report)
     lost = float(equivocation(problem.channel)) if view.noiseless else 0
     return Candidate(name, nats - lost, view, proof)
 
@@ -160,8 +176,10 @@ _noiseless_controller = functools.partial(_any_controller, "noiseless_controller
 def _source(problem: Problem, seconds: float) -> Candidate:
     view = searched_actions(problem.channel)
     kernel = problem.kernel(view)
-    most = highest_order(problem.channel)
-    order, climbing, judging, steps = _effort.source_sizes(
+    # A large battery mixes slowly, and there a source only backs up a controller.
+    large = problem.harvesting and problem.states > _FEW_STATES
+    most = 0 if large else highest_order(problem.channel)
+    order, climbing, judging, steps = source_sizes(
         kernel.shape, is_unifilar(kernel), seconds, most=most
     )
     last: Any = problem.latest.get("source")

@@ -18,9 +18,10 @@ from ehjax.core._entropy import LN2
 from ehjax.core._envelope import envelope
 from ehjax.core._result import Result, bracket
 from ehjax.core._slopes import refuse_derivative
-from ehjax.finite_state._effort import MOST_TABLE_ENTRIES, source_sizes
+from ehjax.finite_state._effort import MOST_TABLE_ENTRIES
 from ehjax.finite_state._source_judge import Windows, mean_floor
 from ehjax.finite_state._source_search import climb_source, floor_and_proof, source_ceiling
+from ehjax.finite_state._window_effort import source_sizes
 from ehjax.methods._ceiling import trivial_bits
 from ehjax.methods._sources import first_logits
 

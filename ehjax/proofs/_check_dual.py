@@ -35,20 +35,12 @@ def dual_bound(channel: Channel, feedback: bool, evidence: Evidence) -> arb:
     require(not delay or (harvesting and not feedback), "a delay needs harvesting and no feedback")
     kernel = channel.every_map_kernel(delay) if harvesting else channel.symbol_kernel()
     successors, live = read_graph(sized(kernel, evidence), evidence)
-    test_law, beliefs = evidence.weights("test_law", "ny"), evidence.weights("beliefs", "bs")
-    corners, values = evidence.indices("corners", "buyk", "b"), evidence.reals("values", "nb")
+    test_law, values = evidence.weights("test_law", "ny"), evidence.reals("values", "nb")
+    beliefs, corners, weights, rest = read_splits(kernel.ball, evidence, "y")
     n, b, s, u, y, k = (evidence.sizes[axis] for axis in "nbsuyk")
-    afford("the dual bound", max(b, k) * u * y * s, b * u * y * (n * (k + 4 + s // 8) + 8 * k * s))
-    afford("the dual bound", max(u * y * k, b * y))
-    require(np.array_equal(beliefs[:s], np.eye(s)), "the first beliefs are not the states")
-
-    laws, weights = normalised(beliefs, 1), evidence.weights("weights", "buyk")
-    joint = contract("suyt,bs->buyt", kernel.ball, laws)
-    noise, rest = entropy(joint.sum(3), 2), Ball(joint.mid.copy(), joint.rad.copy())
-    for some in blocks(b, u * y * k * s):
-        at = corners[some]
-        weights[some], left = _split(joint[some], weights[some], laws[at], beliefs[at] > 0)
-        rest.mid[some], rest.rad[some] = left.mid, left.rad
+    afford("the dual bound", max(u * y * k, b * y), b * u * y * n * (k + 4 + s // 8))
+    noise = entropy(contract("suy,bs->buy", kernel.ball.sum(3), beliefs), 2)
+    support = (evidence.weights("beliefs", "bs") > 0).astype(float)
 
     surpluses, output = [], np.arange(y)[:, None]
     step = max(min(_NODES_AT_ONCE, 2**22 // max(b * y, u * y * k)), 1)
@@ -56,7 +48,7 @@ def dual_bound(channel: Channel, feedback: bool, evidence: Evidence) -> arb:
         ahead = surprise(test_law[nodes], 1)[..., None] + values[successors[nodes]]
         # Its weights below are not negative, so its upper end will do.
         ahead = np.ascontiguousarray(ahead.upper().transpose(1, 2, 0))
-        in_step = (beliefs > 0).astype(float) @ ~live[nodes].T == 0
+        in_step = support @ ~live[nodes].T == 0
         for some in blocks(b, u * y * k * step // 2 + 1):
             gains = contract("buyk,buykn->bun", weights[some], ahead[output, corners[some]])
             gains += contract("buys,ysn->bun", rest[some], ahead[:, :s])
@@ -64,6 +56,25 @@ def dual_bound(channel: Channel, feedback: bool, evidence: Evidence) -> arb:
             if in_step[some].any():
                 surpluses.append(surplus.largest(in_step[some, None]))
     return functools.reduce(arb.max, surpluses)
+
+
+def read_splits(
+    kernel: Ball, evidence: Evidence, output: str
+) -> tuple[Ball, np.ndarray, np.ndarray, Ball]:
+    """The beliefs, and p(y, s′ | β, u) as corners, their weights, and weights on the states."""
+    beliefs, axes = evidence.weights("beliefs", "bs"), f"bu{output}k"
+    corners, weights = evidence.indices("corners", axes, "b"), evidence.weights("weights", axes)
+    (b, u, y, k), s = corners.shape, beliefs.shape[1]
+    afford("the splits", max(b, k) * u * y * s, b * u * y * 8 * k * s)
+    require(np.array_equal(beliefs[:s], np.eye(s)), "the first beliefs are not the states")
+    laws = normalised(beliefs, 1)
+    joint = contract("suyt,bs->buyt", kernel, laws)
+    rest = Ball(joint.mid.copy(), joint.rad.copy())
+    for some in blocks(b, u * y * k * s):
+        at = corners[some]
+        weights[some], left = _split(joint[some], weights[some], laws[at], beliefs[at] > 0)
+        rest.mid[some], rest.rad[some] = left.mid, left.rad
+    return laws, corners, weights, rest
 
 
 def _split(

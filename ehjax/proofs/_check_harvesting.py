@@ -70,13 +70,13 @@ class Harvesting:
         """The inputs are the symbols. One that is not `feasible` acts as symbol 0."""
         return self.kernel(self.feasible * np.arange(self.inputs))
 
-    def every_map_kernel(self, delay: int) -> Chances:
+    def every_map_kernel(self, delay: int, noiseless: bool = False) -> Chances:
         """The inputs are all maps from the state to a feasible symbol, in lexical order."""
         lines = self.inputs**delay
         afford("the kernel", (self.states * lines) ** 2)
         choices = [np.flatnonzero(row) for row in self.feasible.repeat(lines, 0)]
         afford("the kernel", math.prod(map(len, choices)) * self.outputs * len(choices) ** 2)
-        return self.kernel(np.array(list(itertools.product(*choices))).T, delay)
+        return self.kernel(np.array(list(itertools.product(*choices))).T, delay, noiseless)
 
     def rows(self) -> Ball:
         """Without storage the level is drawn afresh, so Shannon's strategies have no memory."""

@@ -21,6 +21,7 @@ from ehjax.proofs._check_memoryless import (
     memoryless_bound,
     memoryless_rate,
 )
+from ehjax.proofs._check_plans import plan_bound
 from ehjax.proofs._check_reading import Unproved, one_of, require, with_keys
 from ehjax.proofs._check_source import source_rate
 from ehjax.proofs._check_unit_battery import policy_bits, read_policy, read_rho, rho_bits
@@ -58,6 +59,7 @@ def _alphabet_bound(channel: Channel, feedback: bool, evidence: Evidence) -> arb
 
 
 _CONTROLLER = "strategies successors live policy update mass values"
+_CONTEXTS = "classes successors test_law values"
 METHODS = {
     "lower": {
         "zero": Method(lambda *_: arb(0)),
@@ -78,7 +80,8 @@ METHODS = {
         "dual": Method(
             dual_bound, "successors live test_law beliefs corners weights values", "delay"
         ),
-        "window": Method(window_bound, "classes test_law values", "past noise_slots class_count"),
+        "window": Method(window_bound, _CONTEXTS, "past noise_slots"),
+        "plans": Method(plan_bound, _CONTEXTS + " beliefs corners weights", "past noise_slots"),
     },
 }
 

@@ -65,14 +65,15 @@ def written(candidate: Candidate) -> dict[str, Any]:
     tables: dict[str, Any] = {key: np.asarray(table) for key, table in found._asdict().items()}
     if name == "revealed":
         return evidence(name, {"policy": tables["policy"], "values": tables["values"]})
-    if name == "window":
-        window = {"past": sizes.past, "noise_slots": sizes.noise, "class_count": sizes.classes}
-        return evidence(name, tables, **window)
-    if name in ("dual", "delayed_dual"):
+    if "beliefs" in tables:
         beliefs = np.where(tables["beliefs"] < _LEAST_BELIEF, 0, tables["beliefs"])
-        tables["weights"] = np.where(tables["weights"] < _LEAST_WEIGHT, 0, tables["weights"])
         beliefs[: beliefs.shape[1]] = np.eye(beliefs.shape[1])
-        return evidence("dual", tables | {"beliefs": beliefs}, delay=view.delay)
+        weights = np.where(tables["weights"] < _LEAST_WEIGHT, 0, tables["weights"])
+        tables |= {"beliefs": beliefs, "weights": weights}
+    if name in ("window", "plans"):
+        return evidence(name, tables, past=sizes.past, noise_slots=sizes.noise)
+    if name in ("dual", "delayed_dual"):
+        return evidence("dual", tables, delay=view.delay)
     tables["strategies"] = view.strategies
     if name == "source":
         return evidence(name, tables, output_slots=sizes.outputs, noise_slots=sizes.noise)

@@ -158,8 +158,13 @@ def long_source(**slots):
 
 
 def long_window():
-    tables = {"classes": [0, 0], "test_law": np.ones((2, 1)), "values": np.ones((1, 1))}
-    fields = evidence("window", tables, past=32, noise_slots=1, class_count=1)
+    tables = {
+        "classes": [0, 0],
+        "successors": [[0]],
+        "test_law": np.ones((2, 1)),
+        "values": np.ones((1, 1)),
+    }
+    fields = evidence("window", tables, past=32, noise_slots=1)
     return bare(np.eye(2).reshape(1, 2, 2, 1).tolist()) | {"upper_evidence": fields}
 
 

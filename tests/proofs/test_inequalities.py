@@ -9,6 +9,7 @@ from ehjax.channels._description import describe
 from ehjax.channels._views import View, every_action, every_action_shape, viewed_kernel
 from ehjax.finite_state._controller_judge import ControllerProof
 from ehjax.finite_state._dual_judge import DualProof
+from ehjax.finite_state._plan_judge import PlanProof
 from ehjax.finite_state._source_judge import SourceProof, Windows
 from ehjax.finite_state._window_judge import Window, WindowProof
 from ehjax.methods._candidate import Candidate, judged
@@ -122,9 +123,33 @@ def test_source(histories, windows):
 @pytest.mark.parametrize("window", [Window(1, 2, 3), Window(3, 2, 2)])
 def test_window(window):
     rng = generator("window", window)
-    test_law, values = rng.random((3, window.classes**window.past)), rng.random((3, 2**window.past))
-    tables = WindowProof(np.arange(3) % window.classes, test_law, values)
+    tables = WindowProof(*contexts(rng, window), rng.random((3, 5, 2**window.past)))
     assert_agree("upper", bare(rng), Candidate("window", 0, View(), tables, window))
+
+
+def contexts(rng, window):
+    successors = rng.integers(5, size=(5, window.classes))
+    return (
+        np.arange(3) % window.classes,
+        successors,
+        rng.random((3, 5 * window.classes**window.past)),
+    )
+
+
+@pytest.mark.parametrize(("window", "shorter"), [(Window(1, 2, 3), 2), (Window(3, 3, 2), 42)])
+def test_plans(window, shorter):
+    rng = generator("plans", window)
+    tables = PlanProof(
+        *contexts(rng, window),
+        np.vstack([np.eye(2), rng.dirichlet([1, 1], BELIEFS - 2)]),
+        rng.integers(BELIEFS, size=(BELIEFS, 2, 2, 2)),
+        rng.dirichlet([0.2, 0.2], (BELIEFS, 2, 2)),
+        rng.normal(size=(shorter, BELIEFS, 5)),
+    )
+    candidate = Candidate("plans", 0, every_action(NOISY)._replace(noiseless=True), tables, window)
+    assert_agree("upper", NOISY, candidate)
+    with pytest.raises(Unproved, match="does not hold with feedback"):
+        bits("upper", NOISY, written(candidate), feedback=True)
 
 
 def test_a_blind_controller_cannot_hide_the_outputs_in_its_clock():
