@@ -110,7 +110,7 @@ def outline(kernel: Kernel, most_layers: int) -> Outline:
     return Outline(
         int(chances.argmax()),
         deepest if loud > 1e-9 else 0,
-        min(1 / max(loud, 1e-9), most_layers),
+        min(1 / max(loud, 1e-9), most_layers + 1),
         _phases(moves.sum(1) > 0),
     )
 
