@@ -1,9 +1,4 @@
-"""The kernels of a harvesting channel that a bound can be about.
-
-A view fixes what the inputs are, and may put a delay line between the transmitter and the noise.
-The state is then battery state × alphabet^delay + the symbols in the line, oldest digit highest.
-A delay changes no capacity without feedback, but it makes feedback worth less.
-"""
+"""The kernels of a harvesting channel that a bound can be about."""
 
 import math
 from typing import NamedTuple
@@ -24,7 +19,6 @@ class View(NamedTuple):
     """`strategies[u][state]` is the symbol that input u sends. A bare kernel has none."""
 
     strategies: tuple[tuple[int, ...], ...] | None = None
-    delay: int = 0
     noiseless: bool = False
 
 
@@ -32,31 +26,24 @@ def viewed_kernel(channel: Channel, view: View) -> Float[Array, "s u y s"]:
     """The kernel of a single channel in this view."""
     if view.strategies is None or not isinstance(channel, EnergyHarvestingChannel):
         return jnp.asarray(channel.kernel)
-    symbols, lines = np.array(view.strategies).T, channel.alphabet**view.delay
-    battery, line = np.divmod(np.arange(len(symbols))[:, None], lines)
-    leaving, line = np.divmod(line * channel.alphabet + symbols, lines)
-    moves = channel._with(noise=None).input_kernel.sum(2)[battery, symbols]
-    moves = (moves[..., None] * np.eye(lines)[line][:, :, None]).reshape(*symbols.shape, -1)
-    noise = None if view.noiseless else channel.noise
-    outputs = jnp.eye(channel.alphabet) if noise is None else jnp.asarray(noise)
-    return outputs[leaving][..., None] * moves[:, :, None]
+    symbols = np.array(view.strategies).T
+    channel = channel._with(noise=None) if view.noiseless else channel
+    return channel.input_kernel[np.arange(len(symbols))[:, None], symbols]
 
 
-def every_action_shape(channel: Channel, delay: int = 0) -> tuple[int, ...]:
+def every_action_shape(channel: Channel) -> tuple[int, ...]:
     """The shape of the kernel in the view `every_action`, without building either."""
     if not isinstance(channel, EnergyHarvestingChannel):
         return channel._kernel_shape
-    lines = channel.alphabet**delay
-    states, maps = len(channel.feasible) * lines, math.prod(channel.feasible.sum(1).tolist())
-    return states, maps**lines, channel._outputs, states
+    states = len(channel.feasible)
+    return states, math.prod(channel.feasible.sum(1).tolist()), channel._outputs, states
 
 
-def every_action(channel: Channel, delay: int = 0) -> View:
+def every_action(channel: Channel) -> View:
     """Every map from the state to a feasible symbol, over which an upper bound must range."""
     if not isinstance(channel, EnergyHarvestingChannel):
         return View()
-    feasible = np.repeat(channel.feasible, channel.alphabet**delay, axis=0)
-    return View(_frozen(every_strategy(feasible)), delay)
+    return View(_frozen(every_strategy(channel.feasible)))
 
 
 def symbols_sent(channel: Channel, view: View) -> Bool[np.ndarray, "u x"]:

@@ -38,7 +38,7 @@ _GROWING, _FIXED_UPDATE = 0.25, 0.15
 _MOMENTUM = 0.6
 _LEAST_LOG_CHANCE = -16.0
 _TINY = np.float32(1e-25)
-_RENEWED = 0.04
+_RENEWED = 0.07
 # A step on values that lag far behind can wreck a controller, so they may first catch up.
 _CATCHING_UP, _CAUGHT_UP = 15, 0.005
 # After a round whose unrest is this share of the rate, the steps are shortened.

@@ -43,7 +43,8 @@ LAYER_OVERHEAD = 3000
 _FIRST_TEMPERATURE, _GROWN_TEMPERATURE = 0.05, 0.01
 _LEAST_LOG_POLICY = -9.0
 _LEAST_CHANCE = 1e-7
-_RENEWED = 0.1
+_RENEWED = 0.15
+_SMOOTHING = 0.005
 _LONG_SILENCE = 4  # slots
 _DRIFTING = 0.4  # the share of `first_beliefs`, where silences are long
 _SWEEPS_PER_ROUND = 5
@@ -181,7 +182,7 @@ class _Game:
         # Edges go where their beliefs are likeliest. Sending them where the values are lowest
         # would favour the nodes at which the transmitter has not yet learned to play.
         posterior = self.mass / self.mass.sum(1, keepdims=True)
-        worth = np.log(posterior + np.float32(0.01) * self.mass.sum(0))
+        worth = np.log(posterior + np.float32(_SMOOTHING) * self.mass.sum(0))
         self.graph, parents, self.mass, self.arrivals = regraph(
             self.graph, self.mass, self.arrivals, worth, nodes, renewed
         )

@@ -15,7 +15,6 @@ EFFORTS = ((0.5,), (1.8, 7.0), (48.0,), (480.0,))
 
 MOST_TABLE_ENTRIES = 2**25
 _MOST_MEMORIES = 768
-_BELIEFS_PER_DELAYED_STATE = 10
 _DEEP = 60  # layers; a deeper graph is given more time in proportion
 
 Shape = tuple[int, ...]
@@ -55,14 +54,6 @@ def dual_sizes(shape: Shape, layers: int, seconds: float) -> DualSizes | None:
         return None
     nodes = min((1 - min(splitting(beliefs) / seconds, 0.5)) * pairs / beliefs, 2500 * seconds**0.4)
     return DualSizes(max(round(nodes), layers + 2), beliefs, rounds, settling)
-
-
-def affords_delay(shape: Shape, seconds: float) -> bool:
-    """Whether the kernel behind a delay line leaves enough beliefs to beat a shorter line."""
-    sizes = dual_sizes(shape, 1, seconds)
-    return sizes is not None and sizes.beliefs >= max(
-        _BELIEFS_PER_DELAYED_STATE * shape[0], 8 * shape[1]
-    )
 
 
 def controller_sizes(

@@ -28,7 +28,12 @@ def regraph(
     graph: Graph, mass: Table, arrivals: Arrivals, worth: Table, wanted: int, renewed: float
 ) -> Regraphed:
     """Redirect the edges, drop the share `renewed` of the nodes, and grow to `wanted` nodes."""
-    ends = _redirected(graph, arrivals.reshape(-1, mass.shape[1]), worth, renewed)
+    ends = _redirected(
+        graph,
+        arrivals.reshape(-1, mass.shape[1]),
+        worth,
+        round((1 - renewed) * min(wanted, len(graph))),
+    )
     graph = Graph(ends.reshape(graph.successors.shape), graph.depth, graph.phase, graph.quiet)
     kept = np.flatnonzero(_reachable(graph, mass))
     graph, arrivals = graph.subset(kept), arrivals[kept]
@@ -54,9 +59,9 @@ def _rivals(graph: Graph) -> Iterator[tuple[Nodes, Int[np.ndarray, " e"]]]:
 
 
 def _redirected(
-    graph: Graph, edges: Float[np.ndarray, "e x"], worth: Table, dropped: float
+    graph: Graph, edges: Float[np.ndarray, "e x"], worth: Table, most: int
 ) -> Int[np.ndarray, " e"]:
-    """Send each edge where what it carries is worth most, leaving out the least missed nodes."""
+    """Send each edge where what it carries is worth most, among the `most` useful nodes."""
     best = graph.successors.ravel().copy()
     second, margin = best.copy(), np.full(len(best), np.inf)
     for nodes, group in _rivals(graph):
@@ -75,7 +80,7 @@ def _redirected(
     missed = np.bincount(best, margin, len(graph))
     in_use = np.flatnonzero(np.bincount(best, minlength=len(graph)))
     gone, needed = np.zeros((2, len(graph)), bool)
-    for node in in_use[np.argsort(missed[in_use])][: int(dropped * len(in_use))]:
+    for node in in_use[np.argsort(missed[in_use])][: max(len(in_use) - most, 0)]:
         heirs = second[best == node]
         if np.isfinite(missed[node]) and not needed[node] and not gone[heirs].any():
             gone[node] = needed[heirs] = True

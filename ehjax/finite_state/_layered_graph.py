@@ -30,6 +30,7 @@ LEAST_MASS = 1e-15
 # Staying put for the rest of each sweep removes any period.
 _MOVE = 0.8
 _SILENCES = 3
+_MOSTLY_QUIET = 0.48  # the most that all other outputs may take, for layers to be of use
 
 Kernel = Float[np.ndarray, "s u y s"]
 Table = Float[np.ndarray, "n x"]
@@ -106,7 +107,9 @@ def outline(kernel: Kernel, most_layers: int) -> Outline:
     lazy = (moves.sum(1) + np.eye(len(kernel))) / 2
     chances = np.linalg.matrix_power(lazy, 4096).mean(0) @ moves.sum(2)
     loud = 1 - chances.max()
-    deepest = min(math.ceil(_SILENCES / max(loud, 1e-9)), most_layers) if loud < 0.8 else 0
+    deepest = (
+        min(math.ceil(_SILENCES / max(loud, 1e-9)), most_layers) if loud < _MOSTLY_QUIET else 0
+    )
     return Outline(
         int(chances.argmax()),
         deepest if loud > 1e-9 else 0,

@@ -48,7 +48,7 @@ class Problem:
     feedback: bool
     report: Callable[[float], None]  # takes the share of the present search that is done
     latest: dict[str, Candidate] = field(default_factory=dict)
-    dual_steps: dict[View, float] = field(default_factory=dict)
+    dual_step: float = 1.0
 
     @property
     def harvesting(self) -> bool:
@@ -95,34 +95,23 @@ def bound_routes(problem: Problem) -> dict[str, Route]:
     if problem.knows_outputs:
         return {"dual": _dual}
     if problem.harvesting:  # the window bound is false for a transmitter that sees its battery
-        return {"dual": _dual, "delayed_dual": _delayed_dual, "plans": _plans}
+        return {"dual": _dual, "plans": _plans}
     return {"dual": _dual, "window": _window}
 
 
-def _any_dual(name: str, delay: int, problem: Problem, seconds: float) -> Candidate | None:
-    if _effort.dual_sizes(every_action_shape(problem.channel, delay), 1, seconds) is None:
+def _dual(problem: Problem, seconds: float) -> Candidate | None:
+    sizes = functools.partial(_effort.dual_sizes, every_action_shape(problem.channel))
+    if sizes(1, seconds) is None:
         return None
-    view = every_action(problem.channel, delay)
+    view = every_action(problem.channel)
     kernel = problem.kernel(view)
-    typical = problem.kernel(searched_actions(problem.channel)) if not delay else kernel
-    shape = outline(typical, _effort.most_layers(seconds))
-    shape = shape._replace(state_phase=outline(kernel, 1).state_phase)
-    sizes = _effort.dual_sizes(kernel.shape, shape.deepest + 1, seconds)
-    if sizes is None:
+    shape = outline(kernel, _effort.most_layers(seconds))
+    if (fitting := sizes(shape.deepest + 1, seconds)) is None:
         return None
-    step = problem.dual_steps.get(view, 1 / (1 + delay))
-    nats, proof, problem.dual_steps[view] = search_dual(kernel, shape, sizes, step, problem.report)
-    return Candidate(name, nats, view, proof)
-
-
-_dual = functools.partial(_any_dual, "dual", 0)
-
-
-def _delayed_dual(problem: Problem, seconds: float) -> Candidate | None:
-    delay = 0
-    while _effort.affords_delay(every_action_shape(problem.channel, delay + 1), seconds):
-        delay += 1
-    return _any_dual("delayed_dual", delay, problem, seconds) if delay else None
+    nats, proof, problem.dual_step = search_dual(
+        kernel, shape, fitting, problem.dual_step, problem.report
+    )
+    return Candidate("dual", nats, view, proof)
 
 
 def _window(problem: Problem, seconds: float) -> Candidate | None:

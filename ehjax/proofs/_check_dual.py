@@ -22,18 +22,15 @@ from ehjax.proofs._check_channel import Channel, sized
 from ehjax.proofs._check_evidence import Evidence
 from ehjax.proofs._check_graph import read_graph
 from ehjax.proofs._check_harvesting import Harvesting
-from ehjax.proofs._check_reading import afford, require, whole
+from ehjax.proofs._check_reading import afford, require
 
-_MAX_DELAY = 12
 _NODES_AT_ONCE = 64
 _SLACK = 1e-12  # of a mixture, so that rounding does not spoil its fit
 
 
 def dual_bound(channel: Channel, feedback: bool, evidence: Evidence) -> arb:
-    delay = whole(evidence.fields["delay"], "delay", 0, _MAX_DELAY)
     harvesting = isinstance(channel, Harvesting)
-    require(not delay or (harvesting and not feedback), "a delay needs harvesting and no feedback")
-    kernel = channel.every_map_kernel(delay) if harvesting else channel.symbol_kernel()
+    kernel = channel.every_map_kernel() if harvesting else channel.symbol_kernel()
     successors, live = read_graph(sized(kernel, evidence), evidence)
     test_law, values = evidence.weights("test_law", "ny"), evidence.reals("values", "nb")
     beliefs, corners, weights, rest = read_splits(kernel.ball, evidence, "y")

@@ -45,38 +45,26 @@ class Harvesting:
             raise ValueError(f"the channel has more than the limit of {_MAX_STATES:,} states")
         self.feasible = np.arange(self.states)[:, None] // self.modes >= self.costs
 
-    def kernel(self, symbols: np.ndarray, delay: int = 0, noiseless: bool = False) -> Chances:
-        """p(y, s′ | s, u) if input u sends `symbols[s, u]` into a line of `delay` slots.
-
-        The line's contents are the lowest digits of the state, with the newest symbol last.
-        """
+    def kernel(self, symbols: np.ndarray, noiseless: bool = False) -> Chances:
+        """p(y, s′ | s, u) if input u sends `symbols[s, u]`."""
         noise = _noise(None, self.inputs) if noiseless else self.noise
-        states, lines = len(symbols), self.inputs**delay
-        afford("the kernel", symbols.size * noise.possible.shape[1] * states)
-        state, line = np.divmod(np.arange(states)[:, None], lines)
+        afford("the kernel", symbols.size * noise.possible.shape[1] * self.states)
+        state = np.arange(self.states)[:, None]
         require(self.feasible[state, symbols].all(), "a strategy sends what it cannot pay for")
         level, mode = np.divmod(state, self.modes)
         stored = np.minimum(level - self.costs[symbols], self.battery)
-        leaving, line = np.divmod(line * self.inputs + symbols, lines)
-        next_state, next_line = np.divmod(np.arange(states), lines)
-        moves = self._moves.at(stored[..., None], mode[..., None], next_state)
-        shifted, heard = line[..., None] == next_line, noise.at(leaving, ..., None)
-        return Chances(
-            heard.ball * (moves.ball * shifted)[:, :, None],
-            heard.possible & (moves.possible & shifted)[:, :, None],
-        )
+        moves, heard = self._moves.at(stored, mode, None), noise.at(symbols, ..., None)
+        return Chances(heard.ball * moves.ball, heard.possible & moves.possible)
 
     def symbol_kernel(self) -> Chances:
         """The inputs are the symbols. One that is not `feasible` acts as symbol 0."""
         return self.kernel(self.feasible * np.arange(self.inputs))
 
-    def every_map_kernel(self, delay: int, noiseless: bool = False) -> Chances:
+    def every_map_kernel(self, noiseless: bool = False) -> Chances:
         """The inputs are all maps from the state to a feasible symbol, in lexical order."""
-        lines = self.inputs**delay
-        afford("the kernel", (self.states * lines) ** 2)
-        choices = [np.flatnonzero(row) for row in self.feasible.repeat(lines, 0)]
-        afford("the kernel", math.prod(map(len, choices)) * self.outputs * len(choices) ** 2)
-        return self.kernel(np.array(list(itertools.product(*choices))).T, delay, noiseless)
+        choices = [np.flatnonzero(row) for row in self.feasible]
+        afford("the kernel", math.prod(map(len, choices)) * self.outputs * self.states**2)
+        return self.kernel(np.array(list(itertools.product(*choices))).T, noiseless)
 
     def rows(self) -> Ball:
         """Without storage the level is drawn afresh, so Shannon's strategies have no memory."""

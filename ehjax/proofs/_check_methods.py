@@ -77,9 +77,7 @@ METHODS = {
         "unit_battery": Method(_unit_battery_bound, settings="rho", in_bits=True),
         "infinite_storage": Method(infinite_storage_bound, "test_law multiplier values"),
         "genie": Method(genie_bound, "test_law values"),
-        "dual": Method(
-            dual_bound, "successors live test_law beliefs corners weights values", "delay"
-        ),
+        "dual": Method(dual_bound, "successors live test_law beliefs corners weights values"),
         "window": Method(window_bound, _CONTEXTS, "past noise_slots"),
         "plans": Method(plan_bound, _CONTEXTS + " beliefs corners weights", "past noise_slots"),
     },

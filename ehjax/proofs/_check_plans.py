@@ -36,7 +36,7 @@ def plan_bound(channel: Channel, feedback: bool, evidence: Evidence) -> arb:
     require(not feedback, "it does not hold with feedback")
     if not isinstance(channel, Harvesting):
         raise Unproved("it is about a harvesting channel")
-    kernel, noise = channel.every_map_kernel(0, noiseless=True), channel.noise.ball
+    kernel, noise = channel.every_map_kernel(noiseless=True), channel.noise.ball
     (s, u, x, _), y = kernel.possible.shape, noise.shape[1]
     evidence.sizes.update(s=s, u=u, x=x, y=y)
     past, noise_slots, members, successors, costs = read_contexts(evidence)

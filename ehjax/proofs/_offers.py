@@ -72,8 +72,8 @@ def written(candidate: Candidate) -> dict[str, Any]:
         tables |= {"beliefs": beliefs, "weights": weights}
     if name in ("window", "plans"):
         return evidence(name, tables, past=sizes.past, noise_slots=sizes.noise)
-    if name in ("dual", "delayed_dual"):
-        return evidence("dual", tables, delay=view.delay)
+    if name == "dual":
+        return evidence(name, tables)
     tables["strategies"] = view.strategies
     if name == "source":
         return evidence(name, tables, output_slots=sizes.outputs, noise_slots=sizes.noise)

@@ -85,7 +85,6 @@ def test_every_table_counts(end):
         ("channel.discharge", 1e-4, "not the lower end"),
         ("channel.burstiness", 0.5, "no lower end"),
         ("channel.harvest", {"units": [0.01, 0.99], "transitions": None}, "not the lower end"),
-        ("upper_evidence.delay", 1, "no upper end"),
         ("lower_evidence.strategies", None, "names no strategies"),
         ("lower_evidence.strategies", table("lower_evidence.strategies") * 0 + 1, "cannot pay"),
         ("lower_evidence.policy", table("lower_evidence.policy") * 0, "no finite number"),
@@ -113,11 +112,6 @@ def test_scaling_a_law_gains_nothing(path):
     assert ehjax.verify(scaled | {"lower": "0.77", "upper": "0.82"})
     bolder = {"lower": float(PROOF["lower"]) + 1e-8, "upper": float(PROOF["upper"]) - 1e-8}
     assert ehjax.verify(scaled | bolder).reason.count("not the") == 2
-
-
-def test_a_delay_bounds_no_capacity_with_feedback():
-    delayed = changed(PROOF | {"feedback": True}, "upper_evidence.delay", 1)
-    assert "a delay needs" in ehjax.verify(delayed).reason
 
 
 def test_the_unit_battery_lends_its_policy_only_to_a_channel_that_can_imitate_it():
@@ -197,7 +191,7 @@ MALFORMED = {
         PROOF, "upper_evidence.weights", -table("upper_evidence.weights")
     ),
     "whole numbers": changed(PROOF, "upper_evidence.corners", table("upper_evidence.weights")),
-    "kernel needs more than the limit": changed(PROOF, "upper_evidence.delay", 12),
+    "kernel needs more than the limit": changed(PROOF, "channel.battery", 30),
     "kernel needs more .* entries": changed(PROOF, "channel.battery", 256),
     "source needs more .* steps": long_source(output_slots=32, noise_slots=1),
     "source needs more .* entries": long_source(output_slots=1, noise_slots=32),

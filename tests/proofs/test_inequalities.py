@@ -52,10 +52,8 @@ def test_the_checker_builds_the_same_harvesting_kernel(draw):
     for index in range(3):
         channel = jax.tree.map(lambda x, i=index: x[i] if x.shape[:1] == (3,) else x, batch)
         pairs = [(read(channel).symbol_kernel(), channel.input_kernel)]
-        for delay in (0, 1):
-            if np.prod(every_action_shape(channel, delay), dtype=float) < 1e5:
-                view = every_action(channel, delay)
-                pairs.append((read(channel).every_map_kernel(delay), viewed_kernel(channel, view)))
+        every_map = viewed_kernel(channel, every_action(channel))
+        pairs.append((read(channel).every_map_kernel(), every_map))
         for built, expected in pairs:
             assert built.ball.mid == pytest.approx(np.asarray(expected), abs=1e-14)
             assert (built.possible == (expected > 0)).all() and built.ball.rad.max() < 1e-14
@@ -75,11 +73,11 @@ def graph(rng, states, outputs):
     return rng.integers(NODES, size=(NODES, outputs)), np.ones((NODES, states), bool)
 
 
-@pytest.mark.parametrize("delay", [None, 0, 1])
-def test_dual(delay):
-    rng = generator("dual", delay)
-    channel = bare(rng) if delay is None else NOISY
-    s, u, y, _ = every_action_shape(channel, delay or 0)
+@pytest.mark.parametrize("harvesting", [False, True])
+def test_dual(harvesting):
+    rng = generator("dual", harvesting)
+    channel = NOISY if harvesting else bare(rng)
+    s, u, y, _ = every_action_shape(channel)
     beliefs = np.vstack([np.eye(s), rng.dirichlet(np.ones(s), BELIEFS - s)])
     tables = DualProof(
         *graph(rng, s, y),
@@ -89,7 +87,7 @@ def test_dual(delay):
         rng.dirichlet([0.2, 0.2], (BELIEFS, u, y)),
         rng.normal(size=(NODES, BELIEFS)).astype(np.float32),
     )
-    assert_agree("upper", channel, Candidate("dual", 0, every_action(channel, delay or 0), tables))
+    assert_agree("upper", channel, Candidate("dual", 0, every_action(channel), tables))
 
 
 def controller(rng, states, inputs, outputs, blind):
@@ -172,7 +170,7 @@ def test_a_split_cannot_use_a_belief_that_the_posterior_rules_out():
         "weights": np.ones((2, 2, 2, 1)),
         "values": np.array([[0, -9.0]]),
     }
-    assert bits("upper", frozen, evidence("dual", tables, delay=0)) == pytest.approx(1)
+    assert bits("upper", frozen, evidence("dual", tables)) == pytest.approx(1)
 
 
 def revealing(next_state):
