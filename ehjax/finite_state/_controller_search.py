@@ -36,7 +36,9 @@ _SWEEPS_PER_ROUND = 3
 # would erase it, so the update waits.
 _GROWING, _FIXED_UPDATE = 0.25, 0.15
 _MOMENTUM = 0.6
-_LEAST_LOG_CHANCE = -16.0
+# Every choice keeps this log chance, so that it can come back. The first is high enough to fill any
+# trap in the memory, which the climb then mends, and the last costs next to nothing.
+_FIRST_LEAST, _LAST_LEAST = -9.0, -16.0
 _TINY = np.float32(1e-25)
 _RENEWED = 0.07
 # A step on values that lag far behind can wreck a controller, so they may first catch up.
@@ -78,6 +80,7 @@ def search_controller(
             sizes.nodes / 3 ** np.clip((0.9 - share) / 0.3, 0, 1), min(3 * first_nodes, sizes.nodes)
         )
         climb.regraph(round(first_nodes * (goal / first_nodes) ** grown), _RENEWED * (share < 0.95))
+        climb.least = float(np.interp(share, (0.5, 0.9), (_FIRST_LEAST, _LAST_LEAST)))
         climb.sweep(_SWEEPS_PER_ROUND, tune_update=share > _FIXED_UPDATE)
         report(0.9 * share**2)
     climb.sweep(2 * _SWEEPS_PER_ROUND, tune_update=True)
@@ -104,12 +107,13 @@ class _Climb:
         self.mass = (live / live.sum()).astype(np.float32)
         self.arrivals = np.zeros((len(live), outputs, live.shape[1]), np.float32)
         self.values, self.gain, self.step = np.zeros_like(self.mass), 0.0, 1.0
+        self.least = _FIRST_LEAST
         self.slots: dict[int, _Slot] = {}
 
     def sweep(self, count: int, *, tune_update: bool) -> None:
         layers = self.graph.layers
         log_policies = [np.ascontiguousarray(self.log_policy[..., layer]) for layer in layers]
-        self.policies = [_normalised(logits, 0) for logits in log_policies]
+        self.policies = [self._law(logits, 0) for logits in log_policies]
 
         def improve(depth: int, ahead: Arrivals) -> Table:
             nonlocal update_slopes, use
@@ -123,7 +127,7 @@ class _Climb:
                 blind_slopes[..., layers[depth]] = slopes
             else:
                 log_policies[depth] += np.float32(self.step) * slopes
-                self.policies[depth] = _normalised(log_policies[depth], 0)
+                self.policies[depth] = self._law(log_policies[depth], 0)
             return self._mean_gains(depth, gains)
 
         def evaluate(depth: int, ahead: Arrivals) -> Table:
@@ -141,7 +145,7 @@ class _Climb:
                 self._improve_update(update_slopes.reshape(self.log_update.shape), use[..., None])
             if self.blind:
                 self._improve_blind_policy(blind_slopes)
-                self.policies = [_normalised(self.log_policy[..., layer], 0) for layer in layers]
+                self.policies = [self._law(self.log_policy[..., layer], 0) for layer in layers]
         if not self.blind:
             self.log_policy = np.concatenate(log_policies, axis=2)
         self.values -= np.vdot(self.mass, self.values) / self.mass.sum()
@@ -179,8 +183,8 @@ class _Climb:
             (
                 self.graph.successors,
                 live,
-                _normalised(self.log_policy.astype(float), 0).transpose(2, 0, 1),
-                _normalised(self.log_update.astype(float), 3),
+                self._law(self.log_policy.astype(float), 0).transpose(2, 0, 1),
+                self._law(self.log_update.astype(float), 3),
                 self.mass.reshape(*live.shape, -1),
                 -lost.reshape(*live.shape, -1),
             )
@@ -188,7 +192,7 @@ class _Climb:
 
     def _sweep_mass(self) -> None:
         inputs, states, outputs = self.outputs.shape
-        self.update = _normalised(self.log_update, 3).reshape(inputs, -1, outputs * self.heads)
+        self.update = self._law(self.log_update, 3).reshape(inputs, -1, outputs * self.heads)
         self.update[0, : self.counting] = 0
         to_heads = np.ascontiguousarray(self.update.swapaxes(1, 2))[:, None]
         onward = np.ascontiguousarray(self.moves.swapaxes(1, 2))
@@ -258,10 +262,9 @@ class _Climb:
             mean = np.einsum("umn,mn->um", slopes, weights * nodes) / (weights @ nodes)
             self.log_policy[..., nodes] += np.float32(self.step) * mean[..., None]
 
-
-def _normalised(logits: Float[np.ndarray, "..."], axis: int) -> Float[np.ndarray, "..."]:
-    """The softmax. It also lifts the lowest logits in place, so that any choice can come back."""
-    logits -= logits.max(axis, keepdims=True)
-    law = np.exp(np.maximum(logits, _LEAST_LOG_CHANCE, out=logits))
-    law /= law.sum(axis, keepdims=True)
-    return law
+    def _law(self, logits: Float[np.ndarray, "..."], axis: int) -> Float[np.ndarray, "..."]:
+        """The softmax. It also lifts the lowest logits in place."""
+        logits -= logits.max(axis, keepdims=True)
+        law = np.exp(np.maximum(logits, self.least, out=logits))
+        law /= law.sum(axis, keepdims=True)
+        return law

@@ -49,6 +49,9 @@ _LONG_SILENCE = 4  # slots
 _DRIFTING = 0.4  # the share of `first_beliefs`, where silences are long
 _SWEEPS_PER_ROUND = 5
 _SHORTEST_STEP = 0.05
+# A gain this far above twice the information means that the policy swings from one extreme to
+# another. It is then pulled back towards uniform.
+_WILD = 0.05
 
 
 class DualSizes(NamedTuple):
@@ -153,7 +156,7 @@ class _Game:
 
         sweeps, step = round(sweeps / self.step**0.5), self.step
         noise = np.zeros(len(layers))
-        total_law, swings = np.zeros_like(self.test_law), []
+        total_law, swings, wild = np.zeros_like(self.test_law), [], False
         for _ in range(sweeps):
             sweep_mass(self.graph, self.mass, self.arrivals, forward)
             chances = self.arrivals.sum(2)
@@ -168,10 +171,11 @@ class _Game:
             bonus = temperature * np.log(active)
             self.gain = float(np.clip(self.gain, 0.98 * information, 1.02 * information + bonus))
             self.gain += sweep_values(self.graph, self.values, self.mass, self.gain, improve).mean
-        self.step = _steadied(step, swings)
+            wild |= len(swings) > 2 and self.gain > 2 * information + bonus + _WILD
+        self.step = max(step / 2, _SHORTEST_STEP) if wild else _steadied(step, swings)
         self.test_law = total_law / total_law.sum(1, keepdims=True)
         self.values -= np.vdot(self.mass, self.values) / self.mass.sum()
-        self.log_policy = np.concatenate(log_policies, axis=2)
+        self.log_policy = np.concatenate(log_policies, axis=2) / (8 if wild else 1)
         self.use = np.zeros(self.splits.chances.shape[:2])
         self.use[np.arange(beliefs), self.active] = sum(
             np.einsum("abn,nb->ab", policy, self.mass[layer])

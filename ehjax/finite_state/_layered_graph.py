@@ -30,7 +30,7 @@ LEAST_MASS = 1e-15
 # Staying put for the rest of each sweep removes any period.
 _MOVE = 0.8
 _SILENCES = 3
-_MOSTLY_QUIET = 0.48  # the most that all other outputs may take, for layers to be of use
+_MOSTLY_QUIET = 0.8  # the most that all other outputs may take, for layers to be of use
 
 Kernel = Float[np.ndarray, "s u y s"]
 Table = Float[np.ndarray, "n x"]

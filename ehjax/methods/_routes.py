@@ -37,6 +37,7 @@ from ehjax.methods._sources import first_logits, highest_order
 
 _FEW_STATES, _FEW_OUTPUTS = 8, 4
 _MOST_PLANNED_ACTIONS = 64
+_EVEN_SILENCE = 2.02  # slots
 _SLIGHT_NOISE = 0.04  # nats of equivocation
 
 
@@ -106,6 +107,8 @@ def _dual(problem: Problem, seconds: float) -> Candidate | None:
     view = every_action(problem.channel)
     kernel = problem.kernel(view)
     shape = outline(kernel, _effort.most_layers(seconds))
+    # Where no output is the rule, the transmitter turns the thin deep layers against the test law.
+    shape = shape if shape.silence > _EVEN_SILENCE else shape._replace(deepest=0)
     if (fitting := sizes(shape.deepest + 1, seconds)) is None:
         return None
     nats, proof, problem.dual_step = search_dual(
