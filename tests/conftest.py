@@ -26,6 +26,8 @@ settings.load_profile("seeded")
 
 def pytest_configure(config):
     """Workers and commands inherit the options. A variable that is already set is left alone."""
+    # With every core busy, BLAS threads spin as they wait for each other, and are far slower.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if "XLA_FLAGS" not in os.environ:
         os.environ["XLA_FLAGS"] = quick_xla_flags(short=config.option.markexpr == "not long")
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ and hasattr(config, "cache"):

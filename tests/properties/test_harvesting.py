@@ -44,7 +44,10 @@ def assert_capacities_fit(channel):
     blind = ehjax.capacity(channel, effort=0)
     seeing = ehjax.capacity(channel, feedback=True, effort=0)
     rates["markov"] = ehjax.markov_rate(searchable(channel))
-    for name, result in {"blind": blind, "seeing": seeing, "markov": rates["markov"]}.items():
+    inputs = searchable(channel).kernel.shape[-3]
+    uniform = ehjax.MarkovSource([np.full(inputs, 1 / inputs)])
+    rates["source"] = ehjax.source_rate(searchable(channel), uniform)
+    for name, result in (rates | {"blind": blind, "seeing": seeing}).items():
         assert_sound(result, math.log2(channel.alphabet), f"{name} of {channel}")
     assert_rates_below_bounds(rates, {"capacity": blind})
     rates |= {"capacity": blind, "feedback capacity": seeing}

@@ -1,5 +1,6 @@
 """Every rate and bound on random sparse, reducible, periodic and slowly mixing kernels."""
 
+import functools
 import math
 
 import jax
@@ -8,12 +9,18 @@ import pytest
 
 import ehjax
 from ehjax.core._chains import has_one_recurrent_class
-from tests.properties.checks import assert_closed, assert_rates_below_bounds, assert_sound
+from tests.properties.checks import (
+    assert_closed,
+    assert_rates_below_bounds,
+    assert_sound,
+    assert_where,
+)
 from tests.properties.generators import DRAWS, KERNEL_KINDS, generator, random_kernel
 
 SMALL = 3, 2, 2
 # Under jit a rate that depends on the first state is NaN; a plain call refuses the whole batch.
 naive_rate = jax.jit(ehjax.naive_rate)
+information_rate = jax.jit(functools.partial(ehjax.information_rate, samples=2**15))
 
 
 def draw(shape, count, repeat):
@@ -37,31 +44,31 @@ def test_the_genie_bound_and_the_naive_rate_close(shape):
 
 
 @pytest.mark.long
-def test_capacities_lie_between_every_rate_and_every_bound():
-    for repeat in range(DRAWS):
-        kernels, one_class = draw(SMALL, 1, repeat)
-        channels = ehjax.FiniteStateChannel(kernels)
-        blind = ehjax.capacity(channels, effort=0)
-        seeing = ehjax.capacity(channels, feedback=True, effort=0)
-        genie = ehjax.genie_bound(channels)
-        assert_sound(blind, 1, "capacity")
-        assert_sound(seeing, 1, "feedback capacity")
-        bounds = {"feedback capacity": seeing, "genie": genie}
-        assert_rates_below_bounds({"capacity": blind, "feedback capacity": seeing}, bounds)
+@pytest.mark.parametrize("repeat", range(DRAWS))
+def test_capacities_lie_between_every_rate_and_every_bound(repeat):
+    kernels, one_class = draw(SMALL, 1, repeat)
+    channels = ehjax.FiniteStateChannel(kernels)
+    source = ehjax.MarkovSource(generator(repeat).dirichlet([2, 2], 2))
+    blind = ehjax.capacity(channels, effort=0)
+    seeing = ehjax.capacity(channels, feedback=True, effort=0)
+    rates = {
+        "capacity": blind,
+        "markov": ehjax.markov_rate(channels, 1, method="floor"),
+        "source": ehjax.source_rate(channels, source),
+    }
+    for name, result in (rates | {"feedback capacity": seeing}).items():
+        assert_sound(result, 1, name)
+    bounds = {"feedback capacity": seeing, "genie": ehjax.genie_bound(channels)}
+    assert_rates_below_bounds({"feedback capacity": seeing}, bounds)
+    bounds["capacity"] = blind
+    assert_rates_below_bounds(rates, bounds)
 
-        channels = ehjax.FiniteStateChannel(kernels[one_class])
-        source = ehjax.MarkovSource(generator(repeat).dirichlet([2, 2], 2))
-        rates = {
-            "naive": naive_rate(channels),
-            "markov": ehjax.markov_rate(channels, 1),
-            "source": ehjax.source_rate(channels, source),
-            "simulated": ehjax.information_rate(
-                channels, source, key=jax.random.key(repeat), samples=2**15
-            ),
-        }
-        for name in ("markov", "source"):
-            assert_sound(rates[name], 1, name)
-        bounds = {name: end[one_class] for name, end in (bounds | {"capacity": blind}).items()}
-        assert_rates_below_bounds(rates, bounds)
-        simulated, exact = rates["simulated"], rates["source"]
-        assert_rates_below_bounds({"simulated": simulated}, {"its exact rate": exact})
+    simulated = information_rate(channels, source, key=jax.random.key(repeat))
+    assert_where(np.isfinite(simulated.stderr) | ~simulated.converged, "converged beside a NaN")
+    settled, exact = np.asarray(simulated.converged), rates["source"]
+    assert settled.any()
+    assert_where(~settled | (exact.lower <= simulated.upper + 2 * simulated.stderr), "floor")
+    assert_where(~settled | (simulated.lower - 2 * simulated.stderr <= exact.upper), "ceiling")
+    for defined, rate in [(settled, simulated), (one_class, naive_rate(channels))]:
+        there = {name: bound[defined] for name, bound in bounds.items()}
+        assert_rates_below_bounds({"a rate": rate[defined]}, there)
