@@ -10,7 +10,7 @@ import ehjax
 
 def test_a_float32_program_keeps_its_settings_and_gets_float64_results():
     program = """
-import warnings, jax, equinox, optax
+import warnings, jax, equinox, optax, scipy.optimize, scipy.sparse, scipy.special
 before = dict(jax.config.values), list(warnings.filters)
 import ehjax
 result = ehjax.genie_bound(ehjax.EnergyHarvestingChannel(0.1))

@@ -67,9 +67,9 @@ def test_the_source_found_refuses_a_derivative():
     [
         (Channel(0.5, 2), {"order": 40}, "limit of 8"),
         (Channel(0.5, 4), {"order": 8}, "past the limit"),
-        (Channel(0.5, 2), {"steps": 0}, "steps"),
+        (Channel(0.5, 2), {"steps": 0, "method": "simulate"}, "steps"),
         (Channel(0.5, 2), {"tol": -1}, "tol"),
-        (Channel(0.5, 2), {"key": 1}, "JAX key"),
+        (Channel(0.5, 2), {"key": 1, "method": "simulate"}, "JAX key"),
     ],
 )
 def test_bad_input_is_refused(channel, options, message):
