@@ -49,6 +49,7 @@ _LONG_SILENCE = 4  # slots
 _DRIFTING = 0.4  # the share of `first_beliefs`, where silences are long
 _SWEEPS_PER_ROUND = 5
 _SHORTEST_STEP = 0.05
+_SETTLING_STEPS = 0.85, 0.55
 # A gain this far above twice the information means that the policy swings from one extreme to
 # another. It is then pulled back towards uniform.
 _WILD = 0.05
@@ -91,7 +92,8 @@ def search_dual(
         if part % 2:
             game.choose_inputs(np.arange(len(game.beliefs)))
         cooled = _between(_GROWN_TEMPERATURE, 0.05 / settling, (part / parts) ** 0.6)
-        game.play(settling // parts, cooled)
+        # Near temperature 0 nothing damps the game, and a whole step slowly builds up a swing.
+        game.play(settling // parts, cooled, _between(*_SETTLING_STEPS, part / parts))
         report(0.2 + 0.7 * part / parts)
     return *game.proof(max(settling // 3, 16)), game.step
 
@@ -126,7 +128,7 @@ class _Game:
         self._set_beliefs(beliefs)
         self._set_active(np.repeat(np.arange(inputs)[:, None], len(beliefs), 1))
 
-    def play(self, sweeps: int, temperature: float) -> None:
+    def play(self, sweeps: int, temperature: float, longest_step: float = 1.0) -> None:
         """Sweep, then keep the mean test law, which is steadier than the last."""
         # The reward for a random policy comes in every slot, but information once in a silence.
         temperature *= min(_LONG_SILENCE / self.outline.silence, 1)
@@ -154,7 +156,7 @@ class _Game:
             logits -= np.log(total, out=total)
             return ((top + total) / step).T
 
-        sweeps, step = round(sweeps / self.step**0.5), self.step
+        sweeps, step = round(sweeps / self.step**0.5), min(self.step, longest_step)
         noise = np.zeros(len(layers))
         total_law, swings, wild = np.zeros_like(self.test_law), [], False
         for _ in range(sweeps):
@@ -172,7 +174,8 @@ class _Game:
             self.gain = float(np.clip(self.gain, 0.98 * information, 1.02 * information + bonus))
             self.gain += sweep_values(self.graph, self.values, self.mass, self.gain, improve).mean
             wild |= len(swings) > 2 and self.gain > 2 * information + bonus + _WILD
-        self.step = max(step / 2, _SHORTEST_STEP) if wild else _steadied(step, swings)
+        steadied = max(step / 2, _SHORTEST_STEP) if wild else _steadied(step, swings)
+        self.step = steadied if steadied < step else max(steadied, self.step)
         self.test_law = total_law / total_law.sum(1, keepdims=True)
         self.values -= np.vdot(self.mass, self.values) / self.mass.sum()
         self.log_policy = np.concatenate(log_policies, axis=2) / (8 if wild else 1)

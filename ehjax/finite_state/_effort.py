@@ -29,7 +29,7 @@ def dual_sizes(shape: Shape, layers: int, seconds: float) -> DualSizes | None:
     states, inputs, outputs, _ = shape
     if inputs > MOST_TABLE_ENTRIES // (states**2 * outputs):
         return None
-    rounds, settling = round(6 + 16 * seconds**0.2), round(60 * seconds**0.4)
+    rounds, settling = round(8 + 14 * seconds**0.15), round(66 * seconds**0.45)
     seconds *= max(layers / _DEEP, 1)
     per_move = 4e-9 + 3e-10 * outputs * states
     sweeps = 14 + rounds + settling
