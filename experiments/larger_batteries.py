@@ -1,51 +1,98 @@
-"""Capacity brackets for batteries 1 to 4, and for the unit battery behind a symmetric channel.
+"""Proved capacity brackets for batteries 2 to 4: the table of docs/larger-batteries.md.
 
-Usage: python experiments/larger_batteries.py [EFFORT]. It writes to results/, and resumes.
+Each bracket is searched for, written to results/proofs/ and read back by the checker. A proof that
+is already there is only checked, so a run resumes.
 """
 
-import sys
+import argparse
+import json
+import multiprocessing
+import time
+from concurrent.futures import ProcessPoolExecutor
+from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
 from pathlib import Path
 
+import matplotlib.style
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import ehjax
 
-GRID = "0.1:0.9:0.1"
+BATTERIES = (2, 3, 4)
+GRID = [step / 10 for step in range(1, 10)]
+# For each battery, the q of the widest bracket gets effort 3. All others get effort 2.
+HARDEST = {2: 0.3, 3: 0.3, 4: 0.3}
 OUT = Path("results")
-EFFORT = int(sys.argv[1]) if len(sys.argv) > 1 else 1
+
+Brackets = dict[tuple[int, float], tuple[Decimal, Decimal]]
 
 
-def capacities(name: str, **settings: object) -> ehjax.Sweep:
-    saving = {"checkpoint": OUT / f"{name}.checkpoint", "keep_params": False, "progress": True}
-    table = ehjax.sweep(GRID, "capacity", effort=EFFORT, **saving, **settings)
-    ehjax.save_sweep(table, OUT / f"{name}.csv")
-    print(table, end="\n\n")
-    return table
+def proved(battery: int, q: float, effort: int) -> tuple[Decimal, Decimal]:
+    path, start = OUT / "proofs" / f"battery{battery}-q{q}-effort{effort}.json", time.process_time()
+    channel = ehjax.EnergyHarvestingChannel(q, battery=battery)
+    if not path.exists():
+        path.with_suffix(".part").write_text(json.dumps(ehjax.certify(channel, effort=effort)))
+        path.with_suffix(".part").replace(path)
+    verdict = ehjax.verify(path.read_bytes())
+    if not verdict or float(verdict.q) != q:
+        raise SystemExit(f"{path} does not prove its bracket: {verdict.reason}")
+    seconds = time.process_time() - start
+    print(
+        f"{verdict.channel}: {verdict.lower:.6f} to {verdict.upper:.6f}, {seconds:.0f} s",
+        flush=True,
+    )
+    return verdict.lower, verdict.upper
 
 
-def band(ax: Axes, rows: ehjax.Sweep, label: str, marker: str) -> None:
-    (line,) = ax.plot(rows["q"], rows["lower"], marker=marker, ms=4, lw=1, label=label)
-    ax.fill_between(rows["q"], rows["lower"], rows["upper"], color=line.get_color(), alpha=0.3)
+def print_table(brackets: Brackets) -> None:
+    unit = Decimal("0.0001")
+    print("\n| q |", *(f"battery {battery} |" for battery in BATTERIES))
+    print("| --- " * (len(BATTERIES) + 1) + "|")
+    for q in GRID:
+        ends = (brackets[battery, q] for battery in BATTERIES)
+        cells = (
+            f"{a.quantize(unit, ROUND_FLOOR)} – {b.quantize(unit, ROUND_CEILING)} |"
+            for a, b in ends
+        )
+        print(f"| {q} |", *cells)
 
 
-def extremes(ax: Axes, **settings: float) -> None:
-    for rate, dashes in [("infinite-storage", "--"), ("zero-storage", ":")]:
-        rows = ehjax.sweep(np.linspace(0.05, 0.95, 91), rate, **settings)
-        ax.plot(rows["q"], rows["value"], dashes, color="0.3", lw=1, label=rate.replace("-", " "))
-    ax.set(xlabel="Harvest probability $q$", ylabel="Capacity (bits per channel use)")
-    ax.legend(loc="lower right", fontsize=8)
+@matplotlib.style.context("ehjax.figures")
+def draw(brackets: Brackets) -> None:
+    figure = Figure(layout="constrained")
+    ax, fine = figure.subplots(), np.linspace(0, 1, 101)
+    paper = ehjax.EnergyHarvestingChannel(fine)
+    ax.plot(
+        fine, ehjax.infinite_storage_capacity(paper).value, "--", color="0.3", label="unlimited"
+    )
+    for battery in reversed(BATTERIES):
+        # Without energy nothing gets through, and with a unit in every slot one bit does.
+        lower, upper = np.array([(0, 0), *(brackets[battery, q] for q in GRID), (1, 1)], float).T
+        (line,) = ax.plot([0, *GRID, 1], lower, marker="o", ms=3, label=f"battery {battery}")
+        ax.fill_between([0, *GRID, 1], lower, upper, color=line.get_color(), alpha=0.3)
+    ax.plot(fine, ehjax.capacity(paper).value, label="battery 1")
+    ax.plot(fine, ehjax.zero_storage_capacity(paper).value, ":", color="0.3", label="no battery")
+    ax.set(xlabel="Harvest probability $q$", ylabel="Capacity (bits per channel use)", xlim=(0, 1))
+    ax.legend()
+    figure.savefig(OUT / "larger_batteries.png", dpi=130)
 
 
-figure = Figure(figsize=(9, 3.8), layout="constrained")
-clean, noisy = figure.subplots(1, 2)
-for battery, marker in zip((4, 3, 2, 1), "D^so", strict=True):
-    band(clean, capacities(f"battery{battery}", battery=battery), f"battery {battery}", marker)
-extremes(clean)
-band(noisy, capacities("feedback", crossover=0.1, feedback=True), "with feedback", "s")
-band(noisy, capacities("no_feedback", crossover=0.1), "without (lower end simulated)", "o")
-extremes(noisy, crossover=0.1)
-clean.set_title("Noiseless")
-noisy.set_title("Unit battery, crossover 0.1")
-figure.savefig(OUT / "larger_batteries.png", dpi=130)
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--effort", type=int, help="one effort for the whole table")
+    parser.add_argument("--workers", type=int, default=2)
+    options = parser.parse_args()
+    (OUT / "proofs").mkdir(parents=True, exist_ok=True)
+    efforts = {(b, q): 2 + (HARDEST[b] == q) for b in BATTERIES for q in GRID}
+    if options.effort is not None:
+        efforts = dict.fromkeys(efforts, options.effort)
+    with ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn")) as pool:
+        longest_first = sorted(efforts, key=lambda point: -efforts[point])
+        jobs = {point: pool.submit(proved, *point, efforts[point]) for point in longest_first}
+        brackets = {point: job.result() for point, job in jobs.items()}
+    print_table(brackets)
+    draw(brackets)
+
+
+if __name__ == "__main__":
+    main()

@@ -44,7 +44,7 @@ _FIRST_TEMPERATURE, _GROWN_TEMPERATURE = 0.05, 0.01
 _LEAST_LOG_POLICY = -9.0
 _LEAST_CHANCE = 1e-7
 _RENEWED = 0.15
-_SMOOTHING = 0.005
+_SMOOTHING = 0.005  # of each posterior, towards the mean one
 _LONG_SILENCE = 4  # slots
 _DRIFTING = 0.4  # the share of `first_beliefs`, where silences are long
 _SWEEPS_PER_ROUND = 5
@@ -87,15 +87,19 @@ def search_dual(
     overhead = LAYER_OVERHEAD * len(game.graph.layers)
     spare = (sizes.nodes * sizes.beliefs + overhead) / (game.mass.size + overhead)
     settling = round(sizes.settling * min(max(spare, 1), 16))
-    parts = min(max(settling // 15, 3), 12)
+    parts, laws = min(max(settling // 15, 3), 12), []
     for part in range(1, parts + 1):
         if part % 2:
             game.choose_inputs(np.arange(len(game.beliefs)))
         cooled = _between(_GROWN_TEMPERATURE, 0.05 / settling, (part / parts) ** 0.6)
         # Near temperature 0 nothing damps the game, and a whole step slowly builds up a swing.
         game.play(settling // parts, cooled, _between(*_SETTLING_STEPS, part / parts))
+        laws.append(game.test_law)
         report(0.2 + 0.7 * part / parts)
-    return *game.proof(max(settling // 3, 16)), game.step
+    # The last test law is the best if the game came to rest, and the mean one if it still swings.
+    sweeps = max(settling // 5, 16)
+    found = [game.proof(law, sweeps) for law in (np.mean(laws[parts // 2 :], axis=0), laws[-1])]
+    return *min(found, key=lambda one: one[0]), game.step
 
 
 def _between(first: float, last: float, share: float) -> float:
@@ -130,6 +134,7 @@ class _Game:
 
     def play(self, sweeps: int, temperature: float, longest_step: float = 1.0) -> None:
         """Sweep, then keep the mean test law, which is steadier than the last."""
+        started = temperature < _FIRST_TEMPERATURE
         # The reward for a random policy comes in every slot, but information once in a silence.
         temperature *= min(_LONG_SILENCE / self.outline.silence, 1)
         layers, (active, beliefs) = self.graph.layers, self.active.shape
@@ -173,7 +178,7 @@ class _Game:
             bonus = temperature * np.log(active)
             self.gain = float(np.clip(self.gain, 0.98 * information, 1.02 * information + bonus))
             self.gain += sweep_values(self.graph, self.values, self.mass, self.gain, improve).mean
-            wild |= len(swings) > 2 and self.gain > 2 * information + bonus + _WILD
+            wild |= started and len(swings) > 2 and self.gain > 2 * information + bonus + _WILD
         steadied = max(step / 2, _SHORTEST_STEP) if wild else _steadied(step, swings)
         self.step = steadied if steadied < step else max(steadied, self.step)
         self.test_law = total_law / total_law.sum(1, keepdims=True)
@@ -242,15 +247,16 @@ class _Game:
         self.use = self.use[parents]
         return self._set_active(active)
 
-    def proof(self, sweeps: int) -> tuple[float, DualProof]:
+    def proof(self, test_law: Float[np.ndarray, "n y"], sweeps: int) -> tuple[float, DualProof]:
         """The tables for the judge, with the values of the best reply among all inputs."""
 
         def best_reply(depth: int, ahead: Arrivals) -> Table:
             return self._best_gains(self._with_surprise(depth, ahead)).T
 
+        self.test_law, self.values = test_law, self.values.copy()
         live = self.outline.live(self.graph)
         in_step = live[:, self.beliefs.argmax(1)]
-        tol = 1e-3 / sweeps**1.5
+        tol = 5e-4 / sweeps**1.5
         bound = settle_largest(
             self.graph, self.values, self.mass, self.gain, best_reply, in_step, sweeps, tol
         )
