@@ -19,8 +19,9 @@ FUNCTIONS = {
     "general genie": (2, ehjax.genie_bound),
     "naive": (2, ehjax.naive_rate),
     "zero-storage": (1, ehjax.zero_storage_capacity),
-    "general capacity": (2, ehjax.capacity),
-    "simulated markov": (2, ehjax.markov_rate),
+    "general capacity": (2, functools.partial(ehjax.capacity, effort=0)),
+    "simulated markov": (2, functools.partial(ehjax.markov_rate, method="simulate")),
+    "floor": (2, ehjax.markov_rate),
     "likelihood": (1, lambda channel: ehjax.log_likelihood(channel, SOURCE, [0, 1] * 64)),
 }
 QUICK = ["genie", "likelihood"]

@@ -9,9 +9,8 @@ a small linear program. The first beliefs of every set are the states themselves
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
+import scipy
 from jaxtyping import Float, Int
-from scipy.special import entr
 
 _ENTRIES_AT_ONCE = 2**18
 _PIVOTS_PER_STATE = 6
@@ -40,7 +39,9 @@ def splits_of(kernel: Kernel, beliefs: Beliefs) -> Splits:
     posteriors = joint / np.where(chances > 0, chances, 1)[..., None]
     corners, weights = split(posteriors.reshape(-1, len(kernel)), beliefs)
     corners, weights = corners.reshape(joint.shape), weights.reshape(joint.shape)
-    told = entr(posteriors).sum(-1) - (weights * entr(beliefs).sum(1)[corners]).sum(-1)
+    told = scipy.special.entr(posteriors).sum(-1) - (
+        weights * scipy.special.entr(beliefs).sum(1)[corners]
+    ).sum(-1)
     return Splits(chances, posteriors, corners, weights, np.maximum(told, 0))
 
 
@@ -73,7 +74,7 @@ def _simplex(
 ) -> tuple[Int[np.ndarray, "p s"], Float[np.ndarray, "p s"]]:
     """The revised simplex method on all targets at once, starting from the states."""
     count, states = targets.shape
-    entropy = entr(beliefs).sum(1)
+    entropy = scipy.special.entr(beliefs).sum(1)
     lifted = np.vstack([-beliefs.T, entropy]).astype(np.float32)
     corners, weights = np.tile(np.arange(states), (count, 1)), targets.copy()
     inverse, open_ = np.tile(np.eye(states), (count, 1, 1)), np.arange(count)

@@ -18,9 +18,8 @@ behind the policy, and a step too long for that lag oscillates; it is then short
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
+import scipy
 from jaxtyping import Float, Int
-from scipy.special import entr
 
 from ehjax.finite_state._belief_search import Beliefs, first_beliefs, new_beliefs, splits_of
 from ehjax.finite_state._dual_judge import DualProof
@@ -174,7 +173,9 @@ class _Game:
             total_law += law
             # The gain is the information plus the reward for a random policy. A guess far from it
             # would make silences seem worth far too much or too little.
-            information = (entr(law).sum(1) @ chances.sum(1) - noise.sum()) / chances.sum()
+            information = (
+                scipy.special.entr(law).sum(1) @ chances.sum(1) - noise.sum()
+            ) / chances.sum()
             bonus = temperature * np.log(active)
             self.gain = float(np.clip(self.gain, 0.98 * information, 1.02 * information + bonus))
             self.gain += sweep_values(self.graph, self.values, self.mass, self.gain, improve).mean
@@ -291,7 +292,7 @@ class _Game:
         count, inputs, outputs, _ = self.splits.corners.shape
         chances = (self.splits.weights * self.splits.chances[..., None]).astype(np.float32)
         columns = self.splits.corners + count * np.arange(outputs)[:, None]
-        noise = entr(self.splits.chances).sum(2).astype(np.float32)
+        noise = scipy.special.entr(self.splits.chances).sum(2).astype(np.float32)
         self.by_input = []
         for one in range(inputs):
             kept = chances[:, one] > 1e-9

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
+import scipy
 from jaxtyping import Bool, Float, Int
 
 from ehjax.finite_state._layered_graph import LEAST_MASS, Arrivals, Graph, Nodes, Table

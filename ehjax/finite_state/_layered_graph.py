@@ -22,7 +22,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
+import scipy
 from jaxtyping import Bool, Float, Int
 
 # Kept on every hidden value of every node, so that each posterior exists and is positive.
@@ -60,7 +60,7 @@ class Graph:
         return [slice(*ends) for ends in itertools.pairwise(starts.tolist())]
 
     @functools.cached_property
-    def inflows(self) -> list[scipy.sparse.csr_array]:
+    def inflows(self) -> list["scipy.sparse.csr_array"]:
         """For each layer, the matrix that adds up the edges into each of its nodes."""
         ends = self.successors.ravel()
         entries = (np.ones(ends.size, np.float32), (ends, np.arange(ends.size)))

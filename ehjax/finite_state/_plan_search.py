@@ -8,7 +8,7 @@ length starting from the test law of the one before.
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
+import scipy
 from jaxtyping import Float
 
 from ehjax.finite_state._contexts import Successors, lengthened, output_classes, small_dual

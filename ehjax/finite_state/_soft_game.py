@@ -16,9 +16,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.optimize
+import scipy
 from jaxtyping import Float
-from scipy.special import log_softmax
 
 from ehjax.finite_state._layered_graph import Report
 
@@ -89,7 +88,7 @@ class SoftGame(abc.ABC):
         unit = 0.01 * temperature
 
         def gain_and_slope(move: np.ndarray) -> tuple[float, np.ndarray]:
-            log_law = log_softmax(logits + scale * move.reshape(scale.shape), axis=0)
+            log_law = scipy.special.log_softmax(logits + scale * move.reshape(scale.shape), axis=0)
             gain, caused, _ = self._soft_gain(log_law, temperature)
             return gain / unit, ((np.exp(log_law) * caused.sum(0) - caused) * scale / unit).ravel()
 
@@ -97,14 +96,16 @@ class SoftGame(abc.ABC):
         found = scipy.optimize.minimize(
             gain_and_slope, np.zeros(logits.size), jac=True, method="L-BFGS-B", options=options
         )
-        logits = np.maximum(log_softmax(logits + scale * found.x.reshape(scale.shape), axis=0), -60)
+        logits = np.maximum(
+            scipy.special.log_softmax(logits + scale * found.x.reshape(scale.shape), axis=0), -60
+        )
         policy = self._soft_gain(logits, temperature)[2]
         self.log_reference = np.log(np.maximum(policy, np.exp(_LEAST_LOG_REFERENCE)))
         return logits
 
     def _best_reply(self, logits: Logits) -> Descent:
         """max(Tv − v) with the true maximum."""
-        rewards, values = self.rewards(-log_softmax(logits, axis=0)), self.values
+        rewards, values = self.rewards(-scipy.special.log_softmax(logits, axis=0)), self.values
         surplus = self.over_actions(np.maximum, rewards + self.onward(values)) - values
         for _ in range(2 * _MOST_SWEEPS):
             if np.ptp(surplus) < 1e-8:

@@ -115,11 +115,14 @@ def surplus(kernel: Kernel, probs: Probs, rewards: PerState, values: PerState) -
 
 
 def extremes(kernel: Kernel, proof: SourceProof, rewards: PerState) -> tuple[Array, Array]:
-    """Below and above the mean reward. Slow mixing means large values, and large rounding."""
-    gains = surplus(kernel, proof.probs, rewards, proof.values)
-    terms = 4 * (len(kernel) + kernel.shape[1])
-    rounding = terms * jnp.finfo(float).eps * jnp.abs(proof.values).max()
-    return strict_min(gains) - rounding, strict_max(gains) + rounding
+    """Below and above the mean reward. On a slow chain only differences of v keep their digits."""
+    moves = proof.probs[:, None, :, None] * kernel.sum(2)
+    changes = moves * (
+        proof.values[next_histories(proof.probs)][:, None] - proof.values[..., None, None]
+    )
+    gains = rewards + changes.sum((2, 3))
+    rounding = 4 * moves[0, 0].size * jnp.finfo(float).eps * jnp.abs(changes).sum((2, 3))
+    return strict_min(gains - rounding), strict_max(gains + rounding)
 
 
 @functools.partial(jax.jit, static_argnums=2)

@@ -43,12 +43,10 @@ def best_candidates(channel: Channel, feedback: bool, effort: int, tol: float | 
     wanted = LN2 * (_CLOSED if tol is None else tol)
     stages = [seconds for added in EFFORTS[: effort + 1] for seconds in added]
     for stage, seconds in enumerate(stages):
-        for end in (ladder.rates, ladder.bounds):
+        for end in (ladder.bounds, ladder.rates):
             routes = end.leaders(ladder.width() * _TRAILING if stage >= _OPEN_STAGES else math.inf)
             for name in routes:
-                if stage and ladder.width() <= wanted:
-                    ladder.judge()
-                if stage and ladder.width() <= wanted:
+                if stage and ladder.has_reached(wanted):
                     return ladder.judge()
                 ladder.search(end, name, seconds / 2 / (len(routes) if stage else 1))
     return ladder.judge()
@@ -104,6 +102,12 @@ class _Ladder:
 
     def width(self) -> float:
         return max(self.bounds.best() - self.rates.best(), 0)
+
+    def has_reached(self, width: float) -> bool:
+        """The searches' estimates decide whether it is worth asking the judges."""
+        if self.width() <= width:
+            self.judge()
+        return self.width() <= width
 
     def search(self, end: _End, name: str, seconds: float) -> None:
         self.searching, self.parts, self.reported = (

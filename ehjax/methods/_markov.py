@@ -1,5 +1,6 @@
 """The rates of Markov sources on any channel, by the best method that covers it."""
 
+import contextlib
 from typing import Literal
 
 import jax
@@ -7,11 +8,10 @@ import numpy as np
 import optax
 from jaxtyping import PRNGKeyArray
 
-from ehjax.channels._batching import Channel, check_channel, grid_shape, kernel_shape, over_q
+from ehjax.channels._batching import Channel, check_channel, grid_shape, kernel_shape
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 from ehjax.channels._source import MAX_ORDER, MarkovSource, check_source, probs_per_q, source_shape
 from ehjax.channels._unit_battery import require_unit_battery, unit_battery_obstacle
-from ehjax.core._chains import has_one_recurrent_class
 from ehjax.core._checks import known_value, tolerance, whole_number
 from ehjax.core._precision import check_float64, prefer_float64, require_float64
 from ehjax.core._result import Result
@@ -22,12 +22,13 @@ from ehjax.methods._window_rate import (
     window_source_rate,
 )
 from ehjax.simulation._information_rate import DEFAULT_SAMPLES
-from ehjax.simulation._markov_simulated import DEFAULT_STEPS, simulated_markov_rate
+from ehjax.simulation._markov_simulated import (
+    DEFAULT_STEPS,
+    check_simulation,
+    simulated_markov_rate,
+)
 from ehjax.timing._markov_exact import exact_markov_rate
 from ehjax.timing._source_rate import unit_battery_source_rate
-
-# In bits: about twice the interval that a simulation of the default length gives.
-_WIDER_THAN_SIMULATION = 4e-3
 
 
 @require_float64
@@ -53,7 +54,7 @@ def markov_rate(
     Args:
         channel: Any channel.
         order: How many past strategies the next depends on, from 0 (i.i.d.) to 8.
-        tol: The bracket width wanted, in bits. By default 1e-7 if exact, 1e-3 for the floor, and
+        tol: The bracket width wanted, in bits. By default 1e-7 if exact, 4e-3 for the floor, and
             none if simulated.
         method: Forces one of the three methods. "exact" covers the noiseless unit battery only.
         horizon: If exact, how many past slots the receiver's prediction may use.
@@ -80,27 +81,23 @@ def markov_rate(
     if method == "exact":
         channel = require_unit_battery(channel, "the exact markov_rate", "method='auto'")
         return exact_markov_rate(channel, order, 1e-7 if tol is None else tol, horizon)
-    if method == "floor" or (method == "auto" and not optimizer and suits_windows(channel, order)):
-        result = window_markov_rate(channel, order, DEFAULT_TOL if tol is None else tolerance(tol))
-        if method == "floor" or not _simulation_is_sharper(channel, result):
-            return result
     key = jax.random.key(0) if key is None else key
-    return simulated_markov_rate(
-        channel, order, key=key, tol=tol, samples=samples, steps=steps, optimizer=optimizer
-    )
-
-
-def _simulation_is_sharper(channel: Channel, floor: Result) -> bool:
-    width = known_value(floor.upper - floor.lower)
+    options = {"key": key, "tol": tol, "samples": samples, "steps": steps, "optimizer": optimizer}
     if (
-        width is None
-        or np.all(known_value(floor.converged))
-        or (width < _WIDER_THAN_SIMULATION).all()
+        method == "simulate"
+        or optimizer
+        or (method == "auto" and not suits_windows(channel, order))
     ):
-        return False
-    # With several recurrent classes the width is real, and a simulation would refuse.
-    mixes = over_q(lambda one: has_one_recurrent_class(one.kernel.sum((1, 2))), channel)
-    return bool(np.all(known_value(mixes)))
+        return simulated_markov_rate(channel, order, **options)
+    check_simulation(key, samples, steps)
+    result = window_markov_rate(channel, order, None if tol is None else tolerance(tol))
+    width = known_value(result.upper - result.lower)
+    met = known_value(result.converged)
+    if method == "auto" and width is not None and ((width > DEFAULT_TOL) & ~np.asarray(met)).any():
+        # A simulation refuses a chain that is reducible or very slow, and then the width is real.
+        with contextlib.suppress(ValueError):
+            return simulated_markov_rate(channel, order, **options)
+    return result
 
 
 @prefer_float64
@@ -122,7 +119,7 @@ def source_rate(
         source: A law on its inputs, which for a harvesting channel are its strategies. One source,
             or one for each point of the grid as `markov_rate` returns them.
         tol: The bracket width wanted, in bits. On the noiseless unit battery it is 1e-6 by default,
-            and elsewhere or in float32 1e-3.
+            or 1e-3 in float32. Elsewhere it is 4e-3, and the bracket is often far narrower.
         horizon: How many past slots the receiver's prediction may use.
         contexts: On the noiseless unit battery, how many output histories of each length are
             followed further back.
@@ -133,5 +130,5 @@ def source_rate(
         return unit_battery_source_rate(channel, source, tol, horizon, contexts)
     check_float64("source_rate on this channel")
     probs = probs_per_q(source, grid_shape(channel))
-    tol = DEFAULT_TOL if tol is None else tolerance(tol)
+    tol = None if tol is None else tolerance(tol)
     return window_source_rate(channel, probs, source.order, tol, horizon)

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -25,7 +24,9 @@ from ehjax.finite_state._window_effort import source_sizes
 from ehjax.methods._ceiling import trivial_bits
 from ehjax.methods._sources import first_logits
 
+# In bits. A wider bracket says less than a simulation of the default length.
 DEFAULT_TOL = 4e-3
+_FINE = 3e-4  # what is worth one longer window even without a `tol`
 
 # The sizes of the windows, as `source_sizes` counts them; the first that meets `tol` is used.
 _SECONDS = (0.06, 1.0, 8.0)
@@ -56,9 +57,14 @@ def window_source_rate(
             table = (shape[1] ** order, shape[0], shape[2] ** slots)
             within_limit(table, MOST_TABLE_ENTRIES, f"the table for a horizon of {horizon}")
             windows = Windows(slots, min(windows.noise, slots))
-        return _bracket(channel, probs, tol, windows)
+        return _bracket(channel, probs, DEFAULT_TOL if tol is None else tol, windows)
 
-    return _first_to_converge(bracket_for)
+    result = bracket_for(_SECONDS[0])
+    for seconds, aim in zip(_SECONDS[1:], (_FINE, DEFAULT_TOL), strict=True):
+        too_wide = known_value(result.upper - result.lower > (aim if tol is None else tol))
+        if too_wide is not None and too_wide.any():
+            result = bracket_for(seconds)
+    return result
 
 
 def window_markov_rate(channel: Channel, order: int, tol: Any) -> Result:
@@ -80,15 +86,6 @@ def _checked_shape(channel: Channel, order: int) -> tuple[int, ...]:
     name = "the source's histories × the kernel"
     within_limit((shape[1] ** order, *shape), MOST_TABLE_ENTRIES, name, "; use simulation")
     return shape
-
-
-def _first_to_converge(bracket_for: Callable[[float], Result]) -> Result:
-    result = bracket_for(_SECONDS[0])
-    for seconds in _SECONDS[1:]:
-        converged = known_value(result.converged)
-        if converged is not None and not converged.all():
-            result = bracket_for(seconds)
-    return result
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))

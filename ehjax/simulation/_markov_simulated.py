@@ -102,6 +102,13 @@ def simulated_markov_rate(
     )
 
 
+def check_simulation(key: PRNGKeyArray, samples: int, steps: int) -> None:
+    """Refuse bad settings also where a simulation turns out not to be needed."""
+    plan_chains(1, samples)
+    whole_number(steps, "steps", 1, MAX_STEPS)
+    seeds(key, 1)
+
+
 @eqx.filter_jit
 @jax.default_matmul_precision("highest")
 def _search(

@@ -1,5 +1,3 @@
-import itertools
-
 import jax
 import numpy as np
 import pytest
@@ -13,29 +11,22 @@ from ehjax.finite_state._belief_search import split
 from ehjax.finite_state._effort import EFFORTS, dual_sizes
 from tests import peers
 from tests.reference import reference
+from tests.textbook import swapping
 
 
 def with_feedback(kernel, effort=0):
     return ehjax.capacity(FiniteStateChannel(kernel), feedback=True, effort=effort)
 
 
-def swapping_channel(keeps_the_other):
-    """The output is the input or the state; the trapdoor keeps the other, Ising the input."""
-    kernel = np.zeros((2, 2, 2, 2))
-    for state, sent in itertools.product(range(2), repeat=2):
-        kernel[state, sent, state, sent] += 0.5
-        kernel[state, sent, sent, state if keeps_the_other else sent] += 0.5
-    return kernel
-
-
 @pytest.mark.parametrize(("trapdoor", "known"), [(True, 0.694242), (False, 0.575522)])
 def test_known_feedback_capacities(trapdoor, known):
-    result = with_feedback(swapping_channel(trapdoor))
+    result = with_feedback(swapping(trapdoor))
     assert result.lower <= known <= result.upper <= result.lower + 2e-3
     assert result.converged
     assert result.stderr == 0
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("place", [2, 4, 7])
 def test_the_unit_battery_as_a_bare_kernel(place):
     q, known = reference("capacity", 2)[:, place]
@@ -43,6 +34,7 @@ def test_the_unit_battery_as_a_bare_kernel(place):
     assert result.lower <= known <= result.upper <= result.lower + 5e-3
 
 
+@pytest.mark.long
 @settings(max_examples=8)
 @given(st.integers(0, 10**6), st.sampled_from([0.15, 1.0]))
 def test_no_source_passes_the_upper_end(seed, spread):
@@ -111,15 +103,18 @@ def battery_two():
     )
 
 
+@pytest.mark.long
 def test_battery_two(battery_two):
     slopes, result = battery_two
     assert result.converged.all()
     assert (result.upper - result.lower <= [0, 0.02, 0.02, 0.02, 1e-9]).all()
     assert result.value[[0, -1]].tolist() == [0, 1]
     assert result.upper[2] < 0.8495492
+    assert slopes[0] > 10 and slopes[-1] == pytest.approx(0, abs=1e-6)
     assert slopes[2] == pytest.approx((result.value[3] - result.value[1]) / 0.1, abs=0.02)
 
 
+@pytest.mark.long
 def test_the_controller_earns_its_lower_end_in_simulation(battery_two):
     result = battery_two[1]
     controller = jax.tree.map(lambda part: part[2], result.params["controller"])
@@ -129,6 +124,7 @@ def test_the_controller_earns_its_lower_end_in_simulation(battery_two):
     assert result.lower[2] - 3.3 * stderr <= rate <= result.lower[2] + 0.005
 
 
+@pytest.mark.long
 def test_with_noise_only_feedback_lets_a_controller_count():
     channel = EnergyHarvestingChannel(0.5, noise=ehjax.symmetric_noise(0.1))
     plain = ehjax.capacity(channel, effort=0, tol=2e-3)
@@ -171,3 +167,41 @@ def test_a_channel_past_the_searches_skips_them():
 def test_a_bad_effort_is_refused():
     with pytest.raises(ValueError, match="effort must be a whole number from 0 to the limit of 3"):
         ehjax.capacity(EnergyHarvestingChannel(0.5, battery=2), effort=9)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("feedback", [False, True])
+def test_a_traced_kernel_gets_a_true_bracket(feedback):
+    solve = jax.jit(lambda k: ehjax.capacity(FiniteStateChannel(k), feedback=feedback, effort=0))
+    result = solve(swapping(True))
+    known = 0.694242 if feedback else 0.57495
+    assert known - 1e-3 < result.lower <= known <= result.upper < 0.696
+
+
+def test_an_absorbing_state_gives_no_nan():
+    kernel = np.zeros((2, 3, 2, 2))
+    kernel[0, 0, 0, 0] = kernel[0, 1, 1, 0] = kernel[0, 2, 0, 1] = kernel[1, :, 0, 1] = 1
+    result = with_feedback(kernel)
+    assert (result.lower, result.upper) == pytest.approx((0, 1), abs=1e-6)
+
+
+@pytest.mark.long
+def test_a_large_battery_has_a_proved_lower_end():
+    result = ehjax.capacity(EnergyHarvestingChannel(0.3, battery=64), effort=0)
+    assert result.stderr == 0
+    assert 0.85 < result.lower < result.upper < ehjax.binary_entropy(0.3)
+
+
+@pytest.mark.long
+def test_a_kernel_of_32_states_keeps_a_dual_bound():
+    """Sixteen idle copies of each state leave the trapdoor's capacity as it is."""
+    idle = np.random.default_rng(0).dirichlet(np.ones(16), 16)
+    result = with_feedback(
+        np.einsum("suyt,ab->sauytb", swapping(True), idle).reshape(32, 2, 2, 32), 1
+    )
+    assert (
+        result.lower
+        <= 0.694242
+        <= result.params["bounds"]["dual"]
+        < result.params["bounds"]["genie"] - 0.2
+    )

@@ -1,0 +1,73 @@
+"""More effort never widens a bracket, whatever a search does."""
+
+import logging
+
+import numpy as np
+import pytest
+
+import ehjax
+from ehjax.methods import _ladder, _routes
+from tests.textbook import delayed, swapping
+
+TRAPDOOR = ehjax.FiniteStateChannel(swapping(True))
+EVERY_SECOND_SLOT = ehjax.HarvestProcess([[1, 0], [0, 1]], [[0, 1], [1, 0]])
+PERIODIC = ehjax.EnergyHarvestingChannel(
+    1, noise=ehjax.erasure_noise(0.5), harvest=EVERY_SECOND_SLOT
+)
+
+
+@pytest.fixture
+def short_stages(monkeypatch):
+    monkeypatch.setattr(_ladder, "EFFORTS", ((0.3,), (0.8,), (1.6,)))
+
+
+def brackets(channel, efforts):
+    results = [ehjax.capacity(channel, feedback=True, effort=effort) for effort in efforts]
+    lower, upper = np.array([(result.lower, result.upper) for result in results]).T
+    assert (np.diff(lower) >= 0).all() and (np.diff(upper) <= 0).all()
+    return lower, upper
+
+
+@pytest.mark.long
+def test_the_periodic_harvester(short_stages):
+    lower, upper = brackets(PERIODIC, range(3))
+    assert 0.4425 < lower[-1] <= 0.4428885 and 0.4428875 <= upper[-1] < 0.4432
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("slots", "most"), [(1, 0.587), (2, 0.580), (3, 0.579)])
+def test_delayed_outputs_do_not_make_the_search_swing(short_stages, slots, most):
+    """Late feedback is worth little more than none, with which the capacity is 0.57495."""
+    lower, upper = brackets(ehjax.FiniteStateChannel(delayed(swapping(True), slots)), (0, 2))
+    assert lower[-1] > 0.565 and 0.57493 < upper[-1] < most
+
+
+@pytest.mark.parametrize("fault", [np.nan, 50.0])
+def test_a_search_that_goes_wrong_cannot_spoil_the_bracket(short_stages, monkeypatch, fault):
+    first = ehjax.capacity(TRAPDOOR, feedback=True, effort=0)
+    search, found = _routes.search_dual, []
+
+    def boastful(*arguments):
+        if not found:
+            found.extend(search(*arguments))
+            return tuple(found)
+        values = found[1].values.copy()
+        values[0, 0] = fault
+        return 0.1, found[1]._replace(values=values), 1.0
+
+    monkeypatch.setattr(_routes, "search_dual", boastful)
+    assert ehjax.capacity(TRAPDOOR, feedback=True, effort=1).upper == first.upper
+
+
+def test_the_search_stops_at_the_tolerance_and_reports_progress(short_stages, monkeypatch, caplog):
+    monkeypatch.setattr(_ladder, "_REPORTED_SECONDS", 0.1)
+
+    def lines(tol):
+        caplog.clear()
+        with caplog.at_level(logging.INFO, "ehjax.progress"):
+            result = ehjax.capacity(TRAPDOOR, feedback=True, effort=1, tol=tol)
+        return bool(result.converged), list(caplog.messages)
+
+    (met, few), (missed, many) = lines(0.01), lines(1e-9)
+    assert met and not missed and len(few) < len(many)
+    assert many[-1].startswith("about 0.69") and "bits so far" in many[-1]
