@@ -32,7 +32,7 @@ def delayed(kernel, slots):
 
 
 def blocks(kernel, start, slots):
-    """p(outputs | inputs) from a law of the first state. The oldest symbols are the highest digits."""
+    """p(outputs | inputs) from a law of the first state, with the oldest symbol highest."""
     joint = np.asarray(start, float)[None, None]
     for _ in range(slots):
         joint = np.einsum("abs,suyt->aubyt", joint, kernel)

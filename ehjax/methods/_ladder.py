@@ -6,7 +6,7 @@ worse result. So more effort cannot widen a bracket, whatever a search does.
 
 import logging
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple, SupportsFloat
 
 import jax
@@ -28,6 +28,7 @@ _CLOSED = 1e-9
 # After these stages a route goes on only if it trails by less than this share of the width.
 _OPEN_STAGES, _TRAILING = 2, 0.25
 _REPORTED_SECONDS = 5.0
+_STIRRING = 1e-13
 # In nats: how far a search's estimate, made in float32, may lie from what its judge finds.
 _ESTIMATE_ERROR = 2e-5
 
@@ -44,6 +45,7 @@ def best_candidates(channel: Channel, feedback: bool, effort: int, tol: float | 
     stages = [seconds for added in EFFORTS[: effort + 1] for seconds in added]
     for stage, seconds in enumerate(stages):
         for end in (ladder.bounds, ladder.rates):
+            end.routes |= end.list_routes(ladder.problem)
             routes = end.leaders(ladder.width() * _TRAILING if stage >= _OPEN_STAGES else math.inf)
             for name in routes:
                 if stage and ladder.has_reached(wanted):
@@ -55,8 +57,14 @@ def best_candidates(channel: Channel, feedback: bool, effort: int, tol: float | 
 class _End:
     """What has been found for one end. `sign` makes larger better."""
 
-    def __init__(self, sign: int, routes: dict[str, Route], known: Iterable[SupportsFloat]) -> None:
-        self.sign, self.routes = sign, routes
+    def __init__(
+        self,
+        sign: int,
+        list_routes: Callable[[Problem], dict[str, Route]],
+        known: Iterable[SupportsFloat],
+    ) -> None:
+        self.sign, self.list_routes = sign, list_routes
+        self.routes: dict[str, Route] = {}
         self.known = max(sign * LN2 * float(bits) for bits in known)
         self.proved: dict[str, Candidate] = {}
         self.waiting: list[Candidate] = []
@@ -91,14 +99,11 @@ class _End:
 class _Ladder:
     def __init__(self, channel: Channel, feedback: bool) -> None:
         self.problem = problem = Problem(channel, feedback, self._report)
-        self.rates = _End(1, rate_routes(problem), [0, *known_rates(channel).values()])
-        self.bounds = _End(-1, bound_routes(problem), known_bounds(channel).values())
+        self.rates = _End(1, rate_routes, [0, *known_rates(channel).values()])
+        self.bounds = _End(-1, bound_routes, known_bounds(channel).values())
         self.searching, self.parts, self.reported = "", 0, 0
         if is_revealed(np.asarray(channel.input_kernel), feedback or problem.harvesting):
-            tables = jax.tree.map(np.asarray, genie_tables(channel))
-            self.rates.proved["revealed"] = judged(
-                channel, Candidate("revealed", 0, View(), tables)
-            )
+            self.rates.proved["revealed"] = _revealed(channel)
 
     def width(self) -> float:
         return max(self.bounds.best() - self.rates.best(), 0)
@@ -135,3 +140,11 @@ class _Ladder:
             _progress.info(
                 "about %.5f to %.5f bits so far; %s search %d%% done", *ends, what, 100 * done
             )
+
+
+def _revealed(channel: Channel) -> Candidate:
+    """The genie's policy may sit still in a state that it never visits, unless it is stirred."""
+    tables = jax.tree.map(np.asarray, genie_tables(channel))
+    stirred = tables._replace(policy=tables.policy + _STIRRING)
+    found = (judged(channel, Candidate("revealed", 0, View(), one)) for one in (tables, stirred))
+    return max(found, key=lambda one: float(one.nats))

@@ -38,6 +38,7 @@ from ehjax.methods._sources import first_logits, highest_order
 _FEW_STATES, _FEW_OUTPUTS = 8, 4
 _MOST_PLANNED_ACTIONS = 64
 _EVEN_SILENCE = 2.02  # slots
+_LAGGING = 0.85
 _SLIGHT_NOISE = 0.04  # nats of equivocation
 
 
@@ -79,7 +80,7 @@ def rate_routes(problem: Problem) -> dict[str, Route]:
     noisy_battery = blind and problem.harvesting
     applies = {
         "controller": (_controller, not blind),
-        "source": (_source, blind or problem.states > _FEW_STATES),
+        "source": (_source, blind or problem.states > _FEW_STATES or _controller_lags(problem)),
         "blind_controller": (
             _blind_controller,
             noisy_battery or (blind and problem.outputs > _FEW_OUTPUTS),
@@ -90,6 +91,12 @@ def rate_routes(problem: Problem) -> dict[str, Route]:
         ),
     }
     return {name: route for name, (route, valid) in applies.items() if valid}
+
+
+def _controller_lags(problem: Problem) -> bool:
+    """A controller can get stuck far below the capacity, where a source does not."""
+    rate, bound = (problem.latest.get(name) for name in ("controller", "dual"))
+    return bound is not None and rate is not None and (rate.nats < _LAGGING * bound.nats)
 
 
 def bound_routes(problem: Problem) -> dict[str, Route]:
@@ -149,7 +156,7 @@ def _any_controller(name: str, problem: Problem, seconds: float) -> Candidate | 
     counts = np.ptp(kernel[:, 0].sum(2), axis=0).max() < 1e-12
     silence = shape.silence
     if isinstance(problem.channel, EnergyHarvestingChannel):
-        silence = 1 / np.clip(float(problem.channel.mean_harvest), 0.01, 0.5)
+        silence = 1 / np.clip(float(problem.channel.mean_harvest) or 1, 0.01, 0.5)
     blocks = max(round(silence * (2 if len(kernel) <= 3 else 1)) + 1, 3) if counts else 1
     sizes = _effort.controller_sizes(kernel.shape, shape.deepest + 1, blocks, seconds)
     if sizes is None:

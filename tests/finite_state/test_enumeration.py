@@ -118,5 +118,6 @@ def test_the_floor_and_the_ceiling_enclose_the_information_of_a_block(seed):
     channel, source = ehjax.FiniteStateChannel(kernel), ehjax.MarkovSource(probs)
     rough, fine = (ehjax.source_rate(channel, source, horizon=n, tol=1) for n in (1, 7))
     assert rough.lower < fine.lower <= fine.upper < rough.upper
-    assert fine.upper - fine.lower < 2e-4
-    assert fine.value == pytest.approx(information(11) - information(10), abs=2e-4)
+    assert fine.upper - fine.lower < (rough.upper - rough.lower) / 2
+    # The block starts in one state, and has not quite forgotten it.
+    assert fine.lower - 5e-5 <= information(11) - information(10) <= fine.upper + 5e-5

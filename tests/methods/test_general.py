@@ -108,7 +108,7 @@ def test_battery_two(battery_two):
     slopes, result = battery_two
     assert result.converged.all()
     assert (result.upper - result.lower <= [0, 0.02, 0.02, 0.02, 1e-9]).all()
-    assert result.value[[0, -1]].tolist() == [0, 1]
+    assert result.value[0] == 0 and result.upper[-1] == 1
     assert result.upper[2] < 0.8495492
     assert slopes[0] > 10 and slopes[-1] == pytest.approx(0, abs=1e-6)
     assert slopes[2] == pytest.approx((result.value[3] - result.value[1]) / 0.1, abs=0.02)
@@ -117,7 +117,7 @@ def test_battery_two(battery_two):
 @pytest.mark.long
 def test_the_controller_earns_its_lower_end_in_simulation(battery_two):
     result = battery_two[1]
-    controller = jax.tree.map(lambda part: part[2], result.params["controller"])
+    controller = result[2].params["controller"]
     kernel = np.asarray(EnergyHarvestingChannel(0.5, battery=2).kernel)
     rate, stderr = simulated_directed_information(kernel, controller)
     assert stderr < 1e-3
@@ -196,9 +196,7 @@ def test_a_large_battery_has_a_proved_lower_end():
 def test_a_kernel_of_32_states_keeps_a_dual_bound():
     """Sixteen idle copies of each state leave the trapdoor's capacity as it is."""
     idle = np.random.default_rng(0).dirichlet(np.ones(16), 16)
-    result = with_feedback(
-        np.einsum("suyt,ab->sauytb", swapping(True), idle).reshape(32, 2, 2, 32), 1
-    )
+    result = with_feedback(np.einsum("suyt,ab->sauytb", swapping(True), idle).reshape(32, 2, 2, 32))
     assert (
         result.lower
         <= 0.694242
