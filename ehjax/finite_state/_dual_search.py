@@ -69,10 +69,8 @@ def search_dual(
     beliefs = first_beliefs(kernel, outline.quiet, outline.silence, drifting)
     game = _Game(kernel, outline, beliefs, step)
     game.play(2 * _SWEEPS_PER_ROUND, _FIRST_TEMPERATURE)
-    fewest_nodes, fewest_beliefs = (
-        len(game.graph) + 1,
-        min(len(kernel) + len(beliefs), sizes.beliefs),
-    )
+    fewest_nodes = len(game.graph) + 1
+    fewest_beliefs = min(len(kernel) + len(beliefs), sizes.beliefs)
     for turn in range(1, sizes.rounds + 1):
         grown = min(turn / (sizes.rounds - 2), 1)
         temperature = _between(_FIRST_TEMPERATURE, _GROWN_TEMPERATURE, grown)

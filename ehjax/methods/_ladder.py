@@ -115,11 +115,8 @@ class _Ladder:
         return self.width() <= width
 
     def search(self, end: _End, name: str, seconds: float) -> None:
-        self.searching, self.parts, self.reported = (
-            name,
-            min(int(seconds / _REPORTED_SECONDS), 20),
-            -1,
-        )
+        self.searching, self.reported = name, -1
+        self.parts = min(int(seconds / _REPORTED_SECONDS), 20)
         self._report(0)
         # A search may overflow or divide by 0. Its judge then finds that it proves nothing.
         with np.errstate(all="ignore"):
