@@ -19,9 +19,9 @@ from matplotlib.figure import Figure
 import ehjax
 
 BATTERIES = (2, 3, 4)
-GRID = [step / 10 for step in range(1, 10)]
-# For each battery, the q of the widest bracket gets effort 3. All others get effort 2.
-HARDEST = {2: 0.3, 3: 0.3, 4: 0.3}
+# The effort for each q. Brackets are widest near 0.3, and narrow by themselves above 0.6.
+EFFORTS = {0.1: 2, 0.2: 2, 0.3: 3, 0.4: 2, 0.5: 2, 0.6: 2, 0.7: 1, 0.8: 1, 0.9: 1}
+GRID = list(EFFORTS)
 OUT = Path("results")
 
 Brackets = dict[tuple[int, float], tuple[Decimal, Decimal]]
@@ -83,7 +83,7 @@ def main() -> None:
     parser.add_argument("--workers", type=int, default=2)
     options = parser.parse_args()
     (OUT / "proofs").mkdir(parents=True, exist_ok=True)
-    efforts = {(b, q): 2 + (HARDEST[b] == q) for b in BATTERIES for q in GRID}
+    efforts = {(b, q): EFFORTS[q] for b in BATTERIES for q in GRID}
     if options.effort is not None:
         efforts = dict.fromkeys(efforts, options.effort)
     with ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn")) as pool:
