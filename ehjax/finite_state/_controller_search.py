@@ -133,7 +133,7 @@ class _Climb:
         def evaluate(depth: int, ahead: Arrivals) -> Table:
             return self._mean_gains(depth, self._gains(self.slots[depth], ahead)[0])
 
-        unrest = 0.0
+        drift = unrest = 0.0
         for _ in range(count):
             self._sweep_mass()
             update_slopes = np.zeros_like(self.update)

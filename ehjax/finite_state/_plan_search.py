@@ -47,7 +47,7 @@ def search_plans(
     coarse = np.einsum("suxt,xc->suct", kernel, by_class)
     successors = np.asarray(small_dual(coarse, sizes.nodes, sizes.beliefs).successors)
     splits = small_dual(kernel, 64, sizes.beliefs)
-    plans = every_plan(kernel.any((0, 3)), sizes.window.past + 1)
+    plans = every_plan(kernel.sum((0, 3)) > 0, sizes.window.past + 1)
 
     logits, temperatures = (
         np.full((len(classes), len(successors)), -np.log(len(classes))),
@@ -101,7 +101,7 @@ class _PlanGame(SoftGame):
         self.belief_moves = np.einsum(
             "buxk,buxkc->uxbc", weights, np.eye(len(beliefs))[splits.corners]
         )
-        rows, sent = np.nonzero(kernel.any((0, 3))[action])
+        rows, sent = np.nonzero(kernel.sum((0, 3))[action])
         columns = (action[rows] * symbols + sent) * shorter + onward[rows, sent]
         shape = len(order), kernel.shape[1] * symbols * shorter
         self.plan_moves = scipy.sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape)

@@ -41,7 +41,7 @@ def plan_bound(channel: Channel, feedback: bool, evidence: Evidence) -> arb:
     evidence.sizes.update(s=s, u=u, x=x, y=y)
     past, noise_slots, members, successors, costs = read_contexts(evidence)
     n, c = successors.shape
-    lists = _every_plan(kernel.ball, kernel.possible.any((0, 3)), past + 1)
+    lists = _every_plan(kernel.ball, kernel.possible.sum((0, 3)) > 0, past + 1)
     action, onward, prefix, laws = lists[-1]
     evidence.sizes.update(w=len(lists[-2].action))
     beliefs, corners, weights, rest = read_splits(kernel.ball, evidence, "x")
