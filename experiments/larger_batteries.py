@@ -19,7 +19,7 @@ from matplotlib.figure import Figure
 import ehjax
 
 BATTERIES = (2, 3, 4)
-# The effort for each q. Brackets are widest near 0.3, and narrow by themselves above 0.6.
+# The effort for each q. Brackets are widest at moderate q, and narrow by themselves above 0.6.
 EFFORTS = {0.1: 2, 0.2: 2, 0.3: 3, 0.4: 2, 0.5: 2, 0.6: 2, 0.7: 1, 0.8: 1, 0.9: 1}
 GRID = list(EFFORTS)
 OUT = Path("results")
