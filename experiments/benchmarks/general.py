@@ -1,6 +1,6 @@
 """The general bracket, against the fixed-size searches that a traced channel gets.
 
-At effort 1 those are the method of release 0.1.0. Ours is timed to the width that they reach.
+They run at the sizes of the default effort, and ours is timed to the width that they reach.
 """
 
 import jax
