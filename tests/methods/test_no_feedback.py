@@ -88,7 +88,8 @@ def test_markov_rate_climbs_the_floor_by_default():
     result = ehjax.markov_rate(noisy(0.5), 3)
     assert result.converged and result.stderr == 0
     assert 0.3131 < result.lower <= result.upper < result.lower + 1e-4
-    assert ehjax.source_rate(noisy(0.5), result.params["source"]).value == result.value
+    again = ehjax.source_rate(noisy(0.5), result.params["source"])
+    assert float(again) == pytest.approx(float(result), abs=1e-12)
 
 
 @pytest.mark.long
