@@ -5,13 +5,15 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ehjax.channels._noise import alphabet_size
 from ehjax.core._checks import float_array, known_value, whole_number
 
 MAX_BATTERY = 256
 MAX_MODES = 1024
+# The weight of all other strategies at the start of a search, against the eager ones.
+_EXPLORING = 0.1
 
 
 def threshold_strategies(
@@ -40,6 +42,18 @@ def threshold_strategies(
 def every_strategy(feasible: Bool[np.ndarray, "s x"]) -> Int[np.ndarray, "u s"]:
     """Every map from a row of `feasible` to an input it allows, silence first."""
     return np.array(list(itertools.product(*(np.flatnonzero(row) for row in feasible))))
+
+
+def eager_law(
+    strategies: Int[np.ndarray, "u level"], alphabet: int, sending: Float[Array, ""]
+) -> Float[Array, " u"]:
+    """Weights for a search to start from: silence, and "send if you can" with chance `sending`.
+
+    A uniform law on the strategies of a large battery lies on a plateau far below the maximum.
+    """
+    levels_used = (strategies[..., None] == np.arange(1, alphabet)).sum(1)
+    eager = np.eye(len(levels_used))[levels_used.argmax(0)].mean(0)
+    return (sending * (eager + _EXPLORING / eager.size)).at[0].add(1 - sending)
 
 
 def symbol_costs(costs: Sequence[int] | None, alphabet: int) -> tuple[int, ...]:

@@ -6,13 +6,13 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ehjax.channels._batching import Channel, check_channel, each_q, kernel_shape
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 from ehjax.channels._source import MarkovSource, source_shape
+from ehjax.channels._strategies import eager_law
 from ehjax.core._checks import tolerance, whole_number
 from ehjax.core._entropy import LN2
 from ehjax.core._optimize import MAX_STEPS, ascend, has_levelled_off
@@ -41,8 +41,6 @@ _SEARCH_CHAINS = 64
 # A short window can only cost rate, never honesty, since the final estimate has its own burn-in.
 _WINDOW_REMAINDER, _LONGEST_WINDOW = 0.05, 512
 _LEVELLED_OFF = 2e-3
-# The weight of all other strategies at the start, against the eager ones.
-_EXPLORING = 0.1
 
 
 @prefer_float64
@@ -136,18 +134,13 @@ def _search(
 
 
 def _first_guess(channel: Channel) -> Float[Array, " u"]:
-    """Mostly silence and "send if you can", spending energy about as fast as it comes.
-
-    A uniform law on the strategies of a large battery lies on a plateau far below the maximum.
-    """
+    """Spend energy about as fast as it comes."""
     if not isinstance(channel, EnergyHarvestingChannel):
         return jnp.ones(channel.kernel.shape[1])
-    levels_used = (channel.strategies[..., None] == np.arange(1, channel.alphabet)).sum(1)
-    eager = np.eye(len(levels_used))[levels_used.argmax(0)].mean(0)
     # A source that hardly ever sends mixes slowly, so rarer pulses are left to the search.
     income = jnp.where(channel.q == 0, 1, channel.mean_harvest)
     sending = jnp.clip(income, 0.01, 1 - 1 / channel.alphabet)
-    return (sending * (eager + _EXPLORING / eager.size)).at[0].add(1 - sending)
+    return eager_law(channel.strategies, channel.alphabet, sending)
 
 
 def _probs(logits: list[Float[Array, "_ u"]]) -> Float[Array, "h u"]:
