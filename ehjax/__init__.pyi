@@ -28,6 +28,8 @@ from .methods._markov import source_rate as source_rate
 from .methods._naive import naive_rate as naive_rate
 from .methods._storage import infinite_storage_capacity as infinite_storage_capacity
 from .methods._storage import zero_storage_capacity as zero_storage_capacity
+from .packets._coding_rate import coding_rate as coding_rate
+from .packets._dispersion import dispersion as dispersion
 from .proofs._certificate import certify as certify
 from .proofs._checker import verify as verify
 from .reports._files import load_sweep as load_sweep
@@ -39,6 +41,9 @@ from .simulation._likelihood import log_likelihood as log_likelihood
 from .simulation._paths import simulate_channel as simulate_channel
 from .sweeps._sweep import sweep as sweep
 from .sweeps._table import Sweep as Sweep
+from .throughput._offline import offline_throughput as offline_throughput
+from .throughput._online import online_throughput as online_throughput
+from .throughput._replay import replay as replay
 from .timing._extended_modulo import extended_modulo_rate as extended_modulo_rate
 from .timing._gaps import modulo_mapping as modulo_mapping
 from .timing._gaps import outputs_to_timings as outputs_to_timings
@@ -53,5 +58,6 @@ from .timing._modulo_codec import modulo_decode as modulo_decode
 from .timing._modulo_codec import modulo_encoder as modulo_encoder
 from .timing._modulo_objective import modulo_objective as modulo_objective
 from .timing._timing_rate import timing_rate as timing_rate
+from .traces._reading import read_trace as read_trace
 
 __version__: str

@@ -19,9 +19,12 @@ MAY_IMPORT = {
     "simulation": BASE,
     "methods": SUBJECTS,
     "proofs": [*SUBJECTS, "methods"],
+    "throughput": [*SUBJECTS, "methods"],
+    "packets": [*SUBJECTS, "methods"],
     "sweeps": [*SUBJECTS, "methods"],
+    "traces": BASE,
     "reports": [*SUBJECTS, "methods", "sweeps"],
-    "cli": [*SUBJECTS, "methods", "proofs", "sweeps", "reports"],
+    "cli": [*SUBJECTS, "methods", "proofs", "throughput", "sweeps", "traces", "reports"],
 }
 LAYERS = list(MAY_IMPORT)
 NUMERICAL = LAYERS[: LAYERS.index("sweeps")]
