@@ -112,6 +112,7 @@ def _sweep(command: argparse.ArgumentParser) -> None:
     add(
         "--workers", type=_whole, metavar="N", help="searches at once (default: the cores, up to 8)"
     )
+    add("--scheduler", metavar="ADDRESS", help="a running Dask scheduler, to run the searches on")
     add("--coordinator", metavar="HOST:PORT", help="address of process 0, which listens there")
     add("--num-processes", type=_whole, metavar="N", help="how many run this same command")
     add("--process-id", type=_whole, metavar="I", help="from 0; process 0 writes the result")
