@@ -31,7 +31,7 @@ from .methods._storage import zero_storage_capacity as zero_storage_capacity
 from .packets._coding_rate import coding_rate as coding_rate
 from .packets._dispersion import dispersion as dispersion
 from .proofs._certificate import certify as certify
-from .proofs._checker import verify as verify
+from .proofs.checker._verify import verify as verify
 from .reports._files import load_sweep as load_sweep
 from .reports._files import save_sweep as save_sweep
 from .reports._plot import plot_sweep as plot_sweep

@@ -32,14 +32,14 @@ HOST_MODULES = {"os", "sys", "pathlib", "subprocess", "rich"}
 # A search for a concrete channel may run on the host and report its progress.
 SEARCH_TOOLS = {"scipy", "logging"}
 SEARCHING = ["finite_state", "methods"]
-SEARCH_MODULE = re.compile(r"_(\w+_)?(search|solver|effort|schedule)s?(_\w+)?")
+SEARCH_MODULE = re.compile(r"_(\w+_)?(search|solver|effort|schedule|size|guess)s?(_\w+)?")
 JAX_FAMILY = {"jax", "jaxlib", "jaxtyping", "equinox", "optax"}
 HOST_CALLS = {"print", "open", "pure_callback", "io_callback", "callback"}
 PACKAGE = Path(ehjax.__file__).parent
 
 
 def nodes_of(layer, pattern="*.py"):
-    paths = sorted(PACKAGE.glob(f"{layer}/{pattern}"))
+    paths = sorted(PACKAGE.glob(f"{layer}/**/{pattern}"))
     return [(path.name, node) for path in paths for node in ast.walk(ast.parse(path.read_text()))]
 
 
@@ -80,17 +80,17 @@ def test_judges_import_no_search():
     for name, path in imports_of("*", "*_judge.py"):
         assert path[0] not in SEARCH_TOOLS, f"{name} imports {path[0]}"
         if path[0] == "ehjax":
-            assert not SEARCH_MODULE.fullmatch(path[2]), f"{name} imports {path[2]}"
+            assert not any(map(SEARCH_MODULE.fullmatch, path[:-1])), f"{name} imports {path}"
 
 
 def test_the_checker_shares_no_code_with_the_solvers():
-    imports = list(imports_of("proofs", "_check*.py"))
+    imports = list(imports_of("proofs/checker"))
     assert imports
     for name, path in imports:
         dotted = ".".join(path)
         assert path[0] not in JAX_FAMILY, f"{name} imports {dotted}"
         if path[0] == "ehjax":
-            assert dotted.startswith("ehjax.proofs._check"), f"{name} imports {dotted}"
+            assert dotted.startswith("ehjax.proofs.checker."), f"{name} imports {dotted}"
 
 
 def test_nothing_uses_the_private_modules_of_jax():

@@ -3,8 +3,8 @@
 import argparse
 import logging
 
-from ehjax.proofs._check_reading import MAX_BYTES
-from ehjax.proofs._checker import Verdict, verify
+from ehjax.proofs.checker._reading import MAX_BYTES
+from ehjax.proofs.checker._verify import Verdict, verify
 
 
 def run(options: argparse.Namespace) -> int:

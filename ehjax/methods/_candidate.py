@@ -9,14 +9,14 @@ from jaxtyping import Array, Float
 from ehjax.channels._batching import Channel
 from ehjax.channels._views import View, symbols_sent, viewed_kernel
 from ehjax.core._entropy import steep_log
-from ehjax.finite_state._controller_judge import controller_floor, mean_reward
-from ehjax.finite_state._dual_judge import DualProof, dual_bound
-from ehjax.finite_state._genie_judge import GenieTables
-from ehjax.finite_state._plan_judge import PlanProof, plan_bound
-from ehjax.finite_state._plans import every_plan
-from ehjax.finite_state._revealed_judge import revealed_rate
-from ehjax.finite_state._source_judge import SourceProof, mean_floor, source_floor
-from ehjax.finite_state._window_judge import WindowProof, window_bound
+from ehjax.finite_state.controller._judge import controller_floor, mean_reward
+from ehjax.finite_state.dual._judge import DualProof, dual_bound
+from ehjax.finite_state.genie._judge import GenieTables
+from ehjax.finite_state.plans._judge import PlanProof, plan_bound
+from ehjax.finite_state.plans._plans import every_plan
+from ehjax.finite_state.revealed._judge import revealed_rate
+from ehjax.finite_state.source._judge import SourceProof, mean_floor, source_floor
+from ehjax.finite_state.window._judge import WindowProof, window_bound
 from ehjax.methods._genie import genie_bound
 
 # Per unit of the values: far above the rounding of one sweep, and far below any open bracket.

@@ -18,8 +18,8 @@ from ehjax.core._envelope import optimum_bracket
 from ehjax.core._precision import require_float64
 from ehjax.core._ratio import best_rate, newton_step, rate_ceiling
 from ehjax.core._result import Result
-from ehjax.finite_state._genie_judge import GenieTables, Kernel, judge_genie
-from ehjax.finite_state._genie_search import search_genie
+from ehjax.finite_state.genie._judge import GenieTables, Kernel, judge_genie
+from ehjax.finite_state.genie._search import search_genie
 from ehjax.methods._ceiling import trivial_bits
 from ehjax.methods._memoryless import is_memoryless, memoryless_capacity
 from ehjax.timing._grid import solve_unit_battery

@@ -16,7 +16,7 @@ from ehjax.channels._batching import Channel
 from ehjax.channels._views import View
 from ehjax.core._entropy import LN2
 from ehjax.finite_state._effort import EFFORTS
-from ehjax.finite_state._revealed_judge import is_revealed
+from ehjax.finite_state.revealed._judge import is_revealed
 from ehjax.methods._candidate import Candidate, judged
 from ehjax.methods._genie import genie_tables
 from ehjax.methods._known_ends import known_bounds, known_rates

@@ -18,8 +18,8 @@ from ehjax.core._checks import tolerance
 from ehjax.core._entropy import mutual_information_nats
 from ehjax.core._envelope import optimum_bracket
 from ehjax.core._result import Result
-from ehjax.finite_state._memoryless_judge import Budget, judge_memoryless
-from ehjax.finite_state._memoryless_search import search_memoryless
+from ehjax.finite_state.memoryless._judge import Budget, judge_memoryless
+from ehjax.finite_state.memoryless._search import search_memoryless
 
 Quote = Literal["lower", "upper"]
 

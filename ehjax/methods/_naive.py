@@ -19,8 +19,8 @@ from ehjax.core._precision import require_float64
 from ehjax.core._result import Result
 from ehjax.core._simplex import bisect
 from ehjax.core._slopes import opened
-from ehjax.finite_state._naive_judge import Margins, Slot, judge_naive
-from ehjax.finite_state._naive_search import search_naive
+from ehjax.finite_state.naive._judge import Margins, Slot, judge_naive
+from ehjax.finite_state.naive._search import search_naive
 from ehjax.methods._ceiling import trivial_bits
 from ehjax.methods._memoryless import is_memoryless, memoryless_capacity
 from ehjax.methods._ties import law_for_slopes

@@ -25,15 +25,19 @@ from ehjax.channels._views import (
     viewed_kernel,
 )
 from ehjax.finite_state import _effort
-from ehjax.finite_state._controller_search import search_controller
-from ehjax.finite_state._dual_search import search_dual
-from ehjax.finite_state._layered_graph import outline
-from ehjax.finite_state._plan_search import search_plans
-from ehjax.finite_state._source_search import climb_source, floor_and_proof
-from ehjax.finite_state._window_effort import plan_sizes, source_sizes, window_sizes
-from ehjax.finite_state._window_search import search_window
+from ehjax.finite_state.common._layered_graph import outline
+from ehjax.finite_state.controller._search import search_controller
+from ehjax.finite_state.controller._sizes import controller_sizes
+from ehjax.finite_state.dual._search import search_dual
+from ehjax.finite_state.dual._sizes import dual_sizes
+from ehjax.finite_state.plans._search import search_plans
+from ehjax.finite_state.plans._sizes import plan_sizes
+from ehjax.finite_state.source._first_guess import first_logits, highest_order
+from ehjax.finite_state.source._search import climb_source, floor_and_proof
+from ehjax.finite_state.source._sizes import source_sizes
+from ehjax.finite_state.window._search import search_window
+from ehjax.finite_state.window._sizes import window_sizes
 from ehjax.methods._candidate import Candidate, equivocation
-from ehjax.methods._sources import first_logits, highest_order
 
 _FEW_STATES, _FEW_OUTPUTS = 8, 4
 _MOST_PLANNED_ACTIONS = 64
@@ -108,7 +112,7 @@ def bound_routes(problem: Problem) -> dict[str, Route]:
 
 
 def _dual(problem: Problem, seconds: float) -> Candidate | None:
-    sizes = functools.partial(_effort.dual_sizes, every_action_shape(problem.channel))
+    sizes = functools.partial(dual_sizes, every_action_shape(problem.channel))
     if sizes(1, seconds) is None:
         return None
     view = every_action(problem.channel)
@@ -158,11 +162,11 @@ def _any_controller(name: str, problem: Problem, seconds: float) -> Candidate | 
     if isinstance(problem.channel, EnergyHarvestingChannel):
         silence = 1 / np.clip(float(problem.channel.mean_harvest) or 1, 0.01, 0.5)
     blocks = max(round(silence * (2 if len(kernel) <= 3 else 1)) + 1, 3) if counts else 1
-    sizes = _effort.controller_sizes(kernel.shape, shape.deepest + 1, blocks, seconds)
+    sizes = controller_sizes(kernel.shape, shape.deepest + 1, blocks, seconds)
     if sizes is None:
         return None
-    blind = name == "blind_controller"
-    nats, proof = search_controller(kernel, shape, sizes, blind, problem.report)
+    heard = np.zeros(kernel.shape[2], int) if name == "blind_controller" else None
+    nats, proof = search_controller(kernel, shape, sizes, heard, problem.report)
     lost = float(equivocation(problem.channel)) if view.noiseless else 0
     return Candidate(name, nats - lost, view, proof)
 

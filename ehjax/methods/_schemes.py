@@ -12,8 +12,8 @@ from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 from ehjax.channels._source import MarkovSource, unchecked_source
 from ehjax.channels._views import listed_strategies, searched_rows
 from ehjax.core._checks import is_traced
-from ehjax.finite_state._controller_judge import ControllerProof
-from ehjax.finite_state._source_judge import SourceProof
+from ehjax.finite_state.controller._judge import ControllerProof
+from ehjax.finite_state.source._judge import SourceProof
 
 Scheme = MarkovSource | dict[str, Any]
 

@@ -18,8 +18,8 @@ from ehjax.core._envelope import optimum_bracket
 from ehjax.core._precision import require_float64
 from ehjax.core._result import Result
 from ehjax.core._slopes import opened
-from ehjax.finite_state._memoryless_judge import Budget, MemorylessTables
-from ehjax.finite_state._memoryless_search import search_memoryless
+from ehjax.finite_state.memoryless._judge import Budget, MemorylessTables
+from ehjax.finite_state.memoryless._search import search_memoryless
 from ehjax.methods._ceiling import trivial_bits
 from ehjax.methods._memoryless import Quote, matrix_capacity
 from ehjax.methods._ties import law_for_slopes

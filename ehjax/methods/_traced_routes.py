@@ -13,14 +13,14 @@ from ehjax.channels._views import (
     viewed_kernel,
 )
 from ehjax.finite_state import _traced_effort
-from ehjax.finite_state._revealed_judge import is_revealed
-from ehjax.finite_state._source_search import climb_source, floor_and_proof
-from ehjax.finite_state._traced_controller import search_controller
-from ehjax.finite_state._traced_dual import search_dual
-from ehjax.finite_state._window_effort import source_sizes
+from ehjax.finite_state.controller._traced_search import search_controller
+from ehjax.finite_state.dual._traced_search import search_dual
+from ehjax.finite_state.revealed._judge import is_revealed
+from ehjax.finite_state.source._first_guess import first_logits, highest_order
+from ehjax.finite_state.source._search import climb_source, floor_and_proof
+from ehjax.finite_state.source._sizes import source_sizes
 from ehjax.methods._candidate import Candidate, judged
 from ehjax.methods._genie import genie_tables
-from ehjax.methods._sources import first_logits, highest_order
 
 
 def traced_candidates(

@@ -18,11 +18,11 @@ from ehjax.core._envelope import envelope
 from ehjax.core._result import Result, bracket
 from ehjax.core._slopes import refuse_derivative
 from ehjax.finite_state._effort import MOST_TABLE_ENTRIES
-from ehjax.finite_state._source_judge import Windows, mean_floor
-from ehjax.finite_state._source_search import climb_source, floor_and_proof, source_ceiling
-from ehjax.finite_state._window_effort import source_sizes
+from ehjax.finite_state.source._first_guess import first_logits
+from ehjax.finite_state.source._judge import Windows, mean_floor
+from ehjax.finite_state.source._search import climb_source, floor_and_proof, source_ceiling
+from ehjax.finite_state.source._sizes import source_sizes
 from ehjax.methods._ceiling import trivial_bits
-from ehjax.methods._sources import first_logits
 
 # In bits. A wider bracket says less than a simulation of the default length.
 DEFAULT_TOL = 4e-3

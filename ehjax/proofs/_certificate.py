@@ -1,4 +1,4 @@
-"""Writes a proof of a bracket on the capacity, for `_checker` to check.
+"""Writes a proof of a bracket on the capacity, for the package `checker` to check.
 
 Both ends come from the checker's own evaluation, so a solver's rounding plays no part in them.
 """
@@ -16,20 +16,20 @@ from ehjax.channels._batching import Channel, check_channel, grid_shape, require
 from ehjax.channels._description import describe
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 from ehjax.core._checks import flag, tolerance, whole_number
+from ehjax.exact._evidence import unit_battery_tables
 from ehjax.finite_state._effort import EFFORTS
-from ehjax.proofs import _check_channel
-from ehjax.proofs._check_methods import proved_bits, read_evidence
-from ehjax.proofs._check_reading import Unproved
-from ehjax.proofs._checker import (
+from ehjax.proofs._offers import Offer, offers
+from ehjax.proofs._packing import rounded_outwards
+from ehjax.proofs.checker import _channel as checked
+from ehjax.proofs.checker._methods import proved_bits, read_evidence
+from ehjax.proofs.checker._reading import Unproved
+from ehjax.proofs.checker._verify import (
     CHANNEL_VERSION,
     FORMAT,
     UNIT_BATTERY_VERSION,
     ends_of,
     proved_ends,
 )
-from ehjax.proofs._offers import Offer, offers
-from ehjax.proofs._packing import rounded_outwards
-from ehjax.proofs._unit_evidence import unit_battery_tables
 
 _TRIVIAL = {"lower": {"method": "zero"}, "upper": {"method": "alphabet"}}
 _NOTICEABLE = 1e-5  # bits by which a proof may fall short of a search without a warning
@@ -85,7 +85,7 @@ def certify_channel(
         description.pop("strategies", None)  # they narrow the search, and change no capacity
         if not feedback and _is_the_papers(description):
             return _unit_battery_proof(str(description["q"]), int(description["alphabet"]), tol)
-        read = _check_channel.read_channel(description)
+        read = checked.read_channel(description)
         found = offers(check_channel(channel), read, feedback, effort, tol)
         lower, lower_evidence = _best("lower", found["lower"], read, feedback)
         upper, upper_evidence = _best("upper", found["upper"], read, feedback)
@@ -112,7 +112,7 @@ def _unit_battery_proof(q: str, alphabet: int, tol: float) -> dict[str, Any]:
 
 
 def _best(
-    end: str, found: list[Offer], channel: _check_channel.Channel, feedback: bool
+    end: str, found: list[Offer], channel: checked.Channel, feedback: bool
 ) -> tuple[fmpq, dict[str, Any]]:
     """The best end that any offer proves, and its evidence. One that cannot win is not checked."""
     sign = 1 if end == "lower" else -1

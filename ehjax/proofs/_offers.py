@@ -12,18 +12,18 @@ from ehjax.channels._batching import Channel
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 from ehjax.channels._unit_battery import unit_battery_obstacle
 from ehjax.core._entropy import LN2
-from ehjax.finite_state._memoryless_judge import Budget
-from ehjax.finite_state._memoryless_search import search_memoryless
+from ehjax.exact._evidence import unit_battery_tables
+from ehjax.finite_state.memoryless._judge import Budget
+from ehjax.finite_state.memoryless._search import search_memoryless
 from ehjax.methods._candidate import Candidate
 from ehjax.methods._genie import genie_tables
 from ehjax.methods._known_ends import known_bounds, known_rates
 from ehjax.methods._ladder import best_candidates
 from ehjax.methods._storage import infinite_storage_tables
-from ehjax.proofs import _check_channel
-from ehjax.proofs._check_harvesting import Harvesting
-from ehjax.proofs._check_reading import Unproved
 from ehjax.proofs._packing import evidence
-from ehjax.proofs._unit_evidence import unit_battery_tables
+from ehjax.proofs.checker import _channel as checked
+from ehjax.proofs.checker._harvesting import Harvesting
+from ehjax.proofs.checker._reading import Unproved
 
 # Anything less would drown in the radius of a ball, and its whole mixture would not surely fit.
 _LEAST_BELIEF, _LEAST_WEIGHT = 1e-110, 1e-15
@@ -39,7 +39,7 @@ class Offer(NamedTuple):
 
 
 def offers(
-    channel: Channel, read: _check_channel.Channel, feedback: bool, effort: int, tol: float
+    channel: Channel, read: checked.Channel, feedback: bool, effort: int, tol: float
 ) -> dict[str, list[Offer]]:
     """For each end. `read` is the checker's reading of the same single, checked channel."""
     if closing := _memoryless(read) or _unit_battery(channel, tol):
@@ -85,7 +85,7 @@ def written(candidate: Candidate) -> dict[str, Any]:
     return evidence(name, tables)
 
 
-def _memoryless(read: _check_channel.Channel) -> dict[str, dict[str, Any]] | None:
+def _memoryless(read: checked.Channel) -> dict[str, dict[str, Any]] | None:
     try:
         rows = read.rows().mid
     except Unproved:

@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 import ehjax
-from ehjax.finite_state._controller_judge import controller_floor
-from ehjax.finite_state._dual_judge import dual_bound
-from ehjax.finite_state._traced_controller import search_controller
-from ehjax.finite_state._traced_dual import search_dual
 from ehjax.finite_state._traced_effort import TRACED_EFFORTS, controller_sizes, dual_sizes
+from ehjax.finite_state.controller._judge import controller_floor
+from ehjax.finite_state.controller._traced_search import search_controller
+from ehjax.finite_state.dual._judge import dual_bound
+from ehjax.finite_state.dual._traced_search import search_dual
 from experiments.benchmarks.harness import Comparison, measure, require
 from experiments.textbook import swapping
 

@@ -8,7 +8,7 @@ from scipy import optimize, special
 
 import ehjax
 from ehjax import FiniteStateChannel
-from ehjax.finite_state._genie_judge import GenieTables, judge_genie
+from ehjax.finite_state.genie._judge import GenieTables, judge_genie
 from tests import peers
 from tests.properties.generators import KERNEL_KINDS, generator, random_kernel
 

@@ -7,8 +7,9 @@ from hypothesis import strategies as st
 import ehjax
 from ehjax import EnergyHarvestingChannel, FiniteStateChannel
 from ehjax.channels._views import every_action, every_action_shape, listed_strategies, viewed_kernel
-from ehjax.finite_state._belief_search import split
-from ehjax.finite_state._effort import EFFORTS, dual_sizes
+from ehjax.finite_state._effort import EFFORTS
+from ehjax.finite_state.dual._belief_search import split
+from ehjax.finite_state.dual._sizes import dual_sizes
 from tests import peers
 from tests.reference import reference
 from tests.textbook import swapping

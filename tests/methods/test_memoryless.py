@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import ehjax
 from ehjax import FiniteStateChannel, MemorylessChannel
-from ehjax.finite_state._memoryless_judge import Budget, MemorylessTables, judge_memoryless
+from ehjax.finite_state.memoryless._judge import Budget, MemorylessTables, judge_memoryless
 from tests import peers
 
 

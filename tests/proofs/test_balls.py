@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from flint import arb, ctx, fmpq
 
-from ehjax.proofs._check_balls import Ball, ball, contract, enclose, entropy, log, surprise
+from ehjax.proofs.checker._balls import Ball, ball, contract, enclose, entropy, log, surprise
 
 exact = np.vectorize(lambda number: arb(float(number)), otypes=[object])
 

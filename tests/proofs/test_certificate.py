@@ -9,7 +9,8 @@ import pytest
 import ehjax
 from ehjax import EnergyHarvestingChannel, FiniteStateChannel, HarvestProcess, MemorylessChannel
 from ehjax.cli._main import main
-from ehjax.proofs import _certificate, _check_reading
+from ehjax.proofs import _certificate
+from ehjax.proofs.checker import _reading
 from tests.proofs.tampering import assert_every_part_counts, changed
 from tests.properties.generators import MATRIX_KINDS, generator, random_budget, random_matrix
 
@@ -176,7 +177,7 @@ def test_a_channel_whose_outputs_reveal_its_state_closes():
 
 @pytest.mark.long
 def test_evidence_past_the_limits_gives_way_with_a_warning(monkeypatch):
-    monkeypatch.setattr(_check_reading, "MAX_STEPS", 10)
+    monkeypatch.setattr(_reading, "MAX_STEPS", 10)
     with pytest.warns(UserWarning, match="looser than that of capacity: .* limit"):
         proof = ehjax.certify(FiniteStateChannel(TRAPDOOR), effort=0)
     assert ehjax.verify(proof) and (float(proof["lower"]), float(proof["upper"])) == (0, 1)

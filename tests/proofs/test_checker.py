@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 import ehjax
-from ehjax.proofs._check_reading import MAX_BYTES
 from ehjax.proofs._packing import evidence
+from ehjax.proofs.checker._reading import MAX_BYTES
 from tests.proofs.tampering import assert_every_part_counts, changed, unpacked
 
 SAMPLES = Path(__file__).parents[1] / "samples"

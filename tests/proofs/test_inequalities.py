@@ -7,18 +7,18 @@ import pytest
 import ehjax
 from ehjax.channels._description import describe
 from ehjax.channels._views import View, every_action, every_action_shape, viewed_kernel
-from ehjax.finite_state._controller_judge import ControllerProof
-from ehjax.finite_state._dual_judge import DualProof
-from ehjax.finite_state._plan_judge import PlanProof
-from ehjax.finite_state._source_judge import SourceProof, Windows
-from ehjax.finite_state._window_judge import Window, WindowProof
+from ehjax.finite_state.controller._judge import ControllerProof
+from ehjax.finite_state.dual._judge import DualProof
+from ehjax.finite_state.plans._judge import PlanProof
+from ehjax.finite_state.source._judge import SourceProof, Windows
+from ehjax.finite_state.window._judge import Window, WindowProof
 from ehjax.methods._candidate import Candidate, judged
-from ehjax.proofs import _check_balls, _check_source
-from ehjax.proofs._check_channel import read_channel
-from ehjax.proofs._check_methods import proved_bits, read_evidence
-from ehjax.proofs._check_reading import Unproved
 from ehjax.proofs._offers import written
 from ehjax.proofs._packing import evidence, packed
+from ehjax.proofs.checker import _balls, _source
+from ehjax.proofs.checker._channel import read_channel
+from ehjax.proofs.checker._methods import proved_bits, read_evidence
+from ehjax.proofs.checker._reading import Unproved
 from tests.properties.generators import generator, random_harvesting, random_kernel
 
 NOISY = ehjax.EnergyHarvestingChannel(0.4, noise=[[0.8, 0.2, 0], [0.1, 0.3, 0.6]], discharge=0.1)
@@ -40,7 +40,7 @@ def assert_agree(end, channel, candidate, feedback=False):
 
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
-    for module in (_check_balls, _check_source):
+    for module in (_balls, _source):
         monkeypatch.setattr(module, "AT_ONCE", 200)
 
 

@@ -9,7 +9,7 @@ import pytest
 
 import ehjax
 from ehjax.exact._path_judge import path_bound
-from ehjax.proofs._checker import proved_ends
+from ehjax.proofs.checker._verify import proved_ends
 
 TEXT = (Path(__file__).parents[1] / "samples" / "proof.json").read_text()
 PROOF = json.loads(TEXT)

@@ -1,0 +1,1 @@
+"""What several methods share: output graphs, the soft game and the barrier solver."""

@@ -1,0 +1,1 @@
+"""The rates of controllers with a finite memory."""

@@ -1,0 +1,1 @@
+"""The dual bound, which holds with feedback."""

@@ -1,0 +1,1 @@
+"""The bound in which the receiver is told the state."""

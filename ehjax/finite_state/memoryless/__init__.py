@@ -1,0 +1,1 @@
+"""The capacity of a matrix, with or without a budget."""

@@ -1,0 +1,1 @@
+"""The information of one slot in the steady state."""

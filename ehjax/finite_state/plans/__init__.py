@@ -1,0 +1,1 @@
+"""The plan bound, for a transmitter that sees the state but not the outputs."""

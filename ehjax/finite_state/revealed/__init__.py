@@ -1,0 +1,1 @@
+"""The rate of a channel whose state both sides can follow."""

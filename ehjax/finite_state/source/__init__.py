@@ -1,0 +1,1 @@
+"""The floor under a Markov source's rate."""

@@ -1,0 +1,153 @@
+"""Climbing the floor under a Markov source's rate, in pure JAX.
+
+`_judge` gives the floor as the mean of a reward R(x) over the chain P of pairs x of a
+history and a state. With that chain's stationary mass and its relative values v held fixed,
+Σ mass × (R + Pv − v) has the floor's value and its slope in every input probability. Each step adds
+that slope, per visit to the history, to the logits. This is the generalised Blahut–Arimoto step of
+Vontobel, Kavčić, Arnold and Loeliger (2008, IEEE Transactions on Information Theory 54(5)), with
+Nesterov's momentum, which is dropped whenever the floor falls.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from ehjax.finite_state.source._judge import (
+    Kernel,
+    PerState,
+    Probs,
+    SourceProof,
+    Windows,
+    ceiling_rewards,
+    extremes,
+    floor_rewards,
+    next_histories,
+    one_slot_on,
+    surplus,
+)
+
+# Up to this many pairs the chain is solved outright, however slowly it mixes.
+_MOST_SOLVED = 400
+# The chance per slot of a fresh start, which gives a reducible chain one stationary law.
+_RESTART = 1e-11
+_MOST_SWEEP_WORK = 2**30
+_LEAST_LOGIT = -16.0
+_LEVEL = 1e-10
+
+
+class _Climb(NamedTuple):
+    trial: Float[Array, "h u"]  # the logits to try next
+    stepped: Float[Array, "h u"]  # the same without momentum
+    best: Float[Array, "h u"]
+    slope: Float[Array, "h u"]  # at the best
+    floor: Float[Array, ""]
+    length: Float[Array, ""]
+    streak: Int[Array, ""]  # of steps that rose
+    pace: Float[Array, ""]  # the recent rise per step
+    steps: Int[Array, ""]
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def climb_source(
+    kernel: Kernel, logits: Float[Array, "h u"], windows: Windows, steps: Int[ArrayLike, ""]
+) -> tuple[Probs, Bool[Array, ""]]:
+    """The source at the end of the climb, and whether the climb had levelled off."""
+
+    def advance(climb: _Climb) -> _Climb:
+        probs = jax.nn.softmax(climb.trial)
+        mass = stationary_mass(kernel, probs)
+        rewards, pull_back = jax.vjp(lambda p: floor_rewards(kernel, p, mass, windows), probs)
+        values = relative_values(kernel, probs, mass, rewards)
+        onward = jax.grad(lambda p: jnp.vdot(mass, one_slot_on(kernel, p, values)))(probs)
+        slope = (pull_back(mass)[0] + onward) / mass.sum(1, keepdims=True)
+        slope = jnp.clip(slope - (probs * slope).sum(1, keepdims=True), -2, 2)
+
+        floor = jnp.vdot(mass, rewards)
+        rose = floor >= climb.floor - _LEVEL / 100
+        best, slope = optax.tree.where(rose, (climb.trial, slope), (climb.best, climb.slope))
+        streak = rose * (climb.streak + 1)
+        length = climb.length * jnp.where(rose, 1.02, jnp.where(climb.streak > 1, 0.8, 0.5))
+        stepped = best + length * slope
+        trial = stepped + jnp.maximum(streak - 1, 0) / (streak + 2) * (stepped - climb.stepped)
+        rise = jnp.minimum(floor - climb.floor, 1e-3)
+        return _Climb(
+            trial=jnp.maximum(trial - trial.max(1, keepdims=True), _LEAST_LOGIT),
+            stepped=stepped,
+            best=best,
+            slope=slope,
+            floor=jnp.where(rose, floor, climb.floor),
+            length=length,
+            streak=streak,
+            pace=jnp.where(rose, (climb.pace + rise) / 2, climb.pace),
+            steps=climb.steps + 1,
+        )
+
+    one, zero = jnp.ones(()), jnp.zeros((), int)
+    start = _Climb(logits, logits, logits, 0 * logits, -jnp.inf * one, one, zero, one, zero)
+    end = jax.lax.while_loop(lambda c: (c.pace > _LEVEL) & (c.steps < steps), advance, start)
+    return jax.nn.softmax(end.best), (end.pace < 1e4 * _LEVEL) | (end.length < 1e-6)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def floor_and_proof(
+    kernel: Kernel, probs: Probs, windows: Windows
+) -> tuple[Float[Array, ""], SourceProof]:
+    """The floor that the judge gives this source, in nats, and its proof."""
+    mass = stationary_mass(kernel, probs)
+    rewards = floor_rewards(kernel, probs, mass, windows)
+    proof = SourceProof(probs, mass, relative_values(kernel, probs, mass, rewards))
+    return extremes(kernel, proof, rewards)[0], proof
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def source_ceiling(kernel: Kernel, proof: SourceProof, windows: Windows) -> Float[Array, ""]:
+    rewards = ceiling_rewards(kernel, proof.probs, proof.mass, windows)
+    values = relative_values(kernel, proof.probs, proof.mass, rewards)
+    return extremes(kernel, proof._replace(values=values), rewards)[1]
+
+
+def stationary_mass(kernel: Kernel, probs: Probs) -> PerState:
+    """Nearly the stationary law of the pairs, and positive."""
+    uniform = jnp.full((len(probs), len(kernel)), 1 / (len(probs) * len(kernel)))
+    if uniform.size <= _MOST_SOLVED:
+        mass = jnp.linalg.solve(_leaky_generator(kernel, probs).T, uniform.ravel())
+    else:
+        forward = jax.linear_transpose(lambda values: one_slot_on(kernel, probs, values), uniform)
+        mass = _swept(lambda mass: forward(mass)[0] - mass, uniform, kernel, 1e-12 / uniform.size)
+    mass = jnp.abs(mass).reshape(uniform.shape)
+    return mass / mass.sum() + 1e-30
+
+
+def relative_values(kernel: Kernel, probs: Probs, mass: PerState, rewards: PerState) -> PerState:
+    """The v that makes R + Pv − v nearly constant."""
+    excess = rewards - jnp.vdot(mass, rewards)
+    if mass.size > _MOST_SOLVED:
+        return _swept(lambda v: surplus(kernel, probs, excess, v), 0 * excess, kernel, 1e-10)
+    values = jnp.linalg.solve(_leaky_generator(kernel, probs), excess.ravel()).reshape(mass.shape)
+    return values - jnp.vdot(mass, values)
+
+
+def _leaky_generator(kernel: Kernel, probs: Probs) -> Float[Array, "x x"]:
+    shifts = jax.nn.one_hot(next_histories(probs), len(probs))
+    size = len(probs) * len(kernel)
+    moves = jnp.einsum("hu,hug,sut->hsgt", probs, shifts, kernel.sum(2)).reshape(size, size)
+    return jnp.eye(size) - (1 - _RESTART) * moves
+
+
+def _swept(
+    change: Callable[[PerState], PerState], start: PerState, kernel: Kernel, tol: float
+) -> PerState:
+    """Add most of the `change` until it is within `tol`. Adding all of it could cycle."""
+    most = min(_MOST_SWEEP_WORK // (start.size * kernel[0, :, 0].size), 5000)
+
+    def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        step = change(carry[0])
+        return carry[0] + 0.9 * step, jnp.abs(step).max(), carry[2] + 1
+
+    first = (start, jnp.asarray(jnp.inf), jnp.asarray(0))
+    return jax.lax.while_loop(lambda c: (c[1] > tol) & (c[2] < most), sweep, first)[0]

@@ -1,0 +1,1 @@
+"""The window bound, for a transmitter that sees neither the state nor the outputs."""

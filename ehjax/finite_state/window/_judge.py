@@ -1,0 +1,66 @@
+"""The window bound on the capacity without feedback, in nats.
+
+Let a test law r predict each output from the classes of the k outputs before it, and from the node
+n of a graph that all older ones have walked. For a fixed input sequence the outputs diverge from r
+by −H(Yⁿ) − E Σ log r, and the largest such divergence bounds the information. Conditioning on the
+state j slots back lowers each term of H(Yⁿ). So a slot adds at most
+
+    R(s, n, u_0 … u_k) = E[−log r(Y_k | n, Y_0 … Y_k−1) | s, u_0 … u_k]
+                         − H(Y_j | Y_0 … Y_j−1, s, u_0 … u_j).
+
+Let the transmitter learn s and n, k slots late. That is a decision process on (s, n, u_0 … u_k−1),
+and every fixed sequence is one of its policies. For any v, max(Tv − v) bounds its gain.
+
+The inputs must be all that the transmitter controls. A harvesting transmitter also knows its own
+past battery, so this is no bound on its kernel of strategies.
+
+Tables over a window are flat, with the newest symbol as the highest digit and n as the lowest.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from ehjax.core._reductions import strict_max
+from ehjax.finite_state.source._judge import Kernel, block_laws, last_entropy
+
+
+class WindowProof(NamedTuple):
+    classes: Int[Array, " y"]  # what the test law remembers of each output
+    successors: Int[Array, "n class"]
+    test_law: Float[Array, "y context"]
+    values: Float[Array, "s n inputs"]
+
+
+class Window(NamedTuple):
+    past: int  # k
+    noise: int  # j + 1, at most k + 1
+    classes: int
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def noise_entropies(kernel: Kernel, slots: int) -> Float[Array, "s inputs"]:
+    """The entropy of the last output of some slots, given the rest and the first state."""
+    states, inputs = kernel.shape[:2]
+    oldest_first = last_entropy(block_laws(kernel, slots)).reshape(states, *[inputs] * slots)
+    return oldest_first.transpose(0, *range(slots, 0, -1)).reshape(states, -1)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def window_bound(kernel: Kernel, proof: WindowProof, window: Window) -> Float[Array, ""]:
+    """max(Tv − v)."""
+    states, inputs, _, _ = kernel.shape
+    by_class = jnp.einsum("suyt,yc->suct", kernel, jax.nn.one_hot(proof.classes, window.classes))
+    surprise = -jnp.log(proof.test_law / proof.test_law.sum(0))
+    rewards = jnp.einsum("suy,yr->sru", kernel.sum(3), surprise)
+    for _ in range(window.past):
+        rewards = jnp.einsum("suct,tcr->sru", by_class, rewards.reshape(states, window.classes, -1))
+    noise = noise_entropies(kernel, window.noise)
+    rewards = rewards.reshape(states, -1, noise.shape[1]) - noise[:, None]
+
+    onward = jnp.einsum("suct,tncr->snru", by_class, proof.values[:, proof.successors])
+    gains = (rewards.reshape(onward.shape) + onward).reshape(*onward.shape[:2], inputs, -1)
+    return strict_max(gains - proof.values[:, :, None])

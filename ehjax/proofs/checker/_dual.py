@@ -1,0 +1,88 @@
+"""The dual bound, in nats: max(Tv − v) over nodes n and beliefs β, where
+
+    (Tv)(n, β) = max over u of  D(p(· | β, u) ‖ r(· | n)) + E v(n′, β′),
+
+and each next belief β′ is split exactly over the listed ones. docs/proofs.md says why it holds.
+"""
+
+import functools
+
+import numpy as np
+from flint import arb
+
+from ehjax.proofs.checker._balls import (
+    Ball,
+    blocks,
+    contract,
+    entropy,
+    normalised,
+    surprise,
+)
+from ehjax.proofs.checker._channel import Channel, sized
+from ehjax.proofs.checker._evidence import Evidence
+from ehjax.proofs.checker._graph import read_graph
+from ehjax.proofs.checker._harvesting import Harvesting
+from ehjax.proofs.checker._reading import afford, require
+
+_NODES_AT_ONCE = 64
+_SLACK = 1e-12  # of a mixture, so that rounding does not spoil its fit
+
+
+def dual_bound(channel: Channel, feedback: bool, evidence: Evidence) -> arb:
+    harvesting = isinstance(channel, Harvesting)
+    kernel = channel.every_map_kernel() if harvesting else channel.symbol_kernel()
+    successors, live = read_graph(sized(kernel, evidence), evidence)
+    test_law, values = evidence.weights("test_law", "ny"), evidence.reals("values", "nb")
+    beliefs, corners, weights, rest = read_splits(kernel.ball, evidence, "y")
+    n, b, s, u, y, k = (evidence.sizes[axis] for axis in "nbsuyk")
+    afford("the dual bound", max(u * y * k, b * y), b * u * y * n * (k + 4 + s // 8))
+    noise = entropy(contract("suy,bs->buy", kernel.ball.sum(3), beliefs), 2)
+    support = (evidence.weights("beliefs", "bs") > 0).astype(float)
+
+    surpluses, output = [], np.arange(y)[:, None]
+    step = max(min(_NODES_AT_ONCE, 2**22 // max(b * y, u * y * k)), 1)
+    for nodes in (slice(first, first + step) for first in range(0, n, step)):
+        ahead = surprise(test_law[nodes], 1)[..., None] + values[successors[nodes]]
+        # Its weights below are not negative, so its upper end will do.
+        ahead = np.ascontiguousarray(ahead.upper().transpose(1, 2, 0))
+        in_step = support @ ~live[nodes].T == 0
+        for some in blocks(b, u * y * k * step // 2 + 1):
+            gains = contract("buyk,buykn->bun", weights[some], ahead[output, corners[some]])
+            gains += contract("buys,ysn->bun", rest[some], ahead[:, :s])
+            surplus = gains - noise[some, :, None] - values[nodes, some].T[:, None]
+            if in_step[some].any():
+                surpluses.append(surplus.largest(in_step[some, None]))
+    return functools.reduce(arb.max, surpluses)
+
+
+def read_splits(
+    kernel: Ball, evidence: Evidence, output: str
+) -> tuple[Ball, np.ndarray, np.ndarray, Ball]:
+    """The beliefs, and p(y, s′ | β, u) as corners, their weights, and weights on the states."""
+    beliefs, axes = evidence.weights("beliefs", "bs"), f"bu{output}k"
+    corners, weights = evidence.indices("corners", axes, "b"), evidence.weights("weights", axes)
+    (b, u, y, k), s = corners.shape, beliefs.shape[1]
+    afford("the splits", max(b, k) * u * y * s, b * u * y * 8 * k * s)
+    require(np.array_equal(beliefs[:s], np.eye(s)), "the first beliefs are not the states")
+    laws = normalised(beliefs, 1)
+    joint = contract("suyt,bs->buyt", kernel, laws)
+    rest = Ball(joint.mid.copy(), joint.rad.copy())
+    for some in blocks(b, u * y * k * s):
+        at = corners[some]
+        weights[some], left = _split(joint[some], weights[some], laws[at], beliefs[at] > 0)
+        rest.mid[some], rest.rad[some] = left.mid, left.rad
+    return laws, corners, weights, rest
+
+
+def _split(
+    joint: Ball, weights: np.ndarray, corners: Ball, support: np.ndarray
+) -> tuple[np.ndarray, Ball]:
+    """Shrink a mixture until it surely fits under p(y, s′). What is left goes to the states."""
+    used = ((weights > 0)[..., None] & support).any(3)
+    mixture = contract("buyk,buykt->buyt", weights, corners)
+    room = np.where(used, joint.lower() / mixture.upper(), np.inf).min(3, keepdims=True)
+    weights = weights * np.clip(room * (1 - _SLACK), 0, joint.mid.sum(3, keepdims=True))
+    rest = joint - contract("buyk,buykt->buyt", weights, corners)
+    fits = (~used | (rest.lower() >= 0)).all(3, keepdims=True)
+    weights = np.where(fits, weights, 0)
+    return weights, joint - contract("buyk,buykt->buyt", weights, corners)
