@@ -9,12 +9,12 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 from jaxtyping import Bool, Float, Int
 
 from ehjax.finite_state.common._layered_graph import LEAST_MASS, Arrivals, Graph, Nodes, Table
 
-_EDGES_AT_ONCE = 2048
+_EDGES_AT_ONCE = 2048  # bounds the table of scores of edges against nodes
+_LEAST_MISFIT = 1e-12  # an edge that fits better than this gets no node of its own
 
 
 class Regraphed(NamedTuple):
@@ -44,10 +44,7 @@ def regraph(
 
 def _carried_mass(graph: Graph, arrivals: Arrivals) -> Table:
     """What the edges carry into each node."""
-    ends = graph.successors.ravel()
-    sums = (np.ones(ends.size, arrivals.dtype), (ends, np.arange(ends.size)))
-    edges = arrivals.reshape(ends.size, -1)
-    return scipy.sparse.csr_array(sums, (len(graph), ends.size)) @ edges + LEAST_MASS
+    return graph.inflow @ arrivals.reshape(-1, arrivals.shape[2]) + LEAST_MASS
 
 
 def _rivals(graph: Graph) -> Iterator[tuple[Nodes, Int[np.ndarray, " e"]]]:
@@ -116,7 +113,7 @@ def _misfits(graph: Graph, arrivals: Arrivals) -> Float[np.ndarray, " e"]:
 def _grown(graph: Graph, arrivals: Arrivals, count: int) -> tuple[Graph, Nodes]:
     """Give the edges that fit worst a copy of their end, and of the silence that follows it."""
     misfit = _misfits(graph, arrivals)
-    count = min(count, len(graph), int((misfit > 1e-12).sum()))
+    count = min(count, len(graph), int((misfit > _LEAST_MISFIT).sum()))
     if count <= 0:
         return graph, np.arange(len(graph))
     chosen = np.argsort(-misfit)[:count]

@@ -28,8 +28,12 @@ from jaxtyping import Bool, Float, Int
 # Kept on every hidden value of every node, so that each posterior exists and is positive.
 LEAST_MASS = 1e-15
 # Staying put for the rest of each sweep removes any period.
-_MOVE = 0.8
-_SILENCES = 3
+MOVE = 0.8
+NOT_ZERO = 1e-300  # keeps a division or a logarithm finite in float64
+_SILENCES = 3  # the depth of the layers in mean silences, which few silences outlast
+_MIXING_SLOTS = 4096  # after these, the law of the state is taken as stationary
+_NEVER = 1e-9  # if all other outputs are this rare, there are no silences to count
+_RAISE = 0.3  # the part of the largest residual that a late sweep moves into the gain
 _MOSTLY_QUIET = 0.8  # the most that all other outputs may take, for layers to be of use
 
 Kernel = Float[np.ndarray, "s u y s"]
@@ -60,12 +64,15 @@ class Graph:
         return [slice(*ends) for ends in itertools.pairwise(starts.tolist())]
 
     @functools.cached_property
-    def inflows(self) -> list["scipy.sparse.csr_array"]:
-        """For each layer, the matrix that adds up the edges into each of its nodes."""
+    def inflow(self) -> "scipy.sparse.csr_array":
+        """The matrix that adds up the edges into each node."""
         ends = self.successors.ravel()
         entries = (np.ones(ends.size, np.float32), (ends, np.arange(ends.size)))
-        sums = scipy.sparse.csr_array(entries, (len(self), ends.size))
-        return [sums[layer] for layer in self.layers]
+        return scipy.sparse.csr_array(entries, (len(self), ends.size))
+
+    @functools.cached_property
+    def inflows(self) -> list["scipy.sparse.csr_array"]:
+        return [self.inflow[layer] for layer in self.layers]
 
     def subset(self, nodes: Nodes) -> "Graph":
         """The graph on these nodes, in this order. No edge may leave them."""
@@ -105,15 +112,15 @@ def outline(kernel: Kernel, most_layers: int) -> Outline:
     """Layers for a few times the mean silence that random inputs leave between outputs."""
     moves = kernel.mean(1)
     lazy = (moves.sum(1) + np.eye(len(kernel))) / 2
-    chances = np.linalg.matrix_power(lazy, 4096).mean(0) @ moves.sum(2)
+    chances = np.linalg.matrix_power(lazy, _MIXING_SLOTS).mean(0) @ moves.sum(2)
     loud = 1 - chances.max()
     deepest = (
-        min(math.ceil(_SILENCES / max(loud, 1e-9)), most_layers) if loud < _MOSTLY_QUIET else 0
+        min(math.ceil(_SILENCES / max(loud, _NEVER)), most_layers) if loud < _MOSTLY_QUIET else 0
     )
     return Outline(
         int(chances.argmax()),
-        deepest if loud > 1e-9 else 0,
-        min(1 / max(loud, 1e-9), most_layers + 1),
+        deepest if loud > _NEVER else 0,
+        min(1 / max(loud, _NEVER), most_layers + 1),
         _phases(moves.sum(1) > 0),
     )
 
@@ -131,6 +138,22 @@ def _phases(possible: Bool[np.ndarray, "s s"]) -> Int[np.ndarray, " s"]:
                 front.extend(fresh)
     slots = time.astype(int)
     return slots % np.gcd.reduce((slots[:, None] + 1 - slots)[possible])
+
+
+def first_tables(live: Bool[np.ndarray, "n x"], outputs: int) -> tuple[Table, Arrivals, Table]:
+    """A mass that is uniform where `live`, and arrivals and values of 0."""
+    mass = (live / live.sum()).astype(np.float32)
+    return mass, np.zeros((len(live), outputs, live.shape[1]), np.float32), np.zeros_like(mass)
+
+
+def centre_values(values: Table, mass: Table) -> None:
+    """Bring the mean value to 0 in place, where float32 resolves the differences best."""
+    values -= np.vdot(mass, values) / mass.sum()
+
+
+def normalised(weights: Float[np.ndarray, "..."], axis: int) -> Float[np.ndarray, "..."]:
+    """Laws along this axis, or 0 where there is no weight."""
+    return weights / (weights.sum(axis, keepdims=True) + NOT_ZERO)
 
 
 class Residual(NamedTuple):
@@ -157,13 +180,13 @@ def sweep_values(
         values[layer] = back(depth, values[graph.successors[layer]]) - np.float32(gain)
     first = graph.layers[0]
     residual = back(0, values[graph.successors[first]]) - np.float32(gain) - values[first]
-    values[first] += _MOVE * residual
+    values[first] += MOVE * residual
     largest = 0.0 if live is None else float(residual.max(initial=0, where=live[first]))
     drift = float(np.einsum("nx,nx->n", mass[first], residual).sum())
     residual -= drift / float(mass[first].sum())
     unrest = float(np.einsum("nx,nx->n", mass[first], np.abs(residual)).sum())
     total = float(mass.sum(1).sum(dtype=float))
-    return Residual(_MOVE * drift / total, unrest / total, largest)
+    return Residual(MOVE * drift / total, unrest / total, largest)
 
 
 def settle_largest(
@@ -186,7 +209,7 @@ def settle_largest(
         residual = sweep_values(graph, values, mass, gain, back, live)
         if not residual.largest > tol:
             break
-        gain += residual.mean if 2 * sweep < sweeps else 0.3 * share * residual.largest
+        gain += residual.mean if 2 * sweep < sweeps else _RAISE * share * residual.largest
     return max(
         float(
             (back(depth, values[graph.successors[layer]]) - values[layer])[live[layer]].max(
@@ -205,7 +228,7 @@ def sweep_mass(
     total = np.float32(mass.sum(1).sum(dtype=float))
     for depth, (layer, inflow) in enumerate(zip(graph.layers, graph.inflows, strict=True)):
         if depth == 0:
-            mass[layer] += _MOVE * (inflow @ edges - mass[layer])
+            mass[layer] += MOVE * (inflow @ edges - mass[layer])
             mass[layer] /= total
         else:
             mass[layer] = inflow @ edges

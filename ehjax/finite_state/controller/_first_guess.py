@@ -3,7 +3,14 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from ehjax.finite_state.common._layered_graph import Kernel, Outline
+from ehjax.finite_state.common._layered_graph import NOT_ZERO, Kernel, Outline
+
+_FIRST_PULSES = 2  # about how often the first policy leaves input 0 while the blocks count
+LEAST_DISTANCE = 1e-9  # so that the likeliest posterior is picked once all have a head
+_LEAST_WEIGHT = 1e-3  # so that a head that nothing leads to yet still offers its posteriors
+# The first update's logit is lower by a margin for each head that does not tie for nearest, and
+# lower still with its distance, but never so low that the climb cannot raise it.
+TIE, MARGIN, _PER_DISTANCE, MOST_PENALTY = 1e-12, 5.0, 60, 12
 
 # What a blind transmitter knows of each output, as a label from 0 up; None if it has feedback.
 Heard = Int[np.ndarray, " y"] | None
@@ -29,7 +36,7 @@ def first_controller(
     seen = pooled(kernel, heard)[:, :, np.unique(labels, return_index=True)[1]]
     policy = np.full(inputs, 1 / inputs)
     if blocks > 1 and inputs > 1:
-        policy[0] = np.exp(-2 / blocks)
+        policy[0] = np.exp(-_FIRST_PULSES / blocks)
         policy[1:] = (1 - policy[0]) / (inputs - 1)
 
     def next_beliefs(beliefs: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -39,7 +46,7 @@ def first_controller(
             drifted.append(drifted[-1] @ kernel[:, 0].sum(1))
         joint = np.tensordot(np.concatenate(drifted), seen, 1).swapaxes(0, 1)
         chances = joint.sum(-1)
-        roots = np.sqrt(joint / np.maximum(chances, 1e-300)[..., None])
+        roots = np.sqrt(joint / np.maximum(chances, NOT_ZERO)[..., None])
         chances *= policy[:, None, None] * np.outer(
             policy[0] ** np.arange(blocks), weights
         ).reshape(-1, 1)
@@ -52,15 +59,14 @@ def first_controller(
     while len(chosen) < heads:
         roots, chances = next_beliefs(chosen**2, weights)
         roots, chances = roots.reshape(-1, states), chances.ravel()
-        farthest = (chances * (1 + 1e-9 - (roots @ chosen.T).max(1))).argmax()
+        farthest = (chances * (1 + LEAST_DISTANCE - (roots @ chosen.T).max(1))).argmax()
         chosen = np.vstack([chosen, roots[farthest]])
-        weights = (
-            np.bincount((roots @ chosen.T).argmax(1), chances / chances.sum(), len(chosen)) + 1e-3
-        )
+        nearest = (roots @ chosen.T).argmax(1)
+        weights = np.bincount(nearest, chances / chances.sum(), len(chosen)) + _LEAST_WEIGHT
 
     nearness = next_beliefs(chosen**2, weights)[0] @ chosen.T
     farther = nearness.max(-1, keepdims=True) - nearness
     # The ripple parts heads that started alike, which would otherwise stay alike.
     ripple = np.sin(np.arange(farther.size, dtype=float) ** 2).reshape(farther.shape)
-    logits = ripple - np.minimum(5.0 * (farther > 1e-12) + 60 * farther, 12)
+    logits = ripple - np.minimum(MARGIN * (farther > TIE) + _PER_DISTANCE * farther, MOST_PENALTY)
     return np.log(policy).astype(np.float32), np.ascontiguousarray(logits[:, :, labels], np.float32)

@@ -12,13 +12,26 @@ import numpy as np
 import scipy
 from jaxtyping import Float, Int
 
-_ENTRIES_AT_ONCE = 2**18
-_PIVOTS_PER_STATE = 6
-_NEGLIGIBLE = 1e-9
-# A path of new beliefs ends when only this share of the flow is still on it.
-_FADED, _FIRST_FADED = 0.6, 0.1
+from ehjax.finite_state.common._layered_graph import NOT_ZERO, Kernel, normalised
 
-Kernel = Float[np.ndarray, "s u y s"]
+_ENTRIES_AT_ONCE = 2**18  # bounds the tables of the simplex method
+_DIGITS = 10  # posteriors whose fingerprints agree to these share a split
+_PIVOTS_PER_STATE = 6  # the most; a split that is cut short is still valid
+_LEAST_RISE = 1e-6  # nats for a belief to enter a split; less may be float32 rounding
+_LEAST_PIVOT = 1e-11  # dividing by less would spoil the inverse
+SPOILT = 1e-6  # the relative error of a mixture at which it is given up
+
+OUT_OF_FAVOUR = 0.01  # unused inputs count this much, or a coarse split would keep them unused
+# Only the posteriors that tell most are candidates, which keeps each choice cheap.
+_SHORTLIST_PER_BELIEF, _LEAST_SHORTLIST = 8, 64
+_LEAST_TOLD = 1e-11  # nats per slot; if no split tells more, the set is complete
+# A path of new beliefs ends when only this share of the flow is still on it. It keeps at most
+# `_MOST_KEPT` in a slot, so that it always ends.
+_FADED, _FIRST_FADED, _MOST_KEPT = 0.6, 0.1, 0.995
+_KNOWN, _AT_REST = 1e-9, 1e-6  # it also ends this near to an old belief, or to its own last one
+# In mean silences: the slots for the first beliefs' mass to settle, and the fewest added at once.
+_SETTLING_SILENCES, _ADDED_SILENCES = 6, 3
+
 Beliefs = Float[np.ndarray, "b s"]
 
 
@@ -51,8 +64,8 @@ def split(
     """The corners and weights of each target's mixture of most entropy."""
     states = targets.shape[1]
     # Many posteriors are equal but for rounding, and each is solved once.
-    fingerprint = np.log(targets + 1e-300) @ np.sqrt(np.arange(2, states + 2) + np.pi)
-    _, first, copies = np.unique(fingerprint.round(10), return_index=True, return_inverse=True)
+    fingerprint = np.log(targets + NOT_ZERO) @ np.sqrt(np.arange(2, states + 2) + np.pi)
+    _, first, copies = np.unique(fingerprint.round(_DIGITS), return_index=True, return_inverse=True)
     targets = targets[first]
     corners, weights = np.zeros(targets.shape, np.int32), np.zeros(targets.shape)
     supports, kinds = np.unique(np.packbits(targets > 0, axis=1), axis=0, return_inverse=True)
@@ -84,13 +97,13 @@ def _simplex(
         plane[:, :-1] = (entropy[corners[open_]][:, None] @ inverse)[:, 0]
         above = plane @ lifted
         entering = above.argmax(1)
-        improves = above[np.arange(len(open_)), entering] > 1e-6
+        improves = above[np.arange(len(open_)), entering] > _LEAST_RISE
         open_, inverse, entering = open_[improves], inverse[improves], entering[improves]
         if not len(open_):
             break
         rows, now = np.arange(len(open_)), weights[open_]
         direction = (inverse @ beliefs[entering][..., None])[..., 0]
-        room = np.where(direction > 1e-11, now / np.maximum(direction, 1e-11), np.inf)
+        room = np.where(direction > _LEAST_PIVOT, now / np.maximum(direction, _LEAST_PIVOT), np.inf)
         leaving = room.argmin(1)
         length = np.minimum(room[rows, leaving], 1)
         pivot = inverse[rows, leaving] / direction[rows, leaving, None]
@@ -101,7 +114,7 @@ def _simplex(
         weights[open_], corners[open_, leaving] = now, entering
     # Where rounding spoilt a mixture, the states themselves are safe.
     mixtures = np.einsum("pk,pks->ps", weights, beliefs[corners])
-    spoilt = ~(np.abs(mixtures - targets) <= 1e-6 * targets).all(1)
+    spoilt = ~(np.abs(mixtures - targets) <= SPOILT * targets).all(1)
     corners[spoilt], weights[spoilt] = np.arange(states), targets[spoilt]
     return corners, weights
 
@@ -123,22 +136,22 @@ def new_beliefs(
     states = len(kernel)
     flow = (use[..., None] * splits.chances).ravel()
     told, posteriors = splits.told.ravel(), splits.posteriors.reshape(-1, states)
-    shortlist = np.argsort(-flow * told)[: 8 * count + 64]
+    shortlist = np.argsort(-flow * told)[: _SHORTLIST_PER_BELIEF * count + _LEAST_SHORTLIST]
     flow, told, posteriors = flow[shortlist], told[shortlist].copy(), posteriors[shortlist]
     roots, old_roots = np.sqrt(posteriors), np.sqrt(beliefs)
-    policy = use / (use.sum(1, keepdims=True) + 1e-300)
+    policy = normalised(use, 1)
     found, parents = [], []
     while len(found) < count:
         # Twice the squared Hellinger distance is about the divergence, and stands in for a split.
         seed = (flow * told).argmax()
-        if flow[seed] * told[seed] < 1e-11:
+        if flow[seed] * told[seed] < _LEAST_TOLD:
             break
         belief, share = posteriors[seed], 1.0
         while share > faded and len(found) < count:
             root = np.sqrt(belief)
             nearness = old_roots @ root
             parent = nearness.argmax()
-            if share < 1 and nearness[parent] > 1 - _NEGLIGIBLE:
+            if share < 1 and nearness[parent] > 1 - _KNOWN:
                 break
             found.append(belief)
             parents.append(parent)
@@ -146,9 +159,9 @@ def new_beliefs(
             onward = np.tensordot(belief, kernel[:, :, quiet], 1)
             chances = policy[parent] * onward.sum(1)
             likeliest = chances.argmax()
-            share *= min(chances[likeliest], 0.995)
-            after = onward[likeliest] / max(onward[likeliest].sum(), 1e-300)
-            if np.sqrt(after) @ root > 1 - 1e-6:
+            share *= min(chances[likeliest], _MOST_KEPT)
+            after = onward[likeliest] / max(onward[likeliest].sum(), NOT_ZERO)
+            if np.sqrt(after) @ root > 1 - _AT_REST:
                 break
             belief = after
         told[seed] = 0
@@ -170,9 +183,9 @@ def first_beliefs(kernel: Kernel, quiet: int, silence: float, count: int) -> Bel
         edges = splits.corners.ravel(), np.arange(known).repeat(chances[0].size)
         onward = scipy.sparse.csr_array((chances.ravel(), edges), (known, known))
         mass = np.full(known, 1 / known)
-        for _ in range(round(6 * silence)):
+        for _ in range(round(_SETTLING_SILENCES * silence)):
             mass = onward @ mass
-        wanted = min(count - known, max(known // 2, round(3 * silence)))
+        wanted = min(count - known, max(known // 2, round(_ADDED_SILENCES * silence)))
         use = np.outer(mass, policy)
         fresh, _ = new_beliefs(kernel, beliefs, splits, use, quiet, wanted, _FIRST_FADED)
         if not len(fresh):

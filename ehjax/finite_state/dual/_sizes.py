@@ -3,7 +3,8 @@
 import math
 
 from ehjax.finite_state._effort import DEEP, MOST_TABLE_ENTRIES, Shape
-from ehjax.finite_state.dual._search import MOST_ACTIVE, DualSizes
+from ehjax.finite_state.dual._search import DualSizes
+from ehjax.finite_state.dual._search_growth import MOST_ACTIVE
 
 
 def dual_sizes(shape: Shape, layers: int, seconds: float) -> DualSizes | None:
