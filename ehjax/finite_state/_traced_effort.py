@@ -3,10 +3,12 @@
 import math
 from typing import NamedTuple
 
-_MAX_TABLE_ENTRIES = 2**25
-_SPLIT_WORK = 1600
-_FEWEST_NODES = 16
-_FEWEST_MEMORIES = 4
+from ehjax.finite_state._effort import MOST_TABLE_ENTRIES
+
+_SPLIT_WORK = 1600  # inputs × outputs × states², past which the beliefs shrink
+_FEWEST_NODES = 16  # the nodes shrink first, down to these, and then the beliefs or the memories
+_FEWEST_MEMORIES, _FEWEST_BELIEFS_PER_STATE = 4, 4  # with fewer, the search is left out
+_USUAL_MOVES, _USUAL_KERNEL = 8, 72  # inputs × outputs, and all entries, for battery 2
 
 
 class Effort(NamedTuple):
@@ -34,23 +36,26 @@ def dual_sizes(effort: Effort, shape: tuple[int, ...]) -> tuple[int, int] | None
     # Splitting every posterior costs inputs × outputs × (states × beliefs)², whatever the nodes.
     share = min(math.sqrt(_SPLIT_WORK / (inputs * outputs)) / states, 1)
     usual = (round(share * effort.beliefs), effort.test_nodes)
-    return _fit(*usual, entries=inputs * outputs, usual_entries=8, least=4 * states)
+    least = _FEWEST_BELIEFS_PER_STATE * states
+    return _fit(*usual, entries=inputs * outputs, usual_entries=_USUAL_MOVES, least=least)
 
 
 def controller_sizes(effort: Effort, shape: tuple[int, ...]) -> tuple[int, int] | None:
     """The memories and the nodes for a kernel of this shape; None if it is too large."""
     usual = (effort.memories, effort.controller_nodes)
-    return _fit(*usual, entries=math.prod(shape), usual_entries=72, least=_FEWEST_MEMORIES)
+    return _fit(
+        *usual, entries=math.prod(shape), usual_entries=_USUAL_KERNEL, least=_FEWEST_MEMORIES
+    )
 
 
 def _fit(
     size: int, nodes: int, *, entries: int, usual_entries: int, least: int
 ) -> tuple[int, int] | None:
     """Keep a sweep, which costs entries × size² × nodes, to twice what the usual channel takes."""
-    if entries * least**2 > _MAX_TABLE_ENTRIES:
+    if entries * least**2 > MOST_TABLE_ENTRIES:
         return None
     excess = max(entries / (2 * usual_entries), 1)
     fewer = max(int(nodes / excess), _FEWEST_NODES)
     affordable = size * math.sqrt(nodes / (excess * fewer))
-    smaller = round(min(size, affordable, math.sqrt(_MAX_TABLE_ENTRIES / entries)))
+    smaller = round(min(size, affordable, math.sqrt(MOST_TABLE_ENTRIES / entries)))
     return (smaller, fewer) if smaller >= least else None

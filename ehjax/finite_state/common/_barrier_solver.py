@@ -24,10 +24,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ehjax.core._linear import in_turns, positive_definite_solver
 
-_MAX_STEPS = 100
+_MAX_STEPS = 100  # ends a path that rounding keeps from its floor
 # A step stops short of the boundary by this share, or by the fall of μ if that is less.
 _MARGIN = 0.005
-_FASTEST_FALL = 1e-6
+_FASTEST_FALL = 1e-6  # of μ in one step, which keeps that margin above 0
+_CENTRING = 3  # Mehrotra's power: μ falls by the cube of what the first aim would achieve
 # The least that any x z may be, as a share of μ.
 _OFF_CENTRE = 0.1
 # The path ends when each x z is within this factor of its floor, and each z is this nearly right.
@@ -102,7 +103,7 @@ def follow_central_path(problem: Problem, x: Vector, y: Float[Array, " k"], z: V
         of_x, of_z, _ = direction(problem.floors)
         of_x, of_z = _shortened(of_x, _MARGIN), _shortened(of_z, _MARGIN)
         now, hoped = barrier(products), barrier(products * (1 + of_x) * (1 + of_z))
-        fall = jnp.where(hoped < now, jnp.maximum((hoped / now) ** 3, _FASTEST_FALL), 1)
+        fall = jnp.where(hoped < now, jnp.maximum((hoped / now) ** _CENTRING, _FASTEST_FALL), 1)
         aim = fall * now + problem.floors
         of_x, of_z, dy = direction(aim - products * of_x * of_z)
         x = x * (1 + _shortened(of_x, jnp.minimum(fall, _MARGIN)))

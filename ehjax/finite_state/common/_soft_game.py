@@ -21,13 +21,28 @@ from jaxtyping import Float
 
 from ehjax.finite_state.common._layered_graph import Report
 
+# For a test law that starts uniform, for one from a shorter window, and for the last window.
 FIRST_TEMPERATURES = (0.1, 0.03, 0.01)
 GROWING_TEMPERATURES = (0.01, 0.003, 0.001)
 LAST_TEMPERATURES = (0.003, 0.0015, 0.001, 0.0005, 0.0003, 0.0002)
 # A lower reference would hide an action from the descent until the judge finds it.
 _LEAST_LOG_REFERENCE = -2.5
-_SETTLED = 1e-4
-_MOST_SWEEPS = 200
+_LEAST_LOGIT = -60  # so that every surprise stays finite
+_LEAST_EXPONENT = -200  # exponentials that underflow are slow
+
+# The units of a descent, for a temperature of 1. In them the gain curves alike in all directions,
+# and the first step is short.
+_LOGIT_UNIT, _GAIN_UNIT = 0.1, 0.01
+# The curvature comes from the law caused at this temperature or more. Shares of the context's
+# chance and of the mean chance are added to it, or a rare output would take huge steps.
+_WARM, _OF_CONTEXT, _OF_MEAN = 0.01, 1e-3, 0.03
+_LEAST_SLOPE, _MOST_TRIALS = 1e-7, 6  # where L-BFGS ends, and where one of its line searches does
+
+# A sweep takes only this share of its change, which removes any period.
+_SOFT_MOVE, _HARD_MOVE = 0.9, 0.7
+# Sweeps end at these residuals: of the soft values, of the mass, and of the values for the judge.
+_SETTLED, _MASS_SETTLED, _PROOF_SETTLED = 1e-4, 3e-6, 1e-8
+_MOST_SWEEPS = 200  # or after these, where the process mixes slowly
 
 Logits = Float[np.ndarray, "y context"]
 PerState = Float[np.ndarray, "*x"]
@@ -82,23 +97,23 @@ class SoftGame(abc.ABC):
         return found[0]
 
     def _descend(self, logits: Logits, temperature: float, evaluations: int) -> Logits:
-        # In these units the gain curves alike in all directions, and the first step is short.
-        caused = self._soft_gain(logits, max(temperature, 0.01))[1]
-        scale = 0.1 * temperature / np.sqrt(caused + 1e-3 * caused.sum(0) + 0.03 / caused.size)
-        unit = 0.01 * temperature
+        caused = self._soft_gain(logits, max(temperature, _WARM))[1]
+        curvature = caused + _OF_CONTEXT * caused.sum(0) + _OF_MEAN / caused.size
+        scale, unit = _LOGIT_UNIT * temperature / np.sqrt(curvature), _GAIN_UNIT * temperature
+
+        def moved(move: np.ndarray) -> Logits:
+            return scipy.special.log_softmax(logits + scale * move.reshape(scale.shape), axis=0)
 
         def gain_and_slope(move: np.ndarray) -> tuple[float, np.ndarray]:
-            log_law = scipy.special.log_softmax(logits + scale * move.reshape(scale.shape), axis=0)
+            log_law = moved(move)
             gain, caused, _ = self._soft_gain(log_law, temperature)
             return gain / unit, ((np.exp(log_law) * caused.sum(0) - caused) * scale / unit).ravel()
 
-        options = {"maxfun": evaluations, "ftol": 0, "gtol": 1e-7, "maxls": 6}
+        options = {"maxfun": evaluations, "ftol": 0, "gtol": _LEAST_SLOPE, "maxls": _MOST_TRIALS}
         found = scipy.optimize.minimize(
             gain_and_slope, np.zeros(logits.size), jac=True, method="L-BFGS-B", options=options
         )
-        logits = np.maximum(
-            scipy.special.log_softmax(logits + scale * found.x.reshape(scale.shape), axis=0), -60
-        )
+        logits = np.maximum(moved(found.x), _LEAST_LOGIT)
         policy = self._soft_gain(logits, temperature)[2]
         self.log_reference = np.log(np.maximum(policy, np.exp(_LEAST_LOG_REFERENCE)))
         return logits
@@ -108,9 +123,9 @@ class SoftGame(abc.ABC):
         rewards, values = self.rewards(-scipy.special.log_softmax(logits, axis=0)), self.values
         surplus = self.over_actions(np.maximum, rewards + self.onward(values)) - values
         for _ in range(2 * _MOST_SWEEPS):
-            if np.ptp(surplus) < 1e-8:
+            if np.ptp(surplus) < _PROOF_SETTLED:
                 break
-            values = values + 0.7 * (surplus - surplus.max())
+            values = values + _HARD_MOVE * (surplus - surplus.max())
             surplus = self.over_actions(np.maximum, rewards + self.onward(values)) - values
         return Descent(float(surplus.max()), values, logits)
 
@@ -122,12 +137,11 @@ class SoftGame(abc.ABC):
             policy = rewards + self.onward(values)
             top = self.over_actions(np.maximum, policy)
             policy -= self.for_actions(top)
-            # Exponentials that underflow are slow.
-            np.exp(np.maximum(policy, -200, out=policy), out=policy)
+            np.exp(np.maximum(policy, _LEAST_EXPONENT, out=policy), out=policy)
             total = self.over_actions(np.add, policy)
             surplus = top + np.log(total) - values
             residual = surplus - np.vdot(self.mass, surplus)
-            values += 0.9 * residual
+            values += _SOFT_MOVE * residual
             settled = sweep > self.past and np.vdot(self.mass, np.abs(residual)) < _SETTLED
             if settled or (sweep := sweep + 1) == _MOST_SWEEPS:
                 break
@@ -135,8 +149,8 @@ class SoftGame(abc.ABC):
         self.values = values * temperature
         for sweep in range(_MOST_SWEEPS):
             change = self.arrivals(self.for_actions(self.mass) * policy) - self.mass
-            self.mass += 0.9 * change
-            if sweep > self.past and np.abs(change).sum() < 0.03 * _SETTLED:
+            self.mass += _SOFT_MOVE * change
+            if sweep > self.past and np.abs(change).sum() < _MASS_SETTLED:
                 break
         caused = self.caused(self.for_actions(self.mass) * policy)
         return temperature * float(np.vdot(self.mass, surplus)), caused, policy

@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from ehjax.finite_state.common._layered_graph import MOVE
+
 Successors = Int[Array, "n y"]
 
 # Kept on every hidden state of every node, so that each posterior exists and is positive.
 LEAST_MASS = 1e-14
-# Staying put for the rest of each sweep removes any period.
-MOVE = 0.8
 
 
 class Growth(NamedTuple):

@@ -11,20 +11,24 @@ import optax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ehjax.finite_state.common import _traced_graph as graph
-from ehjax.finite_state.common._traced_graph import LEAST_MASS, MOVE, Successors
+from ehjax.finite_state.common._layered_graph import MOVE
+from ehjax.finite_state.common._traced_graph import LEAST_MASS, Successors
+from ehjax.finite_state.controller._first_guess import LEAST_DISTANCE, MARGIN, MOST_PENALTY, TIE
 from ehjax.finite_state.controller._judge import ControllerProof
+from ehjax.finite_state.controller._search_climb import LONGER, NEGLIGIBLE, SHORTER
 from ehjax.finite_state.controller._traced_slot import Controller, Kernel, pair_worth, step, surplus
 
-_ROUNDS = 96
-_GROWING_ROUNDS, _REGROWING_ROUNDS = 24, 80
+# The graph reaches its size, then replaces the nodes that it loses, and at last gets no new ones.
+_GROWING_ROUNDS, _REGROWING_ROUNDS, _ROUNDS = 24, 80, 96
 # Under a coarse graph every memory looks costly, and tuning the update would erase it.
 _ROUNDS_WITH_FIXED_UPDATE = 20
 # Half a Blahut–Arimoto step. The values and the mass lag behind, and a whole one oscillates.
-_STEP = 0.5
-_LEAST_LOG_CHANCE = -15.0
+_STEP, _SHORTEST_STEP = 0.5, 0.0625
+_LEAST_LOG_CHANCE = -15.0  # so that every choice can come back
 # After a round whose unrest is this share of the rate, the steps are shortened.
-_UNREST, _NEGLIGIBLE = 0.03, 1e-3
-_SETTLED = 1e-7
+_UNREST = 0.03
+_PROOF_ROUNDS, _SETTLED = 20, 1e-7  # the most rounds' sweeps, and the tolerance, of the last values
+_PER_DISTANCE = 30  # as in `_first_guess`, whose distances are half of these
 
 
 class _Search(NamedTuple):
@@ -53,8 +57,12 @@ def search_controller(
         search = jax.lax.fori_loop(0, sweeps, lambda _, s: _climb(single, s, *lengths), search)
         better = search.rate - search.unrest > best.rate - best.unrest
         best = optax.tree.where(better, search, best)
-        calm = search.unrest <= jnp.maximum(_UNREST * jnp.abs(search.rate), _NEGLIGIBLE)
-        return search, best, jnp.clip(length * jnp.where(calm, 1.1, 0.7), _STEP / 8, _STEP)
+        calm = search.unrest <= jnp.maximum(_UNREST * jnp.abs(search.rate), NEGLIGIBLE)
+        return (
+            search,
+            best,
+            jnp.clip(length * jnp.where(calm, LONGER, SHORTER), _SHORTEST_STEP, _STEP),
+        )
 
     start = _start(kernel, memories, nodes)
     best = jax.lax.fori_loop(0, _ROUNDS, one_round, (start, start, jnp.float32(_STEP)))[1]
@@ -68,7 +76,9 @@ def search_controller(
     def unsettled(values: Array) -> Array:
         return surplus(controller, step(kernel, controller, mass, values), values)
 
-    values = graph.settled_values(unsettled, best.values.astype(float), used, 20 * sweeps, _SETTLED)
+    values = graph.settled_values(
+        unsettled, best.values.astype(float), used, _PROOF_ROUNDS * sweeps, _SETTLED
+    )
     return ControllerProof(
         successors=controller.successors,
         live=jnp.broadcast_to(used[:, None], mass.shape[:2]),
@@ -153,7 +163,7 @@ def _belief_update(kernel: Kernel, memories: int) -> Float[Array, "u m y m"]:
         beliefs, weights = carry
         chance, candidates, apart = posteriors(beliefs, place)
         weight = (chance * weights[:, None] / 2).ravel()
-        best = (weight * (apart.min(-1).ravel() + 1e-9)).argmax()
+        best = (weight * (apart.min(-1).ravel() + LEAST_DISTANCE)).argmax()
         belief = candidates.reshape(len(weight), -1)[best]
         return beliefs.at[place].set(belief), weights.at[place].set(weight[best])
 
@@ -162,4 +172,5 @@ def _belief_update(kernel: Kernel, memories: int) -> Float[Array, "u m y m"]:
     farther = apart - apart.min(-1, keepdims=True)
     # The ripple parts memories that started alike, which would otherwise stay alike.
     ripple = jnp.sin(jnp.arange(apart.size, dtype=float) ** 2).reshape(apart.shape)
-    return jax.nn.log_softmax(ripple - jnp.minimum(5.0 * (farther > 1e-12) + 30 * farther, 12))
+    penalty = jnp.minimum(MARGIN * (farther > TIE) + _PER_DISTANCE * farther, MOST_PENALTY)
+    return jax.nn.log_softmax(ripple - penalty)

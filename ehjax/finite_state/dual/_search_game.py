@@ -46,7 +46,8 @@ _LEAST_GAIN, _MOST_GAIN = 0.98, 1.02
 _LEAST_SWING = 1e-4  # at a whole step; a smaller one is left alone
 _STILL_SWINGING, _SHORTER = 0.5, 0.75
 _COMING_TO_REST, _LONGER = 0.2, 1.05
-_SHORTEST_STEP = 0.05  # since the sweeps of a round grow in number as the step shrinks
+# A shorter step gets more sweeps, by this power. The shortest one bounds their number.
+_MORE_SWEEPS, _SHORTEST_STEP = 0.5, 0.05
 # A gain this far above twice the information means that the policy swings from one extreme to
 # another. Its logits are then divided, which pulls it towards uniform, and the step is halved.
 _WILD, _PULL_BACK = 0.05, 8
@@ -142,7 +143,7 @@ def play(game: Game, sweeps: int, temperature: float, longest_step: float = 1.0)
     policies = [np.exp(layer) / np.exp(layer).sum(0) for layer in logits]
 
     total_law, swings, wild = np.zeros_like(game.test_law), [], False
-    for _ in range(round(sweeps / game.step**0.5)):
+    for _ in range(round(sweeps / game.step**_MORE_SWEEPS)):
         noise = _move_mass(game, policies)
         game, swing, information = _fit_test_law(game, noise)
         gain = np.clip(game.gain, _LEAST_GAIN * information, _MOST_GAIN * information + bonus)

@@ -11,10 +11,12 @@ import optax
 from jaxtyping import Array, Float, Int
 
 from ehjax.core._entropy import xlogx
+from ehjax.finite_state.dual._belief_search import SPOILT
 
-_PIVOTS_PER_STATE = 4
-_SPLITS_AT_ONCE = 512
-_ROUNDING = 1e-12
+_PIVOTS_PER_STATE = 4  # all are always taken; a split that is cut short is still valid
+_SPLITS_AT_ONCE = 512  # bounds the tables of the simplex method
+_ROUNDING = 1e-12  # nats; a belief that would gain less does not enter a split
+_LEAST_PIVOT = 1e-7  # dividing by less would spoil the inverse
 
 
 class BeliefChannel(NamedTuple):
@@ -63,7 +65,7 @@ def split(
         excess = jnp.where(allowed, certainty - beliefs @ (certainty[corners] @ inverse), jnp.inf)
         entering = excess.argmin()
         direction = inverse @ beliefs[entering]
-        room = jnp.where(direction > 1e-7, weights / direction, jnp.inf)
+        room = jnp.where(direction > _LEAST_PIVOT, weights / direction, jnp.inf)
         leaving = room.argmin()
         swapped, row = jnp.arange(states) == leaving, inverse[leaving] / direction[leaving]
         after = (
@@ -77,7 +79,7 @@ def split(
     start = (jnp.arange(states), jnp.eye(states), belief)
     corners, _, weights = jax.lax.fori_loop(0, _PIVOTS_PER_STATE * states, pivot, start)
     # Where rounding spoilt the mixture, the states themselves are safe.
-    exact = (jnp.abs(weights @ beliefs[corners] - belief) <= 1e-6 * belief).all()
+    exact = (jnp.abs(weights @ beliefs[corners] - belief) <= SPOILT * belief).all()
     return jnp.where(exact, corners, start[0]), jnp.where(exact, weights, belief)
 
 

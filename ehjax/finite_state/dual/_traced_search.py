@@ -12,8 +12,11 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from ehjax.core._entropy import xlogx
 from ehjax.finite_state.common import _traced_graph as graph
-from ehjax.finite_state.common._traced_graph import LEAST_MASS, MOVE, Successors
+from ehjax.finite_state.common._layered_graph import MOVE
+from ehjax.finite_state.common._traced_graph import LEAST_MASS, Successors
+from ehjax.finite_state.dual._belief_search import OUT_OF_FAVOUR
 from ehjax.finite_state.dual._judge import DualProof
+from ehjax.finite_state.dual._search_game import FIRST_TEMPERATURE, GROWN_TEMPERATURE, LEAST_CHANCE
 from ehjax.finite_state.dual._traced_beliefs import (
     BeliefChannel,
     add_beliefs,
@@ -22,13 +25,15 @@ from ehjax.finite_state.dual._traced_beliefs import (
 )
 
 _GROWING_ROUNDS, _SETTLING_ROUNDS = 60, 15
-_ROUNDS_PER_REFINEMENT = 3
-_FULL_STEP_ROUNDS = 9  # of settling
+_FULL_SIZE = 0.8  # the share of the growing rounds in which the graph and the beliefs fill up
+_ROUNDS_PER_REFINEMENT = 3  # new beliefs come seldom, since all posteriors are then split again
+_FIRST_SWEEPS = 0.25  # as a share; coarse early rounds need few sweeps, but cost as much for each
+_GROWING_COOLS, _SETTLING_COOLS = 0.92, 0.8  # the factor on the temperature in each round
+_FULL_STEP_ROUNDS, _SHORTER = 9, 0.75  # later rounds of settling are too cold for a full step
 # Of a Blahut–Arimoto step. The values and the mass lag behind, and longer ones oscillate.
 _STEP = 0.3
-_LEAST_LOG_POLICY = -14.0
-_LEAST_CHANCE = 1e-7
-_SETTLED = 2e-6
+_LEAST_LOG_POLICY = -14.0  # so that an input that fell out of favour can come back
+_PROOF_ROUNDS, _SETTLED = 10, 2e-6  # the most rounds' sweeps, and the tolerance, of the last values
 
 Moves = Float[Array, "u b y b"]
 
@@ -57,8 +62,8 @@ def search_dual(
             lambda: (channel, search),
         )
         search = jax.lax.cond(growing, lambda: _regraph(search, turn), lambda: search)
-        # Coarse early rounds need few sweeps, but cost as much for each.
-        count = jnp.ceil(sweeps * (0.25 + 0.75 * _progress(turn) ** 2)).astype(int)
+        share = _FIRST_SWEEPS + (1 - _FIRST_SWEEPS) * _progress(turn) ** 2
+        count = jnp.ceil(sweeps * share).astype(int)
         search, test_law = _play(channel.moves, search, count, turn)
         return channel, search, mean_law + (test_law - mean_law) / 2
 
@@ -80,7 +85,7 @@ def search_dual(
         corners=channel.corners.swapaxes(0, 1),
         weights=channel.weights.swapaxes(0, 1),
         values=graph.settled_values(
-            surplus, search.values.astype(float), used, 10 * sweeps, _SETTLED
+            surplus, search.values.astype(float), used, _PROOF_ROUNDS * sweeps, _SETTLED
         ),
     )
 
@@ -115,7 +120,7 @@ def _play(
         flow = (policy * search.mass[:, None]).reshape(len(policy), -1)
         arrivals = (flow @ moves.reshape(flow.shape[1], -1)).reshape(search.arrivals.shape)
         chances = arrivals.sum(-1)
-        test_law = chances / chances.sum(1, keepdims=True) + _LEAST_CHANCE
+        test_law = chances / chances.sum(1, keepdims=True) + LEAST_CHANCE
         values -= jnp.vdot(search.mass, values)
         mass = graph.settle(search.mass, arrivals, search.successors)
         after = _Search(search.successors, test_law, values, log_policy, mass, arrivals)
@@ -133,8 +138,7 @@ def _add_beliefs(
     span = _progress(turn + jnp.array([0, _ROUNDS_PER_REFINEMENT]))
     first, last = (states + (size - states) * span**2).astype(int)
     use = jnp.einsum("nub,nb->ub", jnp.exp(search.log_policy), search.mass)
-    # Actions that are out of favour count a little, or a coarse split would keep them so.
-    beliefs, parents = add_beliefs(channel, use + 0.01 * use.mean(0), first, last)
+    beliefs, parents = add_beliefs(channel, use + OUT_OF_FAVOUR * use.mean(0), first, last)
     return belief_channel(kernel, beliefs), search._replace(
         values=search.values[:, parents], log_policy=search.log_policy[..., parents]
     )
@@ -160,14 +164,15 @@ def _regraph(search: _Search, turn: Array) -> _Search:
 
 def _progress(turn: Array) -> Float[Array, "..."]:
     """From 0 to 1 over the rounds in which the sizes grow."""
-    return jnp.minimum(turn / (0.8 * _GROWING_ROUNDS), 1)
+    return jnp.minimum(turn / (_FULL_SIZE * _GROWING_ROUNDS), 1)
 
 
 def _schedule(turn: Array) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """The step, and the weight of the policy's entropy, which damps the game but biases it."""
     settling = jnp.maximum(turn - _GROWING_ROUNDS, 0)
-    step = _STEP * 0.75 ** jnp.maximum(settling - _FULL_STEP_ROUNDS, 0)
-    return step, jnp.maximum(0.05 * 0.92**turn, 0.01) * 0.8**settling
+    step = _STEP * _SHORTER ** jnp.maximum(settling - _FULL_STEP_ROUNDS, 0)
+    growing = jnp.maximum(FIRST_TEMPERATURE * _GROWING_COOLS**turn, GROWN_TEMPERATURE)
+    return step, growing * _SETTLING_COOLS**settling
 
 
 def _start(kernel: Float[Array, "s u y s"], beliefs: int, nodes: int) -> _Search:

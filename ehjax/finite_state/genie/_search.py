@@ -23,16 +23,16 @@ from ehjax.core._drifts import drifts, relative_values
 from ehjax.finite_state.genie._judge import GenieTables, Kernel, divergences, outcome_law
 from ehjax.finite_state.memoryless._search import best_rewarded_law
 
-_MAX_ROUNDS = 200
-_MAX_IDLE_ROUNDS = 6
+# A search whose gap stays open ends after so many rounds in all, or without progress.
+_MAX_ROUNDS, _MAX_IDLE_ROUNDS = 200, 6
 # In nats. It is far below any tolerance, so that the slope at the policy is accurate too.
 _CLOSED = 1e-11
 # Relative to the gain, which is resolved even where it is far smaller than the gap.
 _STEADY = 1e-10
 # While the gap is open a far smaller rise counts, since it may come from a rare state.
 _STEADY_WHILE_OPEN = 1e-14
-_IMPROVEMENT_GAP = 1e-12
-_LEAST_GAIN = 1e-30
+_IMPROVEMENT_GAP = 1e-12  # of each state's memoryless problem, relative to the gain
+_LEAST_GAIN = 1e-30  # keeps the relative tolerances positive where the gain is 0
 
 
 class _Search(NamedTuple):

@@ -32,10 +32,11 @@ from ehjax.finite_state.memoryless._judge import Budget, MemorylessTables
 # The gap at which a search ends, and the rounding of a gradient, relative to the divergences.
 _ACCURACY = 1e-12
 _NOISE = 1e-13
-_LEAST_SCALE = 1e-28
+_LEAST_SCALE = 1e-28  # keeps the barrier positive on a useless channel
 # A budget that only the cheapest inputs meet leaves no interior, so it gets this share more.
 _LEAST_ALLOWANCE = 1e-30
-_MOST_SQUARE_INPUTS = 300
+_MOST_SQUARE_INPUTS = 300  # past these, the solve whose cost is linear in the inputs takes over
+_STEEP_FALL = -0.5  # of an output's chance, past which `log1p` of the change would lose digits
 
 
 @jax.jit
@@ -107,7 +108,7 @@ def _maximize(
 
     def evaluate(x: Array) -> tuple[Array, tuple[Array, Array]]:
         output_law, change = outputs(x), (x[:, None] * offsets).sum(0) / centre
-        log_ratio = jnp.where(change > -0.5, jnp.log1p(change), jnp.log(output_law / centre))
+        log_ratio = jnp.where(change > _STEEP_FALL, jnp.log1p(change), jnp.log(output_law / centre))
         return divergences - (offsets * log_ratio).sum(1) + rewards, (x * in_law, output_law)
 
     def newton(laws: tuple[Array, Array], products: Array, scaled_equalities: Array) -> LinearSolve:

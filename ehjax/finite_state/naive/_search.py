@@ -33,11 +33,13 @@ _MOST_NEWTON_ENTRIES = 2**18
 _SCATTERED = 96
 _SCATTERED_CLIMBS = 6
 _MOST_SCATTERED_MOVES = 2**14
+_OFF_BOUNDARY = 1e-3  # lifts a scattered law's rarest inputs, since a climb must start inside
 # The first and last barrier and the rounding of a gradient, relative to the first rate.
 _FIRST_BARRIER = 0.03
 _ACCURACY = 1e-12
 _NOISE = 1e-12
-_LEAST_SCALE = 1e-28
+_LEAST_SCALE = 1e-28  # keeps the barrier positive on a useless channel
+_TIE = 100 * _ACCURACY  # maxima that are this close, relatively, count as equal
 # In nats: far below any tolerance, so that the slope at the law is accurate too.
 _CLOSED = 1e-10
 
@@ -52,7 +54,7 @@ def search_naive(margins: Margins, scarcity: Float[ArrayLike, ""]) -> Float[Arra
     def climb(start: tuple[Array, Array]) -> tuple[Array, Array]:
         slot = _climb(margins, *start)
         # Of maxima that tie, one that has closed comes first.
-        merit = slot.nats * jnp.where(slot.gap <= _CLOSED, 1 + 100 * _ACCURACY, 1)
+        merit = slot.nats * jnp.where(slot.gap <= _CLOSED, 1 + _TIE, 1)
         return slot.law, jnp.nan_to_num(merit, nan=-1)
 
     laws, merits = jax.lax.map(climb, _starts(margins, scarcity))
@@ -65,7 +67,8 @@ def _starts(
     """The uniform law, a frugal one and the best of many scattered ones, with their rates."""
     inputs = margins.moves.shape[1]
     count = _SCATTERED if margins.moves.size <= _MOST_SCATTERED_MOVES else 0
-    scattered = np.random.default_rng(0).dirichlet(np.ones(inputs), count) ** 2 + 1e-3 / inputs**2
+    scattered = np.random.default_rng(0).dirichlet(np.ones(inputs), count) ** 2
+    scattered += _OFF_BOUNDARY / inputs**2
     frugal = jnp.full(inputs, jnp.maximum(scarcity, _LEAST_SCALE) / inputs).at[0].set(1)
     laws = jnp.vstack([jnp.ones(inputs), frugal, scattered])
     laws = laws / laws.sum(1, keepdims=True)

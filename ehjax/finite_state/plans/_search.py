@@ -22,8 +22,16 @@ from ehjax.finite_state.common._soft_game import (
 from ehjax.finite_state.dual._judge import DualProof
 from ehjax.finite_state.plans._judge import PlanProof, plan_entropies, symbol_laws
 from ehjax.finite_state.plans._plans import Plans, every_plan
-from ehjax.finite_state.window._contexts import Successors, lengthened, output_classes, small_dual
+from ehjax.finite_state.window._contexts import (
+    Successors,
+    first_contexts,
+    lengthened,
+    output_classes,
+    small_dual,
+)
 from ehjax.finite_state.window._judge import Window
+
+_NOISELESS_NODES = 64  # of the dual search that picks the beliefs; its graph is not kept
 
 Noise = Float[np.ndarray, "x y"]
 PerState = Float[np.ndarray, "shorter b n"]
@@ -45,14 +53,11 @@ def search_plans(
     classes = output_classes(noisy, sizes.window.classes)
     by_class = noise @ np.eye(sizes.window.classes)[classes]
     coarse = np.einsum("suxt,xc->suct", kernel, by_class)
-    successors = np.asarray(small_dual(coarse, sizes.nodes, sizes.beliefs).successors)
-    splits = small_dual(kernel, 64, sizes.beliefs)
+    successors, logits = first_contexts(coarse, len(classes), sizes.nodes, sizes.beliefs)
+    splits = small_dual(kernel, _NOISELESS_NODES, sizes.beliefs)
     plans = every_plan(kernel.sum((0, 3)) > 0, sizes.window.past + 1)
 
-    logits, temperatures = (
-        np.full((len(classes), len(successors)), -np.log(len(classes))),
-        FIRST_TEMPERATURES,
-    )
+    temperatures = FIRST_TEMPERATURES
     for slots in range(1, len(plans)):
         game = _PlanGame(kernel, noise, by_class, successors, splits, plans[:slots], sizes.window)
         logits = game.cool(logits, temperatures, 2 * sizes.evaluations, lambda _: None).logits

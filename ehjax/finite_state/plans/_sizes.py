@@ -1,27 +1,39 @@
 """How long the plans are, for a budget in seconds."""
 
-from ehjax.finite_state._effort import MOST_TABLE_ENTRIES
+from ehjax.finite_state._effort import COSTS, MOST_TABLE_ENTRIES
 from ehjax.finite_state.plans._plans import Sends, plan_count
 from ehjax.finite_state.plans._search import PlanSizes
 from ehjax.finite_state.window._judge import Window
 from ehjax.finite_state.window._sizes import class_count
 
-_LEAST_PLAN_SECONDS, _LEAST_PLAN_NODES = 0.8, 4
+_LEAST_SECONDS = 0.8  # a search has a fixed cost, in its two small dual searches
+_LONGEST = 6  # slots; the number of plans grows doubly exponentially with them
+_EVALUATIONS = 30  # at each temperature
+_MOST_BLOCKS = MOST_TABLE_ENTRIES / 4  # of outputs, times the beliefs, for one plan
+# Time to spare goes to the beliefs by this power, at most doubling them, and then to the nodes.
+_BELIEF_POWER = 1 / 3
+# The moves between beliefs and between nodes are dense tables, which the model leaves out.
+_MOST_BELIEFS, _FEWEST_NODES, _MOST_NODES = 128, 4, 32
 
 
 def plan_sizes(sends: Sends, states: int, outputs: int, seconds: float) -> PlanSizes | None:
     """The longest plans that leave room for enough beliefs and nodes; None if there are none."""
-    classes, evaluations = class_count(outputs), 30
-    entries, fewest_beliefs = 2.5e4 * seconds, 2 * states**2
-    for slots in range(6, 1, -1) if seconds >= _LEAST_PLAN_SECONDS else ():
+    entries, fewest_beliefs = seconds / COSTS.plan_entry, 2 * states**2
+    for slots in range(_LONGEST, 1, -1) if seconds >= _LEAST_SECONDS else ():
         plans = plan_count(sends, slots)
-        per_node = plans * fewest_beliefs + 2 * outputs * classes ** (slots - 1)
+        per_node = entries_per_node(plans, fewest_beliefs, outputs, slots)
         blocks = float(outputs) ** slots * fewest_beliefs
-        if per_node * _LEAST_PLAN_NODES > entries or blocks > MOST_TABLE_ENTRIES / 4:
+        if per_node * _FEWEST_NODES > entries or blocks > _MOST_BLOCKS:
             continue
-        if plans * blocks <= 1e8 * seconds:
-            spare = entries / per_node / _LEAST_PLAN_NODES
-            beliefs = min(round(fewest_beliefs * min(spare ** (1 / 3), 2)), 128)
-            nodes = min(round(entries / per_node * fewest_beliefs / beliefs), 32)
-            return PlanSizes(Window(slots - 1, slots, classes), beliefs, nodes, evaluations)
+        if plans * blocks <= seconds / COSTS.plan_block:
+            spare = entries / per_node / _FEWEST_NODES
+            beliefs = min(round(fewest_beliefs * min(spare**_BELIEF_POWER, 2)), _MOST_BELIEFS)
+            nodes = min(round(entries / per_node * fewest_beliefs / beliefs), _MOST_NODES)
+            window = Window(slots - 1, slots, class_count(outputs))
+            return PlanSizes(window, beliefs, nodes, _EVALUATIONS)
     return None
+
+
+def entries_per_node(plans: float, beliefs: int, outputs: int, slots: int) -> float:
+    """Those of the transmitter's policy, and twice those of the test law."""
+    return plans * beliefs + 2 * outputs * class_count(outputs) ** (slots - 1)

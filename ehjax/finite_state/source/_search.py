@@ -35,9 +35,21 @@ from ehjax.finite_state.source._judge import (
 _MOST_SOLVED = 400
 # The chance per slot of a fresh start, which gives a reducible chain one stationary law.
 _RESTART = 1e-11
-_MOST_SWEEP_WORK = 2**30
-_LEAST_LOGIT = -16.0
-_LEVEL = 1e-10
+# A larger chain is swept to these residuals, or for as long as these limits allow.
+_MASS_SETTLED, _VALUES_SETTLED = 1e-12, 1e-10
+_MOST_SWEEP_WORK, _MOST_SWEEPS = 2**30, 5000
+_MOVE = 0.9  # the share of its change that a sweep takes; all of it could cycle
+_LEAST_MASS = 1e-30  # the judge needs a positive mass
+
+_LEAST_LOGIT = -16.0  # so that a rare input can come back
+_STEEPEST = 2  # a slope is cut to this, so that no step moves a logit far
+# Steps lengthen while the floor rises. A fall shortens them, by less after a streak of rises,
+# where momentum may be to blame.
+_LONGER, _SHORTER_AFTER_STREAK, _SHORTER = 1.02, 0.8, 0.5
+_LEVEL = 1e-10  # nats per step at which the climb ends
+_ROUNDING = _LEVEL / 100  # a smaller fall counts as a rise
+_MOST_RISE = 1e-3  # that counts towards the pace; the first rise is infinite
+_NEARLY_LEVEL, _STALLED = 1e-6, 1e-6  # a pace and a length below which a climb has levelled off
 
 
 class _Climb(NamedTuple):
@@ -65,16 +77,17 @@ def climb_source(
         values = relative_values(kernel, probs, mass, rewards)
         onward = jax.grad(lambda p: jnp.vdot(mass, one_slot_on(kernel, p, values)))(probs)
         slope = (pull_back(mass)[0] + onward) / mass.sum(1, keepdims=True)
-        slope = jnp.clip(slope - (probs * slope).sum(1, keepdims=True), -2, 2)
+        slope = jnp.clip(slope - (probs * slope).sum(1, keepdims=True), -_STEEPEST, _STEEPEST)
 
         floor = jnp.vdot(mass, rewards)
-        rose = floor >= climb.floor - _LEVEL / 100
+        rose = floor >= climb.floor - _ROUNDING
         best, slope = optax.tree.where(rose, (climb.trial, slope), (climb.best, climb.slope))
         streak = rose * (climb.streak + 1)
-        length = climb.length * jnp.where(rose, 1.02, jnp.where(climb.streak > 1, 0.8, 0.5))
+        shorter = jnp.where(climb.streak > 1, _SHORTER_AFTER_STREAK, _SHORTER)
+        length = climb.length * jnp.where(rose, _LONGER, shorter)
         stepped = best + length * slope
         trial = stepped + jnp.maximum(streak - 1, 0) / (streak + 2) * (stepped - climb.stepped)
-        rise = jnp.minimum(floor - climb.floor, 1e-3)
+        rise = jnp.minimum(floor - climb.floor, _MOST_RISE)
         return _Climb(
             trial=jnp.maximum(trial - trial.max(1, keepdims=True), _LEAST_LOGIT),
             stepped=stepped,
@@ -90,7 +103,7 @@ def climb_source(
     one, zero = jnp.ones(()), jnp.zeros((), int)
     start = _Climb(logits, logits, logits, 0 * logits, -jnp.inf * one, one, zero, one, zero)
     end = jax.lax.while_loop(lambda c: (c.pace > _LEVEL) & (c.steps < steps), advance, start)
-    return jax.nn.softmax(end.best), (end.pace < 1e4 * _LEVEL) | (end.length < 1e-6)
+    return jax.nn.softmax(end.best), (end.pace < _NEARLY_LEVEL) | (end.length < _STALLED)
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -118,16 +131,19 @@ def stationary_mass(kernel: Kernel, probs: Probs) -> PerState:
         mass = jnp.linalg.solve(_leaky_generator(kernel, probs).T, uniform.ravel())
     else:
         forward = jax.linear_transpose(lambda values: one_slot_on(kernel, probs, values), uniform)
-        mass = _swept(lambda mass: forward(mass)[0] - mass, uniform, kernel, 1e-12 / uniform.size)
+        tol = _MASS_SETTLED / uniform.size
+        mass = _swept(lambda mass: forward(mass)[0] - mass, uniform, kernel, tol)
     mass = jnp.abs(mass).reshape(uniform.shape)
-    return mass / mass.sum() + 1e-30
+    return mass / mass.sum() + _LEAST_MASS
 
 
 def relative_values(kernel: Kernel, probs: Probs, mass: PerState, rewards: PerState) -> PerState:
     """The v that makes R + Pv − v nearly constant."""
     excess = rewards - jnp.vdot(mass, rewards)
     if mass.size > _MOST_SOLVED:
-        return _swept(lambda v: surplus(kernel, probs, excess, v), 0 * excess, kernel, 1e-10)
+        return _swept(
+            lambda v: surplus(kernel, probs, excess, v), 0 * excess, kernel, _VALUES_SETTLED
+        )
     values = jnp.linalg.solve(_leaky_generator(kernel, probs), excess.ravel()).reshape(mass.shape)
     return values - jnp.vdot(mass, values)
 
@@ -142,12 +158,12 @@ def _leaky_generator(kernel: Kernel, probs: Probs) -> Float[Array, "x x"]:
 def _swept(
     change: Callable[[PerState], PerState], start: PerState, kernel: Kernel, tol: float
 ) -> PerState:
-    """Add most of the `change` until it is within `tol`. Adding all of it could cycle."""
-    most = min(_MOST_SWEEP_WORK // (start.size * kernel[0, :, 0].size), 5000)
+    """Add most of the `change` until it is within `tol`."""
+    most = min(_MOST_SWEEP_WORK // (start.size * kernel[0, :, 0].size), _MOST_SWEEPS)
 
     def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         step = change(carry[0])
-        return carry[0] + 0.9 * step, jnp.abs(step).max(), carry[2] + 1
+        return carry[0] + _MOVE * step, jnp.abs(step).max(), carry[2] + 1
 
     first = (start, jnp.asarray(jnp.inf), jnp.asarray(0))
     return jax.lax.while_loop(lambda c: (c[1] > tol) & (c[2] < most), sweep, first)[0]

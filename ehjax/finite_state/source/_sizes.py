@@ -3,12 +3,15 @@
 import math
 from typing import NamedTuple
 
-from ehjax.finite_state._effort import MOST_TABLE_ENTRIES, Shape
+from ehjax.finite_state._effort import COSTS, MOST_TABLE_ENTRIES, Costs, PowerLaw, Shape
 from ehjax.finite_state.source._judge import Windows
 
-LONGEST = 18
+LONGEST = 18  # slots in a window, however small its table
 # The floor of the source found is judged on tables this much larger than those it climbed on.
 _JUDGING = 16
+_NOISE_SHARE, _INPUTS_SHARE = 1 / 4, 1 / 2  # of the entries, for the noise term's two tables
+# Small tables get more steps: some work, over their entries and a step's overhead in entries.
+_FEWEST_STEPS, _MORE_WORK, _STEP_OVERHEAD = 30, PowerLaw(7.5e6, 0.5), 2e5
 
 
 class SourceSizes(NamedTuple):
@@ -23,19 +26,26 @@ def source_sizes(
 ) -> SourceSizes:
     """Windows for this `order`, or for the highest up to `most` that leaves them long enough."""
     states, inputs, outputs, _ = shape
-    entries = min(4.4e5 * seconds / (1 + states / 16), MOST_TABLE_ENTRIES / 2)
+    entries = min(seconds / entry_seconds(states), MOST_TABLE_ENTRIES / 2)
 
     def windows(order: int, entries: float) -> Windows:
         entries, histories = min(entries, MOST_TABLE_ENTRIES), inputs**order
-        noise = longest_window(states, inputs * outputs, entries / 4)
-        noise = 1 if unifilar else min(noise, longest_window(histories, inputs, entries / 2))
-        return Windows(longest_window(histories * states, outputs, entries), noise)
+        noise = longest_window(states, inputs * outputs, _NOISE_SHARE * entries)
+        noise = min(noise, longest_window(histories, inputs, _INPUTS_SHARE * entries))
+        return Windows(
+            longest_window(histories * states, outputs, entries), 1 if unifilar else noise
+        )
 
     if order is None:
         fitting = [m for m in range(1, most + 1) if windows(m, entries).outputs >= m + 2]
         order = max(fitting, default=min(most, int(windows(1, entries).outputs > 1)))
-    steps = round(30 + 7.5e6 * seconds**0.5 / (entries + 2e5))
+    steps = round(_FEWEST_STEPS + _MORE_WORK.at(seconds) / (entries + _STEP_OVERHEAD))
     return SourceSizes(order, windows(order, entries), windows(order, _JUDGING * entries), steps)
+
+
+def entry_seconds(states: int, costs: Costs = COSTS) -> float:
+    """What each entry of the table of outputs adds to a whole search."""
+    return costs.source_entry + costs.source_entry_state * states
 
 
 def longest_window(rows: float, growth: int, entries: float) -> int:

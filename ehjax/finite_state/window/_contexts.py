@@ -3,9 +3,14 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from ehjax.finite_state.common._layered_graph import Kernel, outline
+from ehjax.finite_state.common._layered_graph import NOT_ZERO, Kernel, outline
 from ehjax.finite_state.dual._judge import DualProof
 from ehjax.finite_state.dual._search import DualSizes, search_dual
+
+_K_MEANS_ROUNDS = 20  # any classes give a true bound, so they need not have converged
+# A small dual search leaves several nodes to each layer, hardly settles, since its test law is not
+# used, and starts with a cautious step, since no earlier search has found a stable one.
+_NODES_PER_LAYER, _ROUNDS, _SETTLING, _STEP = 5, 12, 3, 0.5
 
 Successors = Int[np.ndarray, "n class"]
 
@@ -16,22 +21,32 @@ def output_classes(kernel: Kernel, count: int) -> Int[np.ndarray, " y"]:
     if count == len(likelihoods):
         return np.arange(count)
     weights = likelihoods.sum(1)
-    roots = np.sqrt(likelihoods / np.maximum(weights, 1e-300)[:, None])
+    roots = np.sqrt(likelihoods / np.maximum(weights, NOT_ZERO)[:, None])
     centres = roots[[weights.argmax()]]
     while len(centres) < count:
         farthest = (weights * (1 - (roots @ centres.T).max(1))).argmax()
         centres = np.vstack([centres, roots[farthest]])
-    for _ in range(20):
+    for _ in range(_K_MEANS_ROUNDS):
         sums = (np.eye(count)[(roots @ centres.T).argmax(1)].T * weights) @ roots
-        centres = sums / np.maximum(np.linalg.norm(sums, axis=1, keepdims=True), 1e-300)
+        centres = sums / np.maximum(np.linalg.norm(sums, axis=1, keepdims=True), NOT_ZERO)
     return (roots @ centres.T).argmax(1)
 
 
 def small_dual(kernel: Kernel, nodes: int, beliefs: int) -> DualProof:
     """A quick dual bound, for the graph and the beliefs that its search learns."""
-    shape = outline(kernel, nodes // 5)._replace(state_phase=np.zeros(len(kernel), int))
-    sizes = DualSizes(nodes, max(beliefs, len(kernel)), rounds=12, settling=3)
-    return search_dual(kernel, shape, sizes, 0.5, lambda _: None)[1]
+    shape = outline(kernel, nodes // _NODES_PER_LAYER)._replace(
+        state_phase=np.zeros(len(kernel), int)
+    )
+    sizes = DualSizes(nodes, max(beliefs, len(kernel)), _ROUNDS, _SETTLING)
+    return search_dual(kernel, shape, sizes, _STEP, lambda _: None)[1]
+
+
+def first_contexts(
+    coarse: Kernel, outputs: int, nodes: int, beliefs: int
+) -> tuple[Successors, Float[np.ndarray, "y n"]]:
+    """A graph for this kernel over classes, and the logits of a uniform test law on it."""
+    successors = np.asarray(small_dual(coarse, nodes, beliefs).successors)
+    return successors, np.full((outputs, len(successors)), -np.log(outputs))
 
 
 def lengthened(

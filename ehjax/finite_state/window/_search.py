@@ -17,8 +17,15 @@ from ehjax.finite_state.common._soft_game import (
     Logits,
     SoftGame,
 )
-from ehjax.finite_state.window._contexts import Successors, lengthened, output_classes, small_dual
+from ehjax.finite_state.window._contexts import (
+    Successors,
+    first_contexts,
+    lengthened,
+    output_classes,
+)
 from ehjax.finite_state.window._judge import Window, WindowProof, noise_entropies
+
+_BELIEFS_PER_STATE = 4  # few, since only the graph of the small dual search is kept
 
 PerState = Float[np.ndarray, "sn inputs"]
 PerAction = Float[np.ndarray, "sn u inputs"]
@@ -43,8 +50,8 @@ def search_window(
     noise = np.asarray(noise_entropies(kernel, window.noise))
     if start is None or start[1].past > window.past:
         coarse = np.einsum("suyt,yc->suct", kernel, members)
-        successors = np.asarray(small_dual(coarse, nodes, 4 * len(kernel)).successors)
-        logits = np.full((len(classes), len(successors)), -np.log(len(classes)))
+        beliefs = _BELIEFS_PER_STATE * len(kernel)
+        successors, logits = first_contexts(coarse, len(classes), nodes, beliefs)
         past, temperatures = 0, FIRST_TEMPERATURES
     else:
         successors, logits = np.asarray(start[0].successors), np.log(start[0].test_law)
