@@ -1,3 +1,4 @@
+from .channels._causal_state import CausalStateChannel as CausalStateChannel
 from .channels._constraints import constrained as constrained
 from .channels._constraints import run_length_graph as run_length_graph
 from .channels._energy_harvesting import EnergyHarvestingChannel as EnergyHarvestingChannel
@@ -8,6 +9,7 @@ from .channels._memoryless import MemorylessChannel as MemorylessChannel
 from .channels._noise import erasure_noise as erasure_noise
 from .channels._noise import symmetric_noise as symmetric_noise
 from .channels._noise import z_noise as z_noise
+from .channels._rule import channel_from_rule as channel_from_rule
 from .channels._source import MarkovSource as MarkovSource
 from .channels._strategies import threshold_strategies as threshold_strategies
 from .channels._transmitter import Transmitter as Transmitter

@@ -12,6 +12,7 @@ import numpy as np
 
 import ehjax
 from ehjax import EnergyHarvestingChannel, FiniteStateChannel, MarkovSource
+from experiments.kernels import dicode_erasure, gilbert_elliott
 
 Channel = EnergyHarvestingChannel | FiniteStateChannel
 
@@ -20,19 +21,6 @@ class Case(NamedTuple):
     channel: Channel
     source: MarkovSource
     exact: Callable[[Channel, MarkovSource], float]
-
-
-def gilbert_elliott(switch: float, good: float, bad: float) -> FiniteStateChannel:
-    flips = np.array([[[1 - e, e], [e, 1 - e]] for e in (good, bad)])
-    moves = np.array([[1 - switch, switch], [switch, 1 - switch]])
-    return FiniteStateChannel(flips[..., None] * moves[:, None, None])
-
-
-def dicode_erasure(erasure: float) -> FiniteStateChannel:
-    kernel = np.zeros((2, 2, 4, 2))
-    for previous, sent in np.ndindex(2, 2):
-        kernel[previous, sent, [sent - previous + 1, 3], sent] = 1 - erasure, erasure
-    return FiniteStateChannel(kernel)
 
 
 def memoryless(matrix: np.ndarray) -> FiniteStateChannel:

@@ -1,9 +1,8 @@
 """Textbook channels with memory, each given as a bare kernel, beside their published capacities.
 
-Usage: python experiments/textbook.py [EFFORT].
+Usage: python -m experiments.textbook [EFFORT].
 """
 
-import itertools
 import math
 import sys
 
@@ -11,26 +10,12 @@ import numpy as np
 
 import ehjax
 from ehjax import FiniteStateChannel
+from experiments.kernels import dicode_erasure, swapping
 
 
-def swapping(trapdoor: bool) -> FiniteStateChannel:
-    """The output is the input or the state. The trapdoor keeps the other one, Ising the input."""
-    kernel = np.zeros((2, 2, 2, 2))
-    for state, sent in itertools.product(range(2), repeat=2):
-        kernel[state, sent, state, sent] += 0.5
-        kernel[state, sent, sent, state if trapdoor else sent] += 0.5
-    return FiniteStateChannel(kernel)
-
-
-def dicode(erasure: float) -> FiniteStateChannel:
-    """The output is the input less the one before it, or an erasure."""
-    kernel = np.zeros((2, 2, 4, 2))
-    for last, sent in itertools.product(range(2), repeat=2):
-        kernel[last, sent, [sent - last + 1, 3], sent] = 1 - erasure, erasure
-    return FiniteStateChannel(kernel)
-
-
-def limited(noise: np.ndarray, d: int, k: int | None = None) -> FiniteStateChannel:
+def limited(
+    noise: np.ndarray, d: int, k: int | None = None
+) -> FiniteStateChannel | ehjax.CausalStateChannel:
     return ehjax.constrained(ehjax.MemorylessChannel(noise), ehjax.run_length_graph(d, k))
 
 
@@ -39,7 +24,7 @@ def main(effort: int) -> None:
     rows = [
         ("trapdoor", swapping(True), False, "0.5749319 – 0.5749683"),
         ("Ising", swapping(False), False, ""),
-        ("dicode erasure, ε = ½", dicode(0.5), False, "0.6749643 – 0.6749674"),
+        ("dicode erasure, ε = ½", dicode_erasure(0.5), False, "0.6749643 – 0.6749674"),
         ("erasure ½, no two ones in a row", limited(erasure, 1), False, "0.3931985"),
         ("crossover 0.05, no two ones in a row", limited(crossover, 1), False, "0.5196843"),
         ("run lengths (2, 7), no noise", limited(np.eye(2), 2, 7), False, "0.517370"),

@@ -1,6 +1,9 @@
 """Likelihoods and rates by summing over everything, for checking the recursions."""
 
+import itertools
+
 import numpy as np
+from scipy.special import entr
 
 
 def joint_steps(probs, kernel):
@@ -47,3 +50,48 @@ def random_model(seed, states, order, inputs=2, outputs=2):
 
 def _entropy(law):
     return -law[law > 0] @ np.log2(law[law > 0])
+
+
+def blocks(kernel, start, slots):
+    """p(outputs | inputs) from a law of the first state, with the oldest symbol highest."""
+    joint = np.asarray(start, float)[None, None]
+    for _ in range(slots):
+        joint = np.einsum("abs,suyt->aubyt", joint, kernel)
+        joint = joint.reshape(joint.shape[0] * joint.shape[1], -1, len(kernel))
+    return joint.sum(2)
+
+
+def nats(laws):
+    return entr(laws).sum(-1)
+
+
+def best_block_rate(kernel, feasible, slots=2):
+    """Bits per slot of the best scheme found that draws a fresh rule for each short block.
+
+    A rule gives each symbol from all the states that the block has had so far. The receiver treats
+    the blocks as independent, so the rate is I(rule; outputs) under the stationary first state.
+    """
+    states = len(kernel)
+
+    def rules(state, left):
+        """For each rule from this state, the law of the outputs and the last state."""
+        if not left:
+            return [np.eye(states)[[state]]]
+        onward = list(itertools.product(*(rules(after, left - 1) for after in range(states))))
+        return [
+            np.einsum("yt,trl->yrl", kernel[state, symbol], np.array(after)).reshape(-1, states)
+            for symbol in np.flatnonzero(feasible[state])
+            for after in onward
+        ]
+
+    choices = [np.unique(rules(state, slots), axis=0) for state in range(states)]
+    laws = np.array(list(itertools.product(*choices)))  # rule, first state, outputs, last state
+    weights, best = np.full(len(laws), 1 / len(laws)), 0
+    for _ in range(200):
+        first = stationary_law(np.einsum("u,usyt->yst", weights, laws)[None])
+        rows = np.maximum(np.einsum("s,usyt->uy", first, laws), 0)
+        gains = -rows @ np.log(weights @ rows + 1e-300) - nats(rows)
+        best = max(best, weights @ gains)
+        weights = weights * np.exp(gains) + 1e-9
+        weights /= weights.sum()
+    return best / slots / np.log(2)

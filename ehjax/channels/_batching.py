@@ -7,12 +7,9 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
-from ehjax.channels._finite_state import FiniteStateChannel
-from ehjax.channels._memoryless import MemorylessChannel
+from ehjax.channels._channel import Channel as Channel
 from ehjax.channels._parameters import map_grid, side_by_side
 
-Channel = EnergyHarvestingChannel | FiniteStateChannel | MemorylessChannel
 Kind = TypeVar("Kind", bound=Channel)
 Out = TypeVar("Out")
 
@@ -36,14 +33,15 @@ def require_channel(channel: Kind) -> Kind:
     axes = np.array(channel, object).ndim if isinstance(channel, list | tuple) else None
     advice = {
         2: "for a matrix p(y | x) write MemorylessChannel(matrix)",
-        4: "for a kernel p(y, s′ | u, s) write FiniteStateChannel(kernel)",
+        4: "for a kernel p(y, s′ | x, s) write FiniteStateChannel(kernel), or "
+        "CausalStateChannel(kernel) if the transmitter sees the state",
     }.get(
         getattr(channel, "ndim", axes) or 0,
         "for a harvest probability write EnergyHarvestingChannel(q)",
     )
     raise ValueError(
-        "expected an EnergyHarvestingChannel, a FiniteStateChannel or a MemorylessChannel, got "
-        f"{type(channel).__name__}; {advice}"
+        "expected an EnergyHarvestingChannel, a FiniteStateChannel, a CausalStateChannel or a "
+        f"MemorylessChannel, got {type(channel).__name__}; {advice}"
     )
 
 

@@ -36,20 +36,27 @@ def retention(discharge: Float[Array, ""] | None, battery: int) -> Float[Array, 
     return ways * staying[kept] * leaking[lost]
 
 
-def next_state_law(
-    harvests: Float[Array, "mode mode size"],
-    sizes: Int[np.ndarray, " size"],
-    kept: Float[Array, "stored stored"],
-    levels: int,
-) -> Float[Array, "stored mode s"]:
-    """The law of the next state, from the energy stored after sending and the harvest mode.
+def seen_count(channel: Any) -> int:
+    """How many values there are of what the receiver sees beside the output."""
+    if channel.receiver_sees == "harvest":
+        return 2 if channel.harvest is None else channel._largest_harvest + 1
+    return channel._levels if channel.receiver_sees == "battery" else 1
 
-    A state is numbered level × modes + mode.
+
+def seen_moves(channel: Any) -> Float[Array, "stored mode seen s"]:
+    """The law of the next state, level × modes + mode, together with what the receiver sees.
+
+    It follows from the energy stored after sending and from the harvest mode.
     """
+    (harvests, sizes), levels = arrivals(channel), channel._levels
+    kept = retention(channel.discharge, channel.battery)
     after_harvest = np.minimum(np.arange(len(kept))[:, None] + sizes, levels - 1)
-    reached = jnp.asarray(after_harvest)[..., None] == jnp.arange(levels)
-    law = jnp.einsum("rk,mnh,khl->rmln", kept, harvests, reached.astype(kept.dtype))
-    return law.reshape(len(kept), len(harvests), -1)
+    reached = (jnp.asarray(after_harvest)[..., None] == jnp.arange(levels)).astype(kept.dtype)
+    seen = "h" if channel.receiver_sees == "harvest" else ""
+    law = jnp.einsum(f"rk,mnh,khl->rm{seen}ln", kept, harvests, reached)
+    if channel.receiver_sees == "battery":
+        law = law[:, :, None] * jnp.eye(levels)[..., None]
+    return law.reshape(len(kept), len(harvests), seen_count(channel), -1)
 
 
 def _powers(base: Float[Array, ""], highest: int) -> Float[Array, " power"]:

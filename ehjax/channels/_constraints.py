@@ -1,18 +1,19 @@
 """Constraints on the sequence of inputs, as graphs."""
 
+from collections.abc import Sequence
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Int
+from jaxtyping import ArrayLike, Bool, Int
 
 from ehjax.channels._batching import check_channel
-from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
-from ehjax.channels._finite_state import MAX_KERNEL_ENTRIES, FiniteStateChannel
-from ehjax.channels._memoryless import MemorylessChannel
+from ehjax.channels._battery import seen_count
+from ehjax.channels._causal_state import CausalStateChannel
+from ehjax.channels._channel import MAX_KERNEL_ENTRIES, Channel
+from ehjax.channels._finite_state import FiniteStateChannel
+from ehjax.channels._start import checked_start, first_states
 from ehjax.core._checks import (
     float_array,
-    is_traced,
     known_value,
     size_of,
     whole_number,
@@ -21,6 +22,8 @@ from ehjax.core._checks import (
 
 FORBIDDEN = -1
 MAX_RUN = 2**10
+
+_STUCK = "it forbids every symbol that can be sent"
 
 
 def run_length_graph(d: int, k: float | None = None) -> Int[np.ndarray, "node 2"]:
@@ -40,38 +43,97 @@ def run_length_graph(d: int, k: float | None = None) -> Int[np.ndarray, "node 2"
 
 
 def constrained(
-    channel: MemorylessChannel | FiniteStateChannel, graph: Int[ArrayLike, "node u"] | list
-) -> FiniteStateChannel:
-    """The channel whose inputs must follow a graph.
+    channel: Channel,
+    graph: Int[ArrayLike, "node x"] | list,
+    start: int | Sequence[int] | None = None,
+) -> FiniteStateChannel | CausalStateChannel:
+    """The channel whose symbols must follow a graph.
 
-    Its state is node × (states of `channel`) + state. A forbidden input acts exactly as the first
-    input that its node allows, so nothing is gained by it, and every source on the inputs is valid.
+    Its state is node × (states of `channel`) + state. A forbidden symbol acts exactly as the first
+    that is allowed, so nothing is gained by it, and every source is valid. A symbol counts as
+    forbidden too if it can lead to a dead end, where nothing may be sent.
 
     Args:
-        channel: A `MemorylessChannel` without a budget, or a `FiniteStateChannel`.
-        graph: `graph[node, u]` is the node after input u, or −1 if u is forbidden there.
+        channel: Any channel without a budget. If its transmitter sees the state, the result is a
+            `CausalStateChannel`, and otherwise a `FiniteStateChannel`.
+        graph: `graph[node, x]` is the node after symbol x, or −1 if x is forbidden there.
+        start: The first node. Nodes that it cannot reach play no part. By default a bracket spans
+            all nodes.
     """
     checked = check_channel(channel)
-    if isinstance(checked, EnergyHarvestingChannel):
-        raise ValueError(
-            "constrained takes a MemorylessChannel or a FiniteStateChannel; the inputs of an "
-            "EnergyHarvestingChannel are strategies, which FiniteStateChannel(channel.kernel) "
-            "lets you constrain"
-        )
-    states, inputs, outputs, _ = checked._kernel_shape
-    successors = _checked_graph(graph, inputs)
+    successors = _checked_graph(graph, checked._symbol_shape[1])
     nodes = len(successors)
-    shape = (*checked._grid, nodes * states, inputs, outputs, nodes * states)
+    first_nodes = first_states(checked_start(start, nodes, "node"))
+    kernel, feasible, first = _with_all_it_knows(checked)
+    *grid, states, inputs, outputs, _ = kernel.shape
+    shape = (*grid, nodes * states, inputs, outputs, nodes * states)
     within_limit(shape, MAX_KERNEL_ENTRIES, "the constrained kernel")
 
-    allowed = successors != FORBIDDEN
+    allowed = _without_dead_ends(successors, feasible, kernel)
+    alive = np.asarray(allowed.any(2))
+    starts = _starts(alive, first_nodes, first)
+    # Nothing leads to a dead end, so it may as well act as a pair that lives.
+    node, state = np.divmod(np.where(alive.ravel(), np.arange(alive.size), starts[0]), states)
+    allowed = allowed[node, state]
     sent = np.where(allowed, np.arange(inputs), allowed.argmax(1)[:, None])
-    moves = np.eye(nodes)[np.take_along_axis(successors, sent, 1)]
-    kernel = checked.kernel
-    xp: Any = jnp if is_traced(kernel) else np
-    by_node = xp.moveaxis(kernel[..., sent, :, :], -4, -5)  # node, state, input, output, state
-    joint = by_node[..., None, :] * moves[:, None, :, None, :, None]
-    return FiniteStateChannel(joint.reshape(shape))
+    moves = np.eye(nodes)[successors[node[:, None], sent]]
+    joint = kernel[..., state[:, None], sent, :, None, :] * moves[:, :, None, :, None]
+    starts = None if first_nodes is None and first is None else starts
+    if checked._sees_state:
+        return CausalStateChannel(joint.reshape(shape), allowed, starts)
+    return FiniteStateChannel(joint.reshape(shape), starts)
+
+
+def _with_all_it_knows(channel: Channel) -> tuple[Any, np.ndarray, tuple[int, ...] | None]:
+    """The kernel, the feasible symbols and the first states, with nothing known beside the state.
+
+    A harvest that the receiver sees joins the state, which would not show one that is lost.
+    """
+    kernel, feasible = channel.input_kernel, channel.feasible
+    if getattr(channel, "receiver_sees", None) != "harvest":
+        return kernel, feasible, channel._first_states
+    *grid, states, inputs, outputs, _ = kernel.shape
+    count = seen_count(channel)
+    seen = np.eye(count)[np.arange(outputs) % count]
+    joint = (kernel[..., None] * seen[:, None]).reshape(*grid, states, inputs, outputs, -1)
+    return joint.repeat(count, axis=-4), feasible.repeat(count, axis=0), None
+
+
+def _without_dead_ends(
+    successors: Int[np.ndarray, "node x"], feasible: Bool[np.ndarray, "s x"], kernel: Any
+) -> Bool[np.ndarray, "node s x"]:
+    """The symbols after which the transmitter can surely go on for ever."""
+    allowed = (successors != FORBIDDEN)[:, None] & feasible
+    known = known_value(kernel)
+    while True:
+        dead = ~allowed.any(2)[successors]  # node, symbol, next state
+        if (dead.any(2) == dead.all(2)).all():
+            doomed = dead.any(2)[:, None]
+        elif known is None or known.ndim > 4:
+            raise ValueError(
+                "the graph can forbid every symbol that is feasible in some state. Whether that "
+                "can be avoided depends on the probabilities, so constrain one channel at a time, "
+                "outside jit and vmap"
+            )
+        else:
+            doomed = np.einsum("nxt,sxt->nsx", dead.astype(float), known.any(2)) > 0
+        if not (allowed & doomed).any():
+            return allowed
+        allowed &= ~doomed
+
+
+def _starts(
+    alive: Bool[np.ndarray, "node s"], nodes: tuple[int, ...] | None, states: tuple[int, ...] | None
+) -> list[int]:
+    """The pairs of a first node and a first state from which the graph can be followed."""
+    chosen = np.zeros_like(alive)
+    chosen[np.ix_(nodes or range(len(alive)), states or range(alive.shape[1]))] = True
+    for node in nodes or ():
+        if not (chosen & alive)[node].any():
+            raise ValueError(f"from node {node} the graph leads to a dead end, where {_STUCK}")
+    if not (chosen & alive).any():
+        raise ValueError(f"from every node the graph leads to a dead end, where {_STUCK}")
+    return np.flatnonzero(chosen & alive).tolist()
 
 
 def _checked_graph(graph: Any, inputs: int) -> Int[np.ndarray, "node u"]:
@@ -88,10 +150,5 @@ def _checked_graph(graph: Any, inputs: int) -> Int[np.ndarray, "node u"]:
         raise ValueError(
             f"graph[{node}, {symbol}] is {table[node, symbol]:g}, but must be a node from 0 to "
             f"{len(table) - 1}, or -1 for a forbidden input"
-        )
-    for node in np.flatnonzero((table == FORBIDDEN).all(1)):
-        raise ValueError(
-            f"node {node} of the graph forbids every input; forbid the inputs that lead to it "
-            "and remove it"
         )
     return table.astype(int)

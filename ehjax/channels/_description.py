@@ -1,18 +1,26 @@
 """A channel as the arguments that would build it."""
 
 import dataclasses
-from typing import Any, TypeVar, get_args
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ehjax.channels._batching import Channel, require_channel
+from ehjax.channels._causal_state import CausalStateChannel
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
+from ehjax.channels._finite_state import FiniteStateChannel
 from ehjax.channels._harvest import HarvestProcess
+from ehjax.channels._memoryless import MemorylessChannel
 from ehjax.core._checks import known_value
 
 Kind = TypeVar("Kind", bound=Channel)
 
-_KINDS = {kind.__name__: kind for kind in get_args(Channel)}
+_KINDS = {
+    kind.__name__: kind
+    for kind in (EnergyHarvestingChannel, FiniteStateChannel, CausalStateChannel, MemorylessChannel)
+}
+# These are written only if set, so that a channel without them reads as older files describe it.
+_OPTIONAL = ("start", "receiver_sees")
 
 
 def replace(channel: Kind, **changes: Any) -> Kind:
@@ -23,7 +31,8 @@ def replace(channel: Kind, **changes: Any) -> Kind:
 def describe(channel: Channel) -> dict[str, Any]:
     """A concrete channel as plain data for JSON: its `kind`, and its constructor's arguments."""
     checked = require_channel(channel)._checked()
-    return {"kind": type(channel).__name__} | _plain(_arguments(checked))
+    written = {"kind": type(channel).__name__} | _plain(_arguments(checked))
+    return {name: x for name, x in written.items() if x is not None or name not in _OPTIONAL}
 
 
 def from_description(description: dict[str, Any]) -> Channel:
@@ -38,7 +47,7 @@ def from_description(description: dict[str, Any]) -> Channel:
 
 
 def _arguments(model: Any) -> dict[str, Any]:
-    if isinstance(model, EnergyHarvestingChannel):
+    if hasattr(model, "_arguments"):
         return model._arguments
     return {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
 
@@ -48,8 +57,8 @@ def _plain(value: Any) -> Any:
         value = _arguments(value)
     if isinstance(value, dict):
         return {name: _plain(entry) for name, entry in value.items()}
-    if value is None:
-        return None
+    if value is None or isinstance(value, str):
+        return value
     known = known_value(value)
     if known is None:
         raise ValueError("a traced channel cannot be written down; do this outside jit and vmap")

@@ -8,13 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ehjax.channels._batching import Channel
-from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
+from ehjax.channels._energy_harvesting import EnergyHarvestingChannel, is_starved
 from ehjax.core._result import Result
-
-
-def is_starved(q: Float[Array, ""]) -> Bool[Array, ""]:
-    # XLA treats subnormal numbers as zero.
-    return jnp.abs(q) < jnp.finfo(q.dtype).tiny
 
 
 def override(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -10,12 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ehjax.channels._battery import arrivals, next_state_law, retention
-from ehjax.channels._finite_state import MAX_KERNEL_ENTRIES
+from ehjax.channels._battery import seen_count, seen_moves
+from ehjax.channels._channel import MAX_KERNEL_ENTRIES, Channel, NoiseSplit
 from ehjax.channels._harvest import HarvestProcess
 from ehjax.channels._noise import alphabet_size, checked_noise
 from ehjax.channels._parameters import (
-    Batched,
     Shape,
     batch_shapes,
     map_grid,
@@ -26,9 +25,11 @@ from ehjax.channels._strategies import (
     MAX_BATTERY,
     checked_strategies,
     every_strategy,
+    sparse_thresholds,
     symbol_costs,
+    threshold_strategies,
 )
-from ehjax.channels._variants import SETTINGS, VARIANTS
+from ehjax.channels._variants import SETTINGS, VARIANTS, Trait, obstacle
 from ehjax.core._ambiguous_slopes import warn_of_ambiguous_slope
 from ehjax.core._checks import (
     flag,
@@ -45,9 +46,11 @@ MAX_GRID = 2**24
 
 _USE_SWEEP = "; use sweep, which works in chunks"
 _FEWER_STRATEGIES = "; pass strategies=threshold_strategies(battery), or --strategies threshold"
+# With more maps than this, schemes are written over the threshold strategies.
+_MOST_LISTED = 9
 
 
-class EnergyHarvestingChannel(Batched):
+class EnergyHarvestingChannel(Channel):
     """A transmitter that lives on harvested energy, which the receiver cannot see.
 
     In each slot it sends a symbol that it can pay for, the rest of its charge may leak, and then
@@ -75,6 +78,9 @@ class EnergyHarvestingChannel(Batched):
             with silence first. By default every feasible map; see `threshold_strategies`.
             A table with a column for each state lets the symbol depend on the mode as well.
         harvest: Any law of harvests, in place of `harvest_size` and `burstiness`.
+        receiver_sees: `"harvest"` if the receiver also learns each harvest, or `"battery"` if it
+            learns the energy level. An output is then y × count + what is seen at the end of the
+            slot: whether a harvest came, its units with `harvest`, or the next level.
     """
 
     q: Float[Array, "*q"]
@@ -87,6 +93,7 @@ class EnergyHarvestingChannel(Batched):
     costs: tuple[int, ...] = eqx.field(static=True)
     harvest_size: int = eqx.field(static=True)
     harvest_first: bool = eqx.field(static=True)
+    receiver_sees: str | None = eqx.field(static=True)
     _chosen_strategies: tuple[tuple[int, ...], ...] | None = eqx.field(static=True, repr=False)
 
     def __init__(
@@ -103,8 +110,14 @@ class EnergyHarvestingChannel(Batched):
         harvest_first: bool = False,
         strategies: Int[ArrayLike, "u level"] | list | None = None,
         harvest: HarvestProcess | None = None,
+        receiver_sees: Literal["harvest", "battery"] | None = None,
         **copied: Any,
     ) -> None:
+        if not (receiver_sees is None or str(receiver_sees) in ("harvest", "battery")):
+            raise ValueError(
+                f"receiver_sees must be 'harvest', 'battery' or None, got {receiver_sees!r:.60}"
+            )
+        self.receiver_sees = receiver_sees and str(receiver_sees)
         self.battery = whole_number(battery, "battery", 0, MAX_BATTERY)
         self.alphabet = alphabet_size(alphabet)
         self.costs = symbol_costs(costs, self.alphabet)
@@ -140,7 +153,7 @@ class EnergyHarvestingChannel(Batched):
         """The symbol that each input u sends at each energy level. Input 0 is silence."""
         if self._chosen_strategies is not None:
             return np.array(self._chosen_strategies)
-        self._check_size(self._strategy_count, _FEWER_STRATEGIES)
+        self._check_size(self._strategy_count)
         return every_strategy(self._affordable)
 
     @property
@@ -183,7 +196,8 @@ class EnergyHarvestingChannel(Batched):
 
     @property
     def _outputs(self) -> int:
-        return self.alphabet if self.noise is None else np.shape(self.noise)[-1]
+        received = self.alphabet if self.noise is None else np.shape(self.noise)[-1]
+        return received * seen_count(self)
 
     @property
     def _affordable(self) -> Bool[np.ndarray, "level x"]:
@@ -197,7 +211,65 @@ class EnergyHarvestingChannel(Batched):
 
     @property
     def _kernel_shape(self) -> Shape:
-        return self._check_size(self._strategy_count, _FEWER_STRATEGIES)
+        return self._check_size(self._strategy_count)
+
+    @property
+    def _symbol_shape(self) -> Shape:
+        states = self._levels * self._modes
+        return states, self.alphabet, self._outputs, states
+
+    @property
+    def _sees_state(self) -> bool:
+        return True
+
+    @property
+    def _driven_kernel(self) -> Float[Array, "*q s u y s"]:
+        return self.kernel
+
+    @property
+    def _driven_strategies(self) -> Int[np.ndarray, "u level"]:
+        return self.strategies
+
+    @property
+    def _listed_strategies(self) -> Int[np.ndarray, "u level"]:
+        if self._chosen_strategies is not None or self._strategy_count <= _MOST_LISTED:
+            return self.strategies
+        return threshold_strategies(self._levels - 1, self.alphabet, self.costs)
+
+    @property
+    def _searched_rows(self) -> Int[np.ndarray, " u"]:
+        table = self._listed_strategies
+        if self._chosen_strategies is not None or (
+            self.alphabet > 2 and len(table) <= _MOST_LISTED
+        ):
+            return np.arange(len(table))
+        # A symbol is worth sending from some level up.
+        spare = (table > 0).argmax(1) - np.array(self.costs)[table.max(1)]
+        kept = sparse_thresholds(max(self._levels - 1, 1))
+        return np.flatnonzero((np.diff(table) >= 0).all(1) & np.isin(spare, kept))
+
+    @property
+    def _heard(self) -> Int[np.ndarray, " y"]:
+        outputs = np.arange(self._outputs)
+        return outputs % seen_count(self) if obstacle(self, Trait.NOISELESS) else outputs
+
+    def _split_noise(self) -> NoiseSplit:
+        noise = jnp.eye(self.alphabet) if self.noise is None else jnp.asarray(self.noise)
+        seen = jnp.eye(seen_count(self))
+        return NoiseSplit(self._with(noise=None).input_kernel, jnp.kron(noise, seen))
+
+    @property
+    def _mean_energy(self) -> Float[Array, "*q"]:
+        return self.mean_harvest
+
+    @property
+    def _is_mute(self) -> Bool[Array, "*q"]:
+        return is_starved(jax.lax.stop_gradient(self.q)) & (0 not in self.costs[1:])
+
+    def _inside_edges(self, margin: float) -> "EnergyHarvestingChannel":
+        return self._with(
+            q=jnp.where(self.q == 0, margin, jnp.where(self.q == 1, 1 - margin, self.q))
+        )
 
     @property
     def _arguments(self) -> dict[str, Any]:
@@ -209,11 +281,23 @@ class EnergyHarvestingChannel(Batched):
         names = ["q", *(variant.argument for variant in VARIANTS)]
         return {name: stored[name] if name in stored else getattr(self, name) for name in names}
 
-    def _check_size(self, inputs: int, advice: str = "") -> Shape:
-        states = self._levels * self._modes
-        shape = (states, inputs, self._outputs, states)
-        within_limit(shape, MAX_KERNEL_ENTRIES, "the kernel", advice)
+    def _check_size(self, inputs: int) -> Shape:
+        states, _, outputs, _ = self._symbol_shape
+        shape = (states, inputs, outputs, states)
+        if math.prod(shape) > MAX_KERNEL_ENTRIES:
+            within_limit(shape, MAX_KERNEL_ENTRIES, "the kernel", self._size_advice(inputs))
         return shape
+
+    def _size_advice(self, inputs: int) -> str:
+        states, _, outputs, _ = self._symbol_shape
+        thresholds = len(threshold_strategies(self._levels - 1, self.alphabet, self.costs))
+        if thresholds < inputs and states**2 * thresholds * outputs <= MAX_KERNEL_ENTRIES:
+            return _FEWER_STRATEGIES
+        modes = f" ({self._levels} energy levels × {self._modes} modes)" * (self._modes > 1)
+        return (
+            f". It grows with the square of the {states:,} states{modes}, and with the "
+            f"{outputs:,} outputs; use fewer, or measure energy in larger units"
+        )
 
     def _copied_strategies(self, strategies: Any, copied: dict[str, Any]) -> Any:
         """`dataclasses.replace` passes every field to the constructor, the private one too."""
@@ -291,6 +375,11 @@ class EnergyHarvestingChannel(Batched):
         return self._with(q=q, harvest=process._with(units=units / arriving[..., None]))
 
 
+def is_starved(q: Float[Array, "*q"]) -> Bool[Array, "*q"]:
+    # XLA treats subnormal numbers as zero.
+    return jnp.abs(q) < jnp.finfo(q.dtype).tiny
+
+
 @jax.jit
 @jax.default_matmul_precision("highest")
 def _kernel(
@@ -301,9 +390,9 @@ def _kernel(
 
     def at(single: EnergyHarvestingChannel) -> Array:
         noise = jnp.eye(single.alphabet) if single.noise is None else single.noise
-        kept = retention(single.discharge, single.battery)
-        moves = next_state_law(*arrivals(single), kept, single._levels)
-        return noise[symbols][..., None] * moves[stored, mode][..., None, :]
+        moves = seen_moves(single)[stored, mode]  # state, input, what is seen, next state
+        joint = noise[symbols][..., None, None] * moves[:, :, None]
+        return joint.reshape(*stored.shape, -1, len(stored))
 
     return map_grid(side_by_side, at, channel)
 

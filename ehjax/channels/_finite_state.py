@@ -1,61 +1,107 @@
-"""Any channel with a finite state."""
+"""Any channel with a finite state, given by its kernel."""
 
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from ehjax.channels._parameters import Batched, Shape, batch_shapes, short_repr
+from ehjax.channels._channel import MAX_KERNEL_ENTRIES, Channel
+from ehjax.channels._parameters import Shape, batch_shapes, short_repr
+from ehjax.channels._start import Start, checked_start, first_states, from_start
 from ehjax.core._ambiguous_slopes import warn_of_ambiguous_slope
 from ehjax.core._checks import float_array, probability_rows, within_limit
 
-MAX_KERNEL_ENTRIES = 2**24
+
+class Labels(NamedTuple):
+    states: tuple[Hashable, ...]
+    inputs: tuple[Hashable, ...]
+    outputs: tuple[Hashable, ...]
 
 
-class FiniteStateChannel(Batched):
-    """A channel whose state neither the transmitter nor the receiver sees.
+class KernelChannel(Channel):
+    """What the two kinds of channel that are given by a kernel share."""
 
-    Args:
-        kernel: `kernel[s, u, y, s_next]` = p(y, s′ | u, s). Each `kernel[s, u]` sums to 1. Further
-            axes in front hold a batch of channels, and give results of that shape.
-    """
-
-    kernel: Float[Array, "*batch s u y s"]
-
-    def __init__(self, kernel: Float[ArrayLike, "*batch s u y s"] | list) -> None:
-        self.kernel = _checked_kernel(kernel)
-        warn_of_ambiguous_slope(self.kernel, "kernel", other_axes=(-4, -3, -1))
+    kernel: Float[Array, "*batch s x y s"]
+    start: Start = eqx.field(static=True)
+    _labels: Labels | None = eqx.field(static=True, init=False, repr=False)
 
     def __repr__(self) -> str:
         if len(getattr(self.kernel, "shape", ())) < 4:
             return short_repr(self, kernel=self.kernel)
-        states, inputs, outputs, _ = self._kernel_shape
-        return short_repr(
-            self, states=states, inputs=inputs, outputs=outputs, batch=self._grid or None
-        )
+        sizes = dict(zip(Labels._fields, self._symbol_shape, strict=False))
+        return short_repr(self, **sizes, start=self.start, batch=self._grid or None)
 
     @property
-    def input_kernel(self) -> Float[Array, "*batch s u y s"]:
-        """The kernel itself, since the inputs are the symbols sent."""
-        return self.kernel
+    def states(self) -> tuple[Hashable, ...]:
+        """The label of each state: that which a rule gave it, or else its number."""
+        return self._label_lists.states
 
     @property
-    def feasible(self) -> Bool[np.ndarray, "s u"]:
-        """Every input is allowed in every state."""
-        return np.ones(self._kernel_shape[:2], bool)
+    def inputs(self) -> tuple[Hashable, ...]:
+        """The label of each symbol."""
+        return self._label_lists.inputs
 
     @property
-    def _kernel_shape(self) -> Shape:
+    def outputs(self) -> tuple[Hashable, ...]:
+        """The label of each output."""
+        return self._label_lists.outputs
+
+    @property
+    def input_kernel(self) -> Float[Array, "*batch s x y s"]:
+        """The kernel, in which a state that `start` cannot reach acts as `start` does."""
+        return from_start(self.kernel, self._first_states)
+
+    @property
+    def _label_lists(self) -> Labels:
+        return self._labels or Labels(*(tuple(range(size)) for size in self._symbol_shape[:3]))
+
+    @property
+    def _symbol_shape(self) -> Shape:
         return np.shape(self.kernel)[-4:]
+
+    @property
+    def _first_states(self) -> tuple[int, ...] | None:
+        return first_states(self.start)
+
+    @property
+    def _arguments(self) -> dict[str, Any]:
+        return {"kernel": self.kernel, "start": self.start}
 
     def _batch_shapes(self) -> dict[str, Shape]:
         return batch_shapes(self, kernel=4)
 
     def _checked_fields(self) -> dict[str, Any]:
-        return {"kernel": _checked_kernel(self.kernel)}
+        kernel = probability_rows(kernel_array(self.kernel), "kernel", law_axes=2)
+        checked_start(self.start, kernel.shape[-1])
+        return {"kernel": kernel}
 
 
-def _checked_kernel(kernel: Any) -> Float[Array, "*batch s u y s"]:
+class FiniteStateChannel(KernelChannel):
+    """A channel whose state neither the transmitter nor the receiver sees.
+
+    A transmitter that does see it, as one sees its own battery, needs `CausalStateChannel`.
+
+    Args:
+        kernel: `kernel[s, u, y, s_next]` = p(y, s′ | u, s). Each `kernel[s, u]` sums to 1. Further
+            axes in front hold a batch of channels, and give results of that shape.
+        start: The first state, which both sides know. States that it cannot reach play no part.
+            A bracket spans all the first states of a list, and by default every state.
+    """
+
+    def __init__(
+        self,
+        kernel: Float[ArrayLike, "*batch s u y s"] | list,
+        start: int | Sequence[int] | None = None,
+    ) -> None:
+        self.kernel = probability_rows(kernel_array(kernel), "kernel", law_axes=2)
+        self.start, self._labels = checked_start(start, self.kernel.shape[-1]), None
+        warn_of_ambiguous_slope(self.kernel, "kernel", other_axes=(-4, -3, -1))
+
+
+def kernel_array(kernel: Any) -> Float[Array, "*batch s x y s"]:
+    """Check the size and the shape, but not yet the laws."""
     if hasattr(kernel, "shape"):
         within_limit(np.shape(kernel), MAX_KERNEL_ENTRIES, "the kernel")
     array = float_array(kernel, "kernel")
@@ -64,4 +110,4 @@ def _checked_kernel(kernel: Any) -> Float[Array, "*batch s u y s"]:
         raise ValueError(
             f"kernel must have shape (states, inputs, outputs, states), got {array.shape}{advice}"
         )
-    return probability_rows(array, "kernel", law_axes=2)
+    return array

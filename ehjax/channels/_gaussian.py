@@ -17,7 +17,7 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, Float
 
-from ehjax.channels._finite_state import MAX_KERNEL_ENTRIES
+from ehjax.channels._channel import MAX_KERNEL_ENTRIES
 from ehjax.channels._reals import finite_reals
 from ehjax.core._checks import flag, whole_number, within_limit
 from ehjax.core._precision import prefer_float64

@@ -5,16 +5,16 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from ehjax.channels._finite_state import MAX_KERNEL_ENTRIES
-from ehjax.channels._parameters import Batched, Shape, batch_shapes, short_repr
+from ehjax.channels._channel import MAX_KERNEL_ENTRIES, Channel
+from ehjax.channels._parameters import Shape, batch_shapes, short_repr
 from ehjax.channels._reals import finite_reals
 from ehjax.core._ambiguous_slopes import warn_of_ambiguous_slope
 from ehjax.core._checks import float_array, known_value, probability_rows, within_limit
 
 
-class MemorylessChannel(Batched):
+class MemorylessChannel(Channel):
     """A discrete memoryless channel.
 
     Further axes in front of any argument hold a batch of channels, and give results of that shape.
@@ -57,12 +57,7 @@ class MemorylessChannel(Batched):
         return self.kernel
 
     @property
-    def feasible(self) -> Bool[np.ndarray, "1 x"]:
-        """Every input is allowed."""
-        return np.ones(self._kernel_shape[:2], bool)
-
-    @property
-    def _kernel_shape(self) -> Shape:
+    def _symbol_shape(self) -> Shape:
         self._refuse_budget()
         return 1, *np.shape(self.matrix)[-2:], 1
 

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from ehjax.channels._finite_state import MAX_KERNEL_ENTRIES
+from ehjax.channels._channel import MAX_KERNEL_ENTRIES
 from ehjax.core._checks import probability, probability_rows, size_of, whole_number, within_limit
 from ehjax.core._precision import prefer_float64
 from ehjax.core._slopes import opened

@@ -14,6 +14,7 @@ MAX_BATTERY = 256
 MAX_MODES = 1024
 # The weight of all other strategies at the start of a search, against the eager ones.
 _EXPLORING = 0.1
+_MOST_THRESHOLDS = 6
 
 
 def threshold_strategies(
@@ -42,6 +43,28 @@ def threshold_strategies(
 def every_strategy(feasible: Bool[np.ndarray, "s x"]) -> Int[np.ndarray, "u s"]:
     """Every map from a row of `feasible` to an input it allows, silence first."""
     return np.array(list(itertools.product(*(np.flatnonzero(row) for row in feasible))))
+
+
+def ordered_strategies(feasible: Bool[np.ndarray, "s x"]) -> Int[np.ndarray, "u s"]:
+    """A few maps for many states: the first feasible symbol, and "x from some state on"."""
+    maps = [feasible.argmax(1)]
+    for symbol, allowed in enumerate(feasible.T):
+        states = np.flatnonzero(allowed & (maps[0] != symbol))
+        for skipped in sparse_thresholds(len(states)) if len(states) else ():
+            maps.append(
+                np.where(np.isin(np.arange(len(allowed)), states[skipped:]), symbol, maps[0])
+            )
+    return np.array(maps)
+
+
+def sparse_thresholds(count: int) -> Int[np.ndarray, " few"]:
+    """A few numbers below `count`. A few units more or less matter only near an empty battery."""
+    return np.unique(np.geomspace(1, count, _MOST_THRESHOLDS).round().astype(int)) - 1
+
+
+def frozen(table: np.ndarray) -> tuple[tuple[Any, ...], ...]:
+    """A table as something hashable, for a static field."""
+    return tuple(map(tuple, table.tolist()))
 
 
 def eager_law(
@@ -91,4 +114,4 @@ def checked_strategies(
             f"strategy {strategy} sends symbol {symbols[strategy, column]} at energy level "
             f"{level[column]}, which cannot pay for it"
         )
-    return tuple(map(tuple, symbols.tolist()))
+    return frozen(symbols)

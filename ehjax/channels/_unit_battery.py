@@ -22,6 +22,11 @@ def unit_battery_obstacle(channel: Channel) -> str | None:
     return _first_obstacle(require_channel(channel)._checked())
 
 
+def as_unit_battery(channel: Any) -> EnergyHarvestingChannel | None:
+    """The channel itself if it is the paper's, whose own methods then apply."""
+    return None if unit_battery_obstacle(channel) else channel
+
+
 def _first_obstacle(channel: Channel) -> str | None:
     if isinstance(channel, EnergyHarvestingChannel):
         return obstacle(channel, Trait.UNIT_BATTERY)
@@ -45,15 +50,23 @@ def can_act_as_unit_battery(channel: Channel) -> bool:
 
 
 def is_noiseless(channel: Channel) -> bool:
-    """Whether this is a harvesting channel whose outputs are the symbols sent.
-
-    Its transmitter knows the outputs without feedback. Noise being traced or varied is noise.
-    """
+    """Whether this is a harvesting channel without noise. Noise being traced or varied is noise."""
     return _has(channel, Trait.NOISELESS)
+
+
+def has_hidden_battery(channel: Channel) -> bool:
+    return _has(channel, Trait.HIDDEN_BATTERY)
 
 
 def has_independent_harvests(channel: Channel) -> bool:
     return _has(channel, Trait.INDEPENDENT_HARVESTS)
+
+
+def stores_nothing(channel: Channel) -> bool:
+    """Whether this is the channel of `zero_storage_capacity`."""
+    plain = has_independent_harvests(channel) and _has(channel, Trait.OUTPUTS_ALONE)
+    harvesting: Any = channel
+    return plain and harvesting.battery == 0 and harvesting.harvest_first
 
 
 def has_unit_costs(channel: EnergyHarvestingChannel) -> bool:

@@ -22,10 +22,14 @@ class Trait(enum.Flag):
     UNIT_BATTERY = enum.auto()
     # The transmitter can imitate that channel, so all its rates are achievable.
     IMITATES_UNIT_BATTERY = enum.auto()
-    # Each output is the symbol sent, so the transmitter knows the outputs without feedback.
+    # Each symbol arrives as it was sent, so the transmitter knows the outputs without feedback.
     NOISELESS = enum.auto()
     # Harvests are independent from slot to slot.
     INDEPENDENT_HARVESTS = enum.auto()
+    # The receiver learns nothing but the output of each symbol.
+    OUTPUTS_ALONE = enum.auto()
+    # The receiver learns of the symbols only through their outputs.
+    HIDDEN_BATTERY = enum.auto()
 
 
 class Setting(NamedTuple):
@@ -94,6 +98,15 @@ def _harvest_spoils(channel: Any) -> Trait:
 def _strategies_spoil(channel: Any) -> Trait:
     every = tuple((0, symbol) for symbol in range(channel.alphabet))
     return _spoiled_if(channel._chosen_strategies not in (None, every), Trait.UNIT_BATTERY)
+
+
+def _receiver_spoils(channel: Any) -> Trait:
+    informed = _spoiled_if(bool(channel.receiver_sees), Trait.UNIT_BATTERY | Trait.OUTPUTS_ALONE)
+    return informed | _spoiled_if(channel.receiver_sees == "battery", Trait.HIDDEN_BATTERY)
+
+
+def _receiver_from(settings: Mapping[str, Any]) -> str | None:
+    return None if settings["receiver_sees"] == "nothing" else settings["receiver_sees"]
 
 
 def _noise_from(settings: Mapping[str, Any]) -> Any:
@@ -235,6 +248,21 @@ VARIANTS = (
         _strategies_from,
     ),
     Variant("harvest", "a general harvest process", _harvest_spoils, {}, lambda _: None),
+    Variant(
+        "receiver_sees",
+        "a receiver that sees the {}",
+        _receiver_spoils,
+        {
+            "receiver_sees": Setting(
+                None,
+                "what the receiver learns beside the output: harvest, battery or nothing",
+                str,
+                "WHAT",
+                needs="receiver_sees",
+            )
+        },
+        _receiver_from,
+    ),
 )
 
 SETTINGS = {name: setting for variant in VARIANTS for name, setting in variant.settings.items()}
@@ -247,20 +275,3 @@ def obstacle(channel: Any, trait: Trait) -> str | None:
             named = "{}" in variant.label
             return variant.label.format(getattr(channel, variant.argument) if named else None)
     return None
-
-
-def channel_from_settings(q: Any, **settings: Any) -> Any:
-    """The `EnergyHarvestingChannel` that `SETTINGS` describe. Those left out have their default."""
-    from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
-
-    for name in settings.keys() - SETTINGS.keys():
-        raise ValueError(f"the channel has no setting {name!r}; it has {', '.join(SETTINGS)}")
-    settings = {name: setting.default for name, setting in SETTINGS.items()} | settings
-    for name, setting in SETTINGS.items():
-        if setting.needs and settings[setting.needs] is None and settings[name] != setting.default:
-            raise ValueError(f"{name} has no effect without {setting.needs}")
-    plain = {v.argument: settings[v.argument] for v in VARIANTS if v.build is None}
-    # These come first, so that a bad size is refused by name before anything is built on it.
-    EnergyHarvestingChannel(q, **plain)
-    built = {v.argument: v.build(settings) for v in VARIANTS if v.build is not None}
-    return EnergyHarvestingChannel(q, **plain, **built)

@@ -5,8 +5,7 @@ import dataclasses
 from jaxtyping import PRNGKeyArray
 
 from ehjax.channels._batching import Channel, check_channel
-from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
-from ehjax.channels._unit_battery import has_independent_harvests, unit_battery_obstacle
+from ehjax.channels._unit_battery import stores_nothing, unit_battery_obstacle
 from ehjax.core._checks import flag, tolerance, whole_number
 from ehjax.core._precision import require_float64
 from ehjax.core._result import Result
@@ -60,10 +59,9 @@ def capacity(
         return memoryless_capacity(channel, tol=closing)
     if not unit_battery_obstacle(channel):
         return unit_battery_capacity(channel, tol=closing, horizon=horizon)
-    if isinstance(channel, EnergyHarvestingChannel):
-        if len(channel.feasible) == 1:
-            best = genie_bound(channel, tol=closing)
-            return dataclasses.replace(best, value=best.lower)
-        if channel.battery == 0 and channel.harvest_first and has_independent_harvests(channel):
-            return zero_storage_capacity(channel, tol=closing)
+    if len(channel.feasible) == 1:
+        best = genie_bound(channel, tol=closing)
+        return dataclasses.replace(best, value=best.lower)
+    if stores_nothing(channel):
+        return zero_storage_capacity(channel, tol=closing)
     return general_capacity(channel, feedback, effort, tol)

@@ -14,23 +14,19 @@ from jax.core import eval_context
 from jaxtyping import Array, Float
 
 from ehjax.channels._batching import Channel, grid_shape
-from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 from ehjax.channels._parameters import known_copy, map_grid
-from ehjax.channels._views import listed_strategies
 from ehjax.core._checks import is_traced, known_value
 from ehjax.core._entropy import LN2
 from ehjax.core._envelope import envelope
 from ehjax.core._result import Result, bracket
 from ehjax.core._slopes import refuse_derivative
-from ehjax.methods._candidate import Candidate, moving_rate
-from ehjax.methods._known_ends import Bits, known_bounds, known_rates
-from ehjax.methods._ladder import best_candidates
-from ehjax.methods._schemes import of_one_shape, scheme
-from ehjax.methods._traced_routes import traced_candidates
+from ehjax.finite_state._method import Candidate, Problem
+from ehjax.methods._ceiling import trivial_bits
+from ehjax.methods._ladder import best_candidates, traced_candidates
+from ehjax.methods._schemes import of_one_shape
+from ehjax.methods._table import METHODS
 
-_TIE = 1e-9
-
-Slope = Callable[[Channel], Float[Array, ""]]
+_ENDS = {"lower": "rates", "upper": "bounds"}
 
 
 def general_capacity(channel: Channel, feedback: bool, effort: int, tol: Any) -> Result:
@@ -50,75 +46,67 @@ def _searched_bracket(channel: Channel, *, feedback: bool, effort: int, tol: Any
         return _traced_bracket(channel, feedback, effort, tol)
     wanted = None if tol is None else known_value(tol)
     with eval_context():  # an enclosing `jit` must not trace the search
-        found = best_candidates(fixed, feedback, effort, None if wanted is None else float(wanted))
-        rates, slopes = _rates(fixed, list(found.rates.values()))
-        winner = int(np.argmax(rates))
-        params = _params(fixed, list(found.rates.values()), list(found.bounds.values()))
-    moving = slopes[winner](channel) if any(map(is_traced, jax.tree.leaves(channel))) else 0.0
-    return _bracket(params, jnp.asarray(moving), tol)
+        problem = Problem(fixed, feedback, None if wanted is None else float(wanted))
+        found = best_candidates(problem, effort)
+        rates, standings = _rates(found)
+        winner = rates[int(np.argmax(standings))] if rates else None
+        params = _params(fixed, found)
+    moves = winner is not None and any(map(is_traced, jax.tree.leaves(channel)))
+    moving = METHODS[winner.name].slope(channel, winner) if winner and moves else 0.0
+    return _bracket(fixed, params, jnp.asarray(moving), tol)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _traced_bracket(channel: Channel, feedback: bool, effort: int, tol: Any) -> Result:
     def solve(single: Channel) -> Result:
         fixed = jax.lax.stop_gradient(single)
-        candidates, bounds = traced_candidates(fixed, feedback, effort)
-        rates, slopes = _rates(fixed, candidates)
-        won = jnp.stack(rates).argmax() == jnp.arange(len(rates))
+        found = traced_candidates(Problem(fixed, feedback), effort)
+        rates, standings = _rates(found)
+        won = jnp.stack(standings).argmax() == jnp.arange(len(rates))
         # A loser sees the fixed channel, so that its slope cannot leak in even if it is NaN.
         moving = [
-            slope(optax.tree.where(wins, single, fixed))
-            for wins, slope in zip(won, slopes, strict=True)
+            METHODS[one.name].slope(optax.tree.where(wins, single, fixed), one)
+            for wins, one in zip(won, rates, strict=True)
         ]
-        return _bracket(
-            _params(fixed, candidates, bounds), jnp.where(won, jnp.stack(moving), 0).sum(), tol
-        )
+        slope_of = jnp.where(won, jnp.stack(moving), 0).sum()
+        return _bracket(fixed, _params(fixed, found), slope_of, tol)
 
     return map_grid(jax.lax.map, solve, channel)
 
 
-def _rates(channel: Channel, candidates: list[Candidate]) -> tuple[list[Array], list[Slope]]:
-    """The rates that compete to give the slope, and for each a function that has its slope."""
-    known = known_rates(channel)
-    slopes: list[Slope] = [lambda moved, name=name: known_rates(moved)[name] for name in known]
-    slopes += [lambda moved, one=one: moving_rate(one, moved) / LN2 for one in candidates]
-    # At q = 1 the unit battery ties with every larger one, but has another slope.
-    rates = [bits - _TIE for bits in known.values()]
-    return [*rates, *(one.nats / LN2 for one in candidates)], slopes
+def _rates(found: list[Candidate]) -> tuple[list[Candidate], list[Array]]:
+    """The candidates for the lower end, and how each stands in the contest to give the slope."""
+    rates = [one for one in found if METHODS[one.name].end == "lower"]
+    return rates, [one.nats - METHODS[one.name].handicap for one in rates]
 
 
-def _params(channel: Channel, rates: list[Candidate], bounds: list[Candidate]) -> dict[str, Any]:
-    params: dict[str, Any] = {"rates": known_rates(channel), "bounds": known_bounds(channel)}
-    for name, rivals in _by_name(rates).items():
+def _params(channel: Channel, found: list[Candidate]) -> dict[str, Any]:
+    params: dict[str, Any] = {"rates": {}, "bounds": {}}
+    for name in dict.fromkeys(one.name for one in found):
+        method, rivals = METHODS[name], [one for one in found if one.name == name]
         nats = jnp.stack([one.nats for one in rivals])
-        params["rates"][name] = jnp.maximum(nats.max(), 0) / LN2
-        if name != "revealed":
-            schemes = of_one_shape([scheme(channel, one.tables) for one in rivals])
-            params[name] = _pick(schemes, nats.argmax())
-    for name, rivals in _by_name(bounds).items():
-        params["bounds"][name] = jnp.stack([one.nats for one in rivals]).min() / LN2
-    if isinstance(channel, EnergyHarvestingChannel):
-        params["strategies"] = listed_strategies(channel)
+        best = jnp.maximum(nats.max(), 0) if method.end == "lower" else nats.min()
+        params[_ENDS[method.end]][name] = best / LN2
+        schemes = [method.scheme(channel, one) for one in rivals]
+        if schemes[0] is not None:
+            params[name] = _pick(of_one_shape(schemes), nats.argmax())
+    if (strategies := channel._listed_strategies) is not None:
+        params["strategies"] = strategies
     return params
 
 
-def _by_name(candidates: list[Candidate]) -> dict[str, list[Candidate]]:
-    return {
-        one.name: [other for other in candidates if other.name == one.name] for one in candidates
-    }
-
-
-def _bracket(params: dict[str, Any], moving: Float[Array, ""], tol: Any) -> Result:
-    def best(ends: Bits, choose: Callable[..., Array]) -> Array:
-        return envelope(functools.reduce(choose, ends.values()), moving)
-
+def _bracket(
+    channel: Channel, params: dict[str, Any], moving: Float[Array, ""], tol: Any
+) -> Result:
+    lower = functools.reduce(jnp.maximum, params["rates"].values(), jnp.zeros(()))
+    upper = functools.reduce(jnp.minimum, params["bounds"].values())
     return bracket(
-        best(params["rates"], jnp.maximum),
-        best(params["bounds"], jnp.minimum),
+        envelope(lower, moving / LN2),
+        envelope(upper, moving / LN2),
         quote="lower",
         tol=math.inf if tol is None else tol,
         params=params,
-        ceiling=params["bounds"]["trivial"],
+        ceiling=trivial_bits(channel),
     )
 
 

@@ -8,18 +8,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ehjax.channels._batching import Channel, check_channel, over_q
-from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 from ehjax.channels._memoryless import MemorylessChannel
-from ehjax.channels._unit_battery import unit_battery_obstacle
+from ehjax.channels._unit_battery import as_unit_battery
 from ehjax.core._checks import tolerance
-from ehjax.core._drifts import value_changes
-from ehjax.core._entropy import binary_entropy_nats, steep_log
+from ehjax.core._entropy import binary_entropy_nats
 from ehjax.core._envelope import optimum_bracket
 from ehjax.core._precision import require_float64
 from ehjax.core._ratio import best_rate, newton_step, rate_ceiling
 from ehjax.core._result import Result
-from ehjax.finite_state.genie._judge import GenieTables, Kernel, judge_genie
+from ehjax.finite_state.genie._judge import judge_genie
 from ehjax.finite_state.genie._search import search_genie
+from ehjax.finite_state.genie._slope import first_order
 from ehjax.methods._ceiling import trivial_bits
 from ehjax.methods._memoryless import is_memoryless, memoryless_capacity
 from ehjax.timing._grid import solve_unit_battery
@@ -45,10 +44,10 @@ def genie_bound(channel: Channel, *, tol: float = 1e-9) -> Result:
         if not isinstance(channel, MemorylessChannel):
             return result
         return eqx.tree_at(lambda r: r.params["p_x"], result, replace_fn=lambda p: p[..., None, :])
-    if not isinstance(channel, EnergyHarvestingChannel) or unit_battery_obstacle(channel):
+    if (unit := as_unit_battery(channel)) is None:
         return _any_channel(channel, tolerance(tol))
     return solve_unit_battery(
-        _unit_battery, channel, tol, finite_slope_at=(1,), alphabet=channel.alphabet
+        _unit_battery, unit, tol, finite_slope_at=(1,), alphabet=unit.alphabet
     )
 
 
@@ -75,14 +74,6 @@ def _unit_battery(q: Array, m: Array, tol: Array, *, alphabet: int) -> Result:
 
 
 @jax.jit
-def genie_tables(channel: Channel) -> GenieTables:
-    """The tables that prove the genie bound on `channel.input_kernel`, in nats, for a proof."""
-    return over_q(
-        lambda single: search_genie(single.input_kernel, jnp.asarray(single.feasible)), channel
-    )
-
-
-@jax.jit
 def _any_channel(channel: Channel, tol: Float[Array, ""]) -> Result:
     def solve(single: Channel) -> Result:
         kernel, feasible = single.input_kernel, jnp.asarray(single.feasible)
@@ -93,7 +84,7 @@ def _any_channel(channel: Channel, tol: Float[Array, ""]) -> Result:
         return optimum_bracket(
             ends.lower,
             ends.upper,
-            slope_of=(_slopes(fixed, tables, ends.states) * kernel).sum(),
+            slope_of=first_order(kernel, tables, ends.states),
             quote="upper",
             tol=tol,
             params={"p_x": tables.policy},
@@ -102,17 +93,3 @@ def _any_channel(channel: Channel, tol: Float[Array, ""]) -> Result:
         )
 
     return over_q(solve, channel)
-
-
-def _slopes(kernel: Kernel, tables: GenieTables, states: Float[Array, " s"]) -> Kernel:
-    """The derivative of the gain in each entry of the kernel, at a fixed policy.
-
-    A move that no input can make is taken to open for all inputs alike, revealing no more than
-    the output beside it does.
-    """
-    policy, outcomes, values = tables
-    of_output = steep_log(kernel.sum(3)) - steep_log(outcomes.sum(2))[:, None]
-    of_outcome = steep_log(kernel) - steep_log(outcomes)[:, None]
-    surprise = jnp.where(outcomes[:, None] > 0, of_outcome, of_output[..., None])
-    gained = value_changes(values).sum(0)
-    return (states[:, None] * policy)[..., None, None] * (surprise + gained[:, None, None])

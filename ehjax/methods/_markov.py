@@ -9,9 +9,12 @@ import optax
 from jaxtyping import PRNGKeyArray
 
 from ehjax.channels._batching import Channel, check_channel, grid_shape, kernel_shape
-from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 from ehjax.channels._source import MAX_ORDER, MarkovSource, check_source, probs_per_q, source_shape
-from ehjax.channels._unit_battery import require_unit_battery, unit_battery_obstacle
+from ehjax.channels._unit_battery import (
+    as_unit_battery,
+    require_unit_battery,
+    unit_battery_obstacle,
+)
 from ehjax.core._checks import known_value, tolerance, whole_number
 from ehjax.core._precision import check_float64, prefer_float64, require_float64
 from ehjax.core._result import Result
@@ -126,8 +129,8 @@ def source_rate(
     """
     channel = check_channel(channel)
     source = check_source(source, kernel_shape(channel)[1], grid_shape(channel))
-    if isinstance(channel, EnergyHarvestingChannel) and not unit_battery_obstacle(channel):
-        return unit_battery_source_rate(channel, source, tol, horizon, contexts)
+    if (unit := as_unit_battery(channel)) is not None:
+        return unit_battery_source_rate(unit, source, tol, horizon, contexts)
     check_float64("source_rate on this channel")
     probs = probs_per_q(source, grid_shape(channel))
     tol = None if tol is None else tolerance(tol)

@@ -10,8 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from ehjax.channels._batching import Channel, check_channel, kernel_shape
-from ehjax.channels._finite_state import FiniteStateChannel
+from ehjax.channels._batching import Channel, check_channel
 from ehjax.channels._memoryless import MemorylessChannel
 from ehjax.channels._parameters import map_grid
 from ehjax.core._checks import tolerance
@@ -28,9 +27,9 @@ _GROUP = 8
 
 def is_memoryless(channel: Channel) -> bool:
     """Whether this is a `MemorylessChannel` or a kernel with one state."""
-    if isinstance(channel, FiniteStateChannel):
-        return kernel_shape(channel)[0] == 1
-    return isinstance(channel, MemorylessChannel)
+    return not channel._sees_state and (
+        isinstance(channel, MemorylessChannel) or len(channel.feasible) == 1
+    )
 
 
 def memoryless_capacity(channel: Channel, *, tol: float = 1e-9, quote: Quote = "lower") -> Result:
@@ -49,7 +48,7 @@ def memoryless_capacity(channel: Channel, *, tol: float = 1e-9, quote: Quote = "
 def _over_grid(channel: Channel, tol: Float[Array, ""], quote: Quote) -> Result:
     def solve(single: Channel) -> Result:
         if not isinstance(single, MemorylessChannel):
-            return matrix_capacity(single.kernel[0, :, :, 0], None, tol, quote=quote)
+            return matrix_capacity(single.input_kernel[0, :, :, 0], None, tol, quote=quote)
         costs, most = single.costs, single.budget
         budget = None if costs is None or most is None else Budget(costs, most)
         return matrix_capacity(single.matrix, budget, tol, quote=quote)

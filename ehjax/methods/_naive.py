@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from ehjax.channels._batching import Channel, check_channel, over_q
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 from ehjax.channels._source import MarkovSource, symmetric_source
-from ehjax.channels._unit_battery import unit_battery_obstacle
+from ehjax.channels._unit_battery import as_unit_battery
 from ehjax.core._chains import has_one_recurrent_class
 from ehjax.core._checks import has_known_nan, tolerance
 from ehjax.core._drifts import value_changes
@@ -50,7 +50,7 @@ def naive_rate(channel: Channel, *, tol: float = 1e-9) -> Result:
         law = result.params["p_x"].reshape(*result.value.shape, 1, -1)
         source = jax.tree.map(lambda _: law, MarkovSource([[1.0]]))
         return dataclasses.replace(result, params={"source": source})
-    if not isinstance(channel, EnergyHarvestingChannel) or unit_battery_obstacle(channel):
+    if (unit := as_unit_battery(channel)) is None:
         result = _any_channel(channel, tolerance(tol))
         if has_known_nan(result.value):
             raise ValueError(
@@ -58,8 +58,8 @@ def naive_rate(channel: Channel, *, tol: float = 1e-9) -> Result:
                 "reducible, so its rate depends on the state it starts in"
             )
         return result
-    result = solve_unit_battery(_unit_battery, channel, tol)
-    source = symmetric_source(result.params[..., None], channel.alphabet)
+    result = solve_unit_battery(_unit_battery, unit, tol)
+    source = symmetric_source(result.params[..., None], unit.alphabet)
     return dataclasses.replace(result, params={"source": source})
 
 
@@ -118,7 +118,7 @@ def _any_channel(channel: Channel, tol: Float[Array, ""]) -> Result:
 
 
 def _margins(channel: Channel) -> Margins:
-    kernel = channel.kernel
+    kernel = channel._driven_kernel
     return Margins(moves=kernel.sum(2), outputs=kernel.sum(3))
 
 

@@ -1,4 +1,4 @@
-"""The controllers and sources behind a lower end, as `params` shows them."""
+"""The controllers and sources behind the lower ends of a grid, brought to one shape."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,42 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ehjax.channels._batching import Channel, kernel_shape
-from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 from ehjax.channels._source import MarkovSource, unchecked_source
-from ehjax.channels._views import listed_strategies, searched_rows
 from ehjax.core._checks import is_traced
-from ehjax.finite_state.controller._judge import ControllerProof
-from ehjax.finite_state.source._judge import SourceProof
 
 Scheme = MarkovSource | dict[str, Any]
-
-
-def scheme(channel: Channel, tables: ControllerProof | SourceProof) -> Scheme:
-    """Over all the listed inputs. One that the search left out has probability 0."""
-    if isinstance(channel, EnergyHarvestingChannel):
-        spread = np.eye(len(listed_strategies(channel)))[searched_rows(channel)]
-    else:
-        spread = np.eye(kernel_shape(channel)[1])
-    searched = spread.argmax(0)
-    if isinstance(tables, SourceProof):
-        histories = np.zeros(1, int)
-        for _ in range(unchecked_source(tables.probs).order):
-            histories = (histories[:, None] * len(spread) + searched).ravel()
-        return unchecked_source(tables.probs[histories] @ spread)
-    _, memories, _, heads = tables.update.shape
-    update = tables.update @ np.eye(heads, memories)
-    counts = (np.arange(len(spread)) == 0)[:, None] & (np.arange(memories) < memories - heads)
-    update = (
-        update * ~counts[..., None, None]
-        + (counts[..., None] * np.eye(memories, k=heads))[:, :, None]
-    )
-    return {
-        "successors": tables.successors,
-        "live": tables.live,
-        "policy": spread.T @ tables.policy,
-        "update": update[searched],
-    }
 
 
 def of_one_shape(schemes: Sequence[Any]) -> list[Scheme]:

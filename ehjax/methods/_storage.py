@@ -9,9 +9,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ehjax.channels._batching import Channel, check_channel, over_q
+from ehjax.channels._channel import MAX_KERNEL_ENTRIES
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
-from ehjax.channels._finite_state import MAX_KERNEL_ENTRIES
-from ehjax.channels._unit_battery import has_independent_harvests, has_unit_costs, is_noiseless
+from ehjax.channels._unit_battery import (
+    has_hidden_battery,
+    has_independent_harvests,
+    has_unit_costs,
+    is_noiseless,
+)
 from ehjax.core._checks import tolerance, within_limit
 from ehjax.core._entropy import binary_entropy_nats
 from ehjax.core._envelope import optimum_bracket
@@ -46,6 +51,11 @@ def zero_storage_capacity(channel: Channel, *, tol: float = 1e-9) -> Result:
             "zero_storage_capacity does not cover Markov modes or bursty harvests; use capacity "
             "on the channel with battery=0 and harvest_first=True"
         )
+    if channel.receiver_sees:
+        raise ValueError(
+            f"zero_storage_capacity does not cover a receiver that sees the {channel.receiver_sees}"
+            "; use capacity on the channel with battery=0 and harvest_first=True"
+        )
     if _has_closed_forms(channel):
         return solve_unit_battery(
             _noiseless_zero_storage, channel, tol, finite_slope_at=(0,), alphabet=channel.alphabet
@@ -68,6 +78,11 @@ def infinite_storage_capacity(channel: Channel, *, tol: float = 1e-9) -> Result:
         `params["p_x"]` is the best law of the input symbol.
     """
     channel = _require_harvesting(channel, "infinite_storage_capacity")
+    if not has_hidden_battery(channel):
+        raise ValueError(
+            "infinite_storage_capacity does not cover a receiver that sees the battery, which "
+            "tells it what was spent; use genie_bound"
+        )
     if _has_closed_forms(channel):
         return solve_unit_battery(
             _noiseless_infinite_storage,
@@ -173,7 +188,7 @@ def _harvest_classes(
 
 
 @jax.jit
-def infinite_storage_tables(channel: EnergyHarvestingChannel) -> MemorylessTables:
+def infinite_storage_tables(channel: Channel) -> MemorylessTables:
     """The tables that prove the infinite-storage bound, in nats, for a proof."""
     return over_q(lambda single: search_memoryless(*_mean_energy_problem(single)), channel)
 

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ehjax.channels._batching import Channel, each_q, kernel_shape
-from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 from ehjax.channels._source import unchecked_source
 from ehjax.core._checks import known_value, whole_number, within_limit
 from ehjax.core._entropy import LN2
@@ -93,10 +92,9 @@ def _climb(
     channel: Channel, order: int, windows: Windows
 ) -> tuple[Float[Array, "*q h u"], Bool[Array, "*q"]]:
     def climb(single: Channel) -> tuple[Array, Array]:
-        harvesting = isinstance(single, EnergyHarvestingChannel)
-        first = first_logits(single, single.strategies if harvesting else None)
+        first = first_logits(single, single._driven_strategies)
         return climb_source(
-            single.kernel, jnp.tile(first, (first.size**order, 1)), windows, _MOST_STEPS
+            single._driven_kernel, jnp.tile(first, (first.size**order, 1)), windows, _MOST_STEPS
         )
 
     return each_q(climb, channel)
@@ -105,7 +103,7 @@ def _climb(
 @functools.partial(jax.jit, static_argnums=3)
 def _bracket(channel: Channel, probs: Float[Array, "*q h u"], tol: Any, windows: Windows) -> Result:
     def evaluate(single: Channel, probs: Array) -> Result:
-        kernel = jnp.asarray(single.kernel)
+        kernel = jnp.asarray(single._driven_kernel)
         fixed = jax.lax.stop_gradient(kernel)
         floor, proof = floor_and_proof(fixed, jax.lax.stop_gradient(probs), windows)
         moving = mean_floor(kernel, proof._replace(probs=probs), windows)

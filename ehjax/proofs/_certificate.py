@@ -24,10 +24,10 @@ from ehjax.proofs.checker import _channel as checked
 from ehjax.proofs.checker._methods import proved_bits, read_evidence
 from ehjax.proofs.checker._reading import Unproved
 from ehjax.proofs.checker._verify import (
-    CHANNEL_VERSION,
     FORMAT,
     UNIT_BATTERY_VERSION,
     ends_of,
+    least_version,
     proved_ends,
 )
 
@@ -89,20 +89,20 @@ def certify_channel(
         found = offers(check_channel(channel), read, feedback, effort, tol)
         lower, lower_evidence = _best("lower", found["lower"], read, feedback)
         upper, upper_evidence = _best("upper", found["upper"], read, feedback)
-    return {
-        "format": FORMAT,
-        "version": CHANNEL_VERSION,
+    fields = {
         "channel": description,
         "feedback": feedback,
         **rounded_outwards(lower, upper),
         "lower_evidence": lower_evidence,
         "upper_evidence": upper_evidence,
     }
+    return {"format": FORMAT, "version": least_version(fields), **fields}
 
 
 def _is_the_papers(description: dict[str, Any]) -> bool:
     paper = describe(EnergyHarvestingChannel(0.5))
-    return all(description.get(key) == paper[key] for key in paper.keys() - {"q", "alphabet"})
+    keys = (paper.keys() | description.keys()) - {"q", "alphabet"}
+    return all(description.get(key) == paper.get(key) for key in keys)
 
 
 def _unit_battery_proof(q: str, alphabet: int, tol: float) -> dict[str, Any]:

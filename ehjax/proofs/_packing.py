@@ -1,6 +1,7 @@
 """Writes tables and ends in the form that the checker reads."""
 
 import base64
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from flint import fmpq
 _DECIMALS = 15
 
 
-def evidence(method: str, tables: dict[str, Any], **settings: Any) -> dict[str, Any]:
+def evidence(method: str, tables: Mapping[str, Any], **settings: Any) -> dict[str, Any]:
     """One end's evidence. A table that is None stays so."""
     stored = {name: None if table is None else packed(table) for name, table in tables.items()}
     return {"method": method, **settings, **stored}

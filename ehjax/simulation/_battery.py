@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, Shaped
 
 from ehjax.channels._batching import over_q
+from ehjax.channels._battery import seen_count
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 from ehjax.channels._transmitter import MAX_SLOTS, Transmitter
 from ehjax.core._chains import stationary_law
@@ -50,7 +51,10 @@ def simulate_battery(
             the alphabet. Under `jit` or `vmap` the error comes from `equinox.error_if`.
     """
     if not isinstance(channel, EnergyHarvestingChannel):
-        raise ValueError(f"expected an EnergyHarvestingChannel, got {type(channel).__name__}")
+        raise ValueError(
+            f"expected an EnergyHarvestingChannel, got {type(channel).__name__}; "
+            "simulate_channel takes any channel"
+        )
     if not isinstance(transmitter, Transmitter):
         raise ValueError(
             f"expected a Transmitter, got {type(transmitter).__name__}; "
@@ -109,13 +113,19 @@ def _simulate(
             return (slot + 1, stored, memory), (level, symbol, fault)
 
         harvesting = _harvests if single.harvest is None else _captured_units
-        harvests = harvesting(single, slots, harvest_key, repeat_key)
+        # What the receiver sees at the end of a slot is the harvest or the level of the next.
+        more = slots + bool(channel.receiver_sees)
+        harvests = harvesting(single, more, harvest_key, repeat_key)
         start = jnp.zeros((), int), jnp.zeros((), int), transmitter.memory
         levels, inputs, faults = jax.lax.scan(step, start, harvests)[1]
         # A traced setting that is out of range has become NaN.
         invalid = jnp.stack([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(single)]).any()
         outputs = _through_noise(single.noise, inputs, noise_key)
-        return Trace(harvests, levels, inputs, outputs), faults | invalid
+        if channel.receiver_sees:
+            seen = harvests if channel.receiver_sees == "harvest" else levels
+            outputs = outputs * seen_count(channel) + jnp.roll(seen, -1)
+        trace = Trace(harvests, levels, inputs, outputs)
+        return jax.tree.map(lambda path: path[:slots], (trace, faults | invalid))
 
     return over_q(run, channel)
 

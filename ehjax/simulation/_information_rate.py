@@ -88,7 +88,9 @@ def simulate(
     blocks = jnp.broadcast_to(blocks, grid_shape(channel))
 
     def at(single: Channel, probs: Array, blocks: Array) -> _Estimate:
-        return _estimate(chains, probs, single.kernel, kernel_for_slopes(single), seed, blocks)
+        return _estimate(
+            chains, probs, single._driven_kernel, kernel_for_slopes(single), seed, blocks
+        )
 
     estimate = each_q(at, channel, probs_per_q(source, grid_shape(channel)), blocks)
     value, stderr = estimate.rate / LN2, estimate.stderr / LN2

@@ -15,12 +15,14 @@ from ehjax.core._precision import prefer_float64
 from ehjax.simulation._hidden_chain import (
     DENSE_STATES,
     Model,
-    build_model,
-    measure_mixing,
     push_by_output,
-    stationary,
 )
-from ehjax.simulation._models import MAX_BATCH_ENTRIES, check_model, refuse_if_start_matters
+from ehjax.simulation._models import (
+    MAX_BATCH_ENTRIES,
+    check_model,
+    model_and_first_law,
+    refuse_if_start_matters,
+)
 from ehjax.simulation._outputs import as_lengths, as_symbols, is_stranger, refuse_strangers
 from ehjax.simulation._sampling import pick
 
@@ -36,9 +38,9 @@ def log_likelihood(
     outputs: Int[ArrayLike, "*batch n"] | list,
     lengths: Int[ArrayLike, "*batch"] | list | None = None,
 ) -> Float[Array, "..."]:
-    """log₂ p(y₁ … yₙ), in bits, when the source and the channel start from their stationary law.
+    """log₂ p(y₁ … yₙ), in bits. It is differentiable in the source and in the channel.
 
-    Differentiable in the source and in the channel.
+    They start from their stationary law, unless the channel has one `start` of its own.
 
     Args:
         channel: Any channel. The shape of a batch of channels comes first in the result.
@@ -84,17 +86,19 @@ def _over_grid(
     invalid |= is_stranger(sequences, kernel_shape(channel)[2]).any(1)
 
     def at(single: Channel, probs: Array) -> Array:
-        model = build_model(probs, single.kernel)
-        nats = _log_probability(model, sequences.astype(jnp.int32), lengths)
+        model, law = model_and_first_law(single, probs)
+        nats = _log_probability(model, law, sequences.astype(jnp.int32), lengths)
         return jnp.where(invalid, jnp.nan, nats / LN2).reshape(outputs.shape[:-1])
 
     return each_q(at, channel, probs_per_q(source, grid_shape(channel)))
 
 
 def _log_probability(
-    model: Model, sequences: Int[Array, "b n"], lengths: Int[Array, " b"] | None
+    model: Model,
+    law: Float[Array, "h s"],
+    sequences: Int[Array, "b n"],
+    lengths: Int[Array, " b"] | None,
 ) -> Float[Array, " b"]:
-    law = stationary(model, measure_mixing(model))
     start = jnp.broadcast_to(law.ravel(), (len(sequences), law.size))
 
     def by_symbols() -> Array:

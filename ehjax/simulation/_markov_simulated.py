@@ -10,7 +10,6 @@ import optax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ehjax.channels._batching import Channel, check_channel, each_q, kernel_shape
-from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 from ehjax.channels._source import MarkovSource, source_shape
 from ehjax.channels._strategies import eager_law
 from ehjax.core._checks import tolerance, whole_number
@@ -122,7 +121,7 @@ def _search(
         optimizer = optax.adam(schedule, b1=0.7, b2=0.95)
 
     def at(single: Channel) -> tuple[MarkovSource, Array]:
-        kernel = single.kernel
+        kernel = single._driven_kernel
         inputs = kernel.shape[1]
         start = [jnp.log(_first_guess(single))[None]]
         start += [jnp.zeros((inputs**depth, inputs)) for depth in range(1, order + 1)]
@@ -135,12 +134,14 @@ def _search(
 
 def _first_guess(channel: Channel) -> Float[Array, " u"]:
     """Spend energy about as fast as it comes."""
-    if not isinstance(channel, EnergyHarvestingChannel):
-        return jnp.ones(channel.kernel.shape[1])
+    _, inputs, _, _ = kernel_shape(channel)
+    energy, strategies = channel._mean_energy, channel._driven_strategies
+    if energy is None or strategies is None:
+        return jnp.ones(inputs)
     # A source that hardly ever sends mixes slowly, so rarer pulses are left to the search.
-    income = jnp.where(channel.q == 0, 1, channel.mean_harvest)
-    sending = jnp.clip(income, 0.01, 1 - 1 / channel.alphabet)
-    return eager_law(channel.strategies, channel.alphabet, sending)
+    symbols = channel._symbol_shape[1]
+    sending = jnp.clip(jnp.where(energy == 0, 1, energy), 0.01, 1 - 1 / symbols)
+    return eager_law(strategies, symbols, sending)
 
 
 def _probs(logits: list[Float[Array, "_ u"]]) -> Float[Array, "h u"]:

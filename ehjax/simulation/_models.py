@@ -2,16 +2,20 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ehjax.channels._batching import Channel, check_channel, grid_shape, kernel_shape
-from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 from ehjax.channels._source import MarkovSource, check_source
 from ehjax.core._checks import has_known_nan, known_value, within_limit
-from ehjax.simulation._hidden_chain import MAX_MIXING_STEPS, build_model, measure_mixing
+from ehjax.simulation._hidden_chain import (
+    MAX_MIXING_STEPS,
+    Model,
+    build_model,
+    measure_mixing,
+    stationary,
+)
 
 MAX_STEP_ENTRIES = 2**19
 MAX_BATCH_ENTRIES = 2**28
@@ -36,6 +40,25 @@ def check_model(channel: Channel, source: Any) -> tuple[Channel, MarkovSource, i
     return channel, source, step_entries(source.probs.shape[-2], shape)
 
 
+def model_and_first_law(
+    channel: Channel, probs: Float[Array, "h u"]
+) -> tuple[Model, Float[Array, "h s"]]:
+    """For a single channel. A known first state is used, and whatever is unknown is stationary."""
+    first = channel._first_states
+    if first is None or len(first) != 1:
+        model = build_model(probs, channel._driven_kernel)
+        return model, stationary(model, measure_mixing(model))
+    # The states out of reach stay as they are, for the slope of a parameter that opens them.
+    model, source = build_model(probs, channel._with(start=None)._driven_kernel), _alone(probs)
+    return model, stationary(source, measure_mixing(source)) * jax.nn.one_hot(
+        first[0], model.shape[1]
+    )
+
+
+def _alone(probs: Float[Array, "h u"]) -> Model:
+    return build_model(probs, jnp.ones((1, probs.shape[-1], 1, 1)))
+
+
 def kernel_for_slopes(channel: Channel) -> Float[Array, "s u y s"]:
     """The kernel a hair inside its boundary, where the gradient is taken.
 
@@ -43,10 +66,7 @@ def kernel_for_slopes(channel: Channel) -> Float[Array, "s u y s"]:
     and leave a finite part that depends on the direction, so the step inside must follow it. This
     one follows the two directions that are known here: a change of q, and noise on the outputs.
     """
-    if isinstance(channel, EnergyHarvestingChannel):
-        q = jnp.where(channel.q == 0, _INSIDE, jnp.where(channel.q == 1, 1 - _INSIDE, channel.q))
-        channel = eqx.tree_at(lambda c: c.q, channel, q)
-    kernel = channel.kernel
+    kernel = channel._inside_edges(_INSIDE)._driven_kernel
     return kernel + jnp.finfo(kernel.dtype).eps ** 2 * kernel.sum(2, keepdims=True)
 
 
@@ -58,12 +78,12 @@ def refuse_if_start_matters(values: Float[Array, "..."], probs: Float[Array, "*q
     culprit = "the channel's state under this source" if _forget(sources).all() else "the source"
     raise ValueError(
         f"{culprit} is reducible: it has several closed classes, so the answer depends on where it "
-        f"starts (or it takes over {MAX_MIXING_STEPS:,} slots to forget that)"
+        f"starts (or it takes over {MAX_MIXING_STEPS:,} slots to forget that). A kernel or a "
+        "constraint can be given its first state as start="
     )
 
 
 @jax.jit
 @jax.default_matmul_precision("highest")
 def _forget(sources: Float[Array, "n h u"]) -> Bool[Array, " n"]:
-    stateless = jnp.ones((1, sources.shape[-1], 1, 1))
-    return jax.lax.map(lambda probs: measure_mixing(build_model(probs, stateless)).forgets, sources)
+    return jax.lax.map(lambda probs: measure_mixing(_alone(probs)).forgets, sources)

@@ -13,8 +13,12 @@ from ehjax.channels._source import MarkovSource, probs_per_q
 from ehjax.channels._transmitter import MAX_SLOTS
 from ehjax.core._checks import known_value, whole_number, within_limit
 from ehjax.core._precision import prefer_float64
-from ehjax.simulation._hidden_chain import build_model, measure_mixing, stationary
-from ehjax.simulation._models import MAX_BATCH_ENTRIES, check_model, refuse_if_start_matters
+from ehjax.simulation._models import (
+    MAX_BATCH_ENTRIES,
+    check_model,
+    model_and_first_law,
+    refuse_if_start_matters,
+)
 from ehjax.simulation._sampling import Stream, draw, seeds, uniforms
 
 
@@ -35,14 +39,15 @@ def simulate_channel(
     key: PRNGKeyArray,
     sequences: int | None = None,
 ) -> Sample:
-    """Draw inputs from a source and send them through a channel, from their stationary law.
+    """Draw inputs from a source and send them through a channel.
 
-    The outputs have exactly the law that `log_likelihood` evaluates.
+    They start from their stationary law, unless the channel has one `start` of its own. The outputs
+    have exactly the law that `log_likelihood` evaluates.
 
     Args:
         channel: Any channel. A batch of channels is simulated from the same key, and its shape
             comes first in the result.
-        source: The law of the channel's inputs, which on a harvesting channel are its strategies.
+        source: The law of the channel's inputs, which are its `strategies` if it has any.
         slots: The number of channel uses.
         key: A JAX random key, which fixes the result.
         sequences: How many independent sequences to draw, along an axis before the slots.
@@ -77,11 +82,9 @@ def _sample(
     """The paths, and the total of their starting law, which is NaN if there is none."""
 
     def at(single: Channel, probs: Array) -> tuple[Sample, Array]:
-        kernel = single.kernel
-        states, inputs = kernel.shape[:2]
-        model = build_model(probs, kernel)
-        law = stationary(model, measure_mixing(model))
-        outcomes = kernel.reshape(states, inputs, -1)
+        model, law = model_and_first_law(single, probs)
+        states, inputs = model.kernel.shape[:2]
+        outcomes = jnp.asarray(model.kernel).reshape(states, inputs, -1)
 
         def step(carry: tuple[Array, Array], slot: Array) -> tuple[tuple[Array, Array], Sample]:
             history, state = carry

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from ehjax.channels._batching import Channel, grid_shape
-from ehjax.channels._variants import Scalar, channel_from_settings
+from ehjax.channels._from_settings import channel_from_settings
+from ehjax.channels._variants import Scalar
 from ehjax.core._checks import is_whole, probability, size_of
 from ehjax.sweeps._grid import check_size, parse_grid
 from ehjax.sweeps._settings import RESULT_COLUMNS, SETTINGS, settings_in_use
@@ -44,6 +45,8 @@ def setting_values(settings: dict[str, Any], *, built_in: bool) -> dict[str, lis
         if name.lower() in (*RESULT_COLUMNS, "params", "format_version"):
             raise ValueError(f"a setting cannot be called {name!r}, which is a result's column")
     if built_in:
+        if (seen := settings.get("receiver_sees")) is not None:
+            settings = settings | {"receiver_sees": _words(seen)}
         settings = {name: given for name, given in settings.items() if given is not None}
         used = settings_in_use(settings)
         for name in settings.keys() - used:
@@ -87,8 +90,8 @@ def channel_at(make: Callable[..., Any], q: float | None, settings: dict[str, Sc
     if not isinstance(channel, Channel) or grid_shape(channel):
         found = "a batch of them" if isinstance(channel, Channel) else type(channel).__name__
         raise ValueError(
-            "the channel function must return one EnergyHarvestingChannel, FiniteStateChannel "
-            f"or MemorylessChannel, got {found}"
+            "the channel function must return one EnergyHarvestingChannel, FiniteStateChannel, "
+            f"CausalStateChannel or MemorylessChannel, got {found}"
         )
     return channel
 
@@ -100,6 +103,13 @@ def costs_as_text(costs: Any) -> str:
     if np.ndim(listed) != 1 or not all(is_whole(cost) for cost in np.asarray(listed).tolist()):
         raise ValueError(f"costs must be one whole number for each symbol, got {costs!r:.60}")
     return " ".join(str(int(cost)) for cost in listed)
+
+
+def _words(given: Any) -> list[str]:
+    """Text or a list, in which None stands for "nothing"."""
+    listed = [given] if isinstance(given, str) else np.ravel(np.asarray(given, object)).tolist()
+    text = " ".join("nothing" if word is None else str(word) for word in listed)
+    return text.lower().replace(",", " ").split()
 
 
 def _listed(name: str, given: Any, built_in: bool) -> list[Scalar]:

@@ -16,9 +16,14 @@ def no_budget(channel: Channel) -> str | None:
     return "a cost budget" if has_budget else None
 
 
-def harvesting(channel: Channel) -> str | None:
+def _harvesting(channel: Channel) -> str | None:
     return None if isinstance(channel, EnergyHarvestingChannel) else unit_battery_obstacle(channel)
 
 
-def independent_harvests(channel: Channel) -> str | None:
-    return harvesting(channel) or obstacle(channel, Trait.INDEPENDENT_HARVESTS)
+def infinite_storage(channel: Channel) -> str | None:
+    return _harvesting(channel) or obstacle(channel, Trait.HIDDEN_BATTERY)
+
+
+def zero_storage(channel: Channel) -> str | None:
+    needed = Trait.INDEPENDENT_HARVESTS | Trait.OUTPUTS_ALONE
+    return _harvesting(channel) or obstacle(channel, needed)

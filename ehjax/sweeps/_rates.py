@@ -128,10 +128,12 @@ RATES = {
     "zero-storage": Rate(
         "Zero storage",
         lambda: ehjax.zero_storage_capacity,
-        lambda: _coverage().independent_harvests,
+        lambda: _coverage().zero_storage,
     ),
     "infinite-storage": Rate(
-        "Infinite storage", lambda: ehjax.infinite_storage_capacity, lambda: _coverage().harvesting
+        "Infinite storage",
+        lambda: ehjax.infinite_storage_capacity,
+        lambda: _coverage().infinite_storage,
     ),
 }
 

@@ -13,7 +13,7 @@ from ehjax.finite_state.controller._traced_search import search_controller
 from ehjax.finite_state.dual._judge import dual_bound
 from ehjax.finite_state.dual._traced_search import search_dual
 from experiments.benchmarks.harness import Comparison, measure, require
-from experiments.textbook import swapping
+from experiments.kernels import swapping
 
 
 @jax.jit

@@ -52,9 +52,9 @@ def test_the_noiseless_two_seven_limit_has_its_known_capacity():
         (NOISELESS, [[0, 0, 0]], "each of the 2 inputs"),
         (NOISELESS, [[0, 2], [0, -1]], r"graph\[0, 1\] is 2"),
         (NOISELESS, [[0, 0.5]], r"graph\[0, 1\] is 0.5"),
-        (NOISELESS, [[0, 1], [-1, -1]], "node 1 of the graph forbids every input"),
+        (NOISELESS, [[1, 1], [-1, -1]], "from every node the graph leads to a dead end"),
         (NOISELESS, np.zeros((10**4, 2)), "past the limit"),
-        (ehjax.EnergyHarvestingChannel(0.5), [[0, 0]], "are strategies"),
+        (ehjax.EnergyHarvestingChannel(0.5), run_length_graph(0, 3), "dead end"),
         (np.eye(2), [[0, 0]], r"MemorylessChannel\(matrix\)"),
     ],
 )

@@ -12,7 +12,7 @@ from ehjax.finite_state.plans._plans import every_plan, plan_count
 from ehjax.finite_state.plans._search import PlanSizes, search_plans
 from ehjax.finite_state.window._judge import Window, window_bound
 from ehjax.finite_state.window._search import WindowSizes, search_window
-from tests.textbook import blocks, nats
+from tests.enumeration import blocks, nats
 
 
 def random_kernel(seed):

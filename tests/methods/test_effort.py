@@ -6,14 +6,24 @@ import numpy as np
 import pytest
 
 import ehjax
-from ehjax.methods import _ladder, _routes
-from tests.textbook import delayed, swapping
+from ehjax.finite_state.dual import _method as dual
+from ehjax.methods import _ladder
+from experiments.kernels import swapping
 
-TRAPDOOR = ehjax.FiniteStateChannel(swapping(True))
+TRAPDOOR = swapping(True)
 EVERY_SECOND_SLOT = ehjax.HarvestProcess([[1, 0], [0, 1]], [[0, 1], [1, 0]])
 PERIODIC = ehjax.EnergyHarvestingChannel(
     1, noise=ehjax.erasure_noise(0.5), harvest=EVERY_SECOND_SLOT
 )
+
+
+def delayed(kernel, slots):
+    """The same channel, whose outputs come late."""
+    for _ in range(slots):
+        states, inputs, outputs, _ = kernel.shape
+        kernel = np.einsum("suzt,ay->sauytz", kernel, np.eye(outputs))
+        kernel = kernel.reshape(states * outputs, inputs, outputs, -1)
+    return kernel
 
 
 @pytest.fixture
@@ -38,14 +48,14 @@ def test_the_periodic_harvester(short_stages):
 @pytest.mark.parametrize(("slots", "most"), [(1, 0.587), (2, 0.580), (3, 0.579)])
 def test_delayed_outputs_do_not_make_the_search_swing(short_stages, slots, most):
     """Late feedback is worth little more than none, with which the capacity is 0.57495."""
-    lower, upper = brackets(ehjax.FiniteStateChannel(delayed(swapping(True), slots)), (0, 2))
+    lower, upper = brackets(ehjax.FiniteStateChannel(delayed(TRAPDOOR.kernel, slots)), (0, 2))
     assert lower[-1] > 0.565 and 0.57493 < upper[-1] < most
 
 
 @pytest.mark.parametrize("fault", [np.nan, 50.0])
 def test_a_search_that_goes_wrong_cannot_spoil_the_bracket(short_stages, monkeypatch, fault):
     first = ehjax.capacity(TRAPDOOR, feedback=True, effort=0)
-    search, found = _routes.search_dual, []
+    search, found = dual.search_dual, []
 
     def boastful(*arguments):
         if not found:
@@ -55,7 +65,7 @@ def test_a_search_that_goes_wrong_cannot_spoil_the_bracket(short_stages, monkeyp
         values[0, 0] = fault
         return 0.1, found[1]._replace(values=values), 1.0
 
-    monkeypatch.setattr(_routes, "search_dual", boastful)
+    monkeypatch.setattr(dual, "search_dual", boastful)
     assert ehjax.capacity(TRAPDOOR, feedback=True, effort=1).upper == first.upper
 
 

@@ -6,13 +6,13 @@ from hypothesis import strategies as st
 
 import ehjax
 from ehjax import EnergyHarvestingChannel, FiniteStateChannel
-from ehjax.channels._views import every_action, every_action_shape, listed_strategies, viewed_kernel
+from ehjax.channels._views import every_action, every_action_shape, viewed_kernel
 from ehjax.finite_state._effort import EFFORTS
 from ehjax.finite_state.dual._belief_search import split
 from ehjax.finite_state.dual._sizes import dual_sizes
+from experiments.kernels import swapping
 from tests import peers
 from tests.reference import reference
-from tests.textbook import swapping
 
 
 def with_feedback(kernel, effort=0):
@@ -21,7 +21,7 @@ def with_feedback(kernel, effort=0):
 
 @pytest.mark.parametrize(("trapdoor", "known"), [(True, 0.694242), (False, 0.575522)])
 def test_known_feedback_capacities(trapdoor, known):
-    result = with_feedback(swapping(trapdoor))
+    result = with_feedback(swapping(trapdoor).kernel)
     assert result.lower <= known <= result.upper <= result.lower + 2e-3
     assert result.converged
     assert result.stderr == 0
@@ -157,7 +157,7 @@ def test_the_upper_end_ranges_over_every_map_whatever_strategies_were_chosen():
     chosen = EnergyHarvestingChannel(0.5, battery=2, burstiness=0.5, strategies=[[0, 0, 0]])
     assert viewed_kernel(chosen, every_action(chosen)).shape == (6, 16, 2, 6)
     assert every_action_shape(chosen) == (6, 16, 2, 6)
-    assert len(listed_strategies(EnergyHarvestingChannel(0.5, battery=40))) == 41
+    assert len(EnergyHarvestingChannel(0.5, battery=40)._listed_strategies) == 41
 
 
 def test_a_channel_past_the_searches_skips_them():
@@ -174,7 +174,7 @@ def test_a_bad_effort_is_refused():
 @pytest.mark.parametrize("feedback", [False, True])
 def test_a_traced_kernel_gets_a_true_bracket(feedback):
     solve = jax.jit(lambda k: ehjax.capacity(FiniteStateChannel(k), feedback=feedback, effort=0))
-    result = solve(swapping(True))
+    result = solve(swapping(True).kernel)
     known = 0.694242 if feedback else 0.57495
     assert known - 1e-3 < result.lower <= known <= result.upper < 0.696
 
@@ -197,7 +197,9 @@ def test_a_large_battery_has_a_proved_lower_end():
 def test_a_kernel_of_32_states_keeps_a_dual_bound():
     """Sixteen idle copies of each state leave the trapdoor's capacity as it is."""
     idle = np.random.default_rng(0).dirichlet(np.ones(16), 16)
-    result = with_feedback(np.einsum("suyt,ab->sauytb", swapping(True), idle).reshape(32, 2, 2, 32))
+    result = with_feedback(
+        np.einsum("suyt,ab->sauytb", swapping(True).kernel, idle).reshape(32, 2, 2, 32)
+    )
     assert (
         result.lower
         <= 0.694242

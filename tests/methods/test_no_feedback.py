@@ -6,7 +6,7 @@ import pytest
 
 import ehjax
 from ehjax import EnergyHarvestingChannel, FiniteStateChannel, MemorylessChannel
-from tests.textbook import dicode, swapping
+from experiments.kernels import dicode_erasure, swapping
 
 UNIT_BATTERY = 0.6112849  # without noise, at q = 0.5
 
@@ -20,8 +20,8 @@ def no_two_ones(noise):
 
 
 PUBLISHED = {
-    "trapdoor": (FiniteStateChannel(swapping(True)), 0.5749319, 0.5749683, 2e-3),
-    "dicode": (FiniteStateChannel(dicode(0.5)), 0.6749643, 0.6749674, 5e-4),
+    "trapdoor": (swapping(True), 0.5749319, 0.5749683, 2e-3),
+    "dicode": (dicode_erasure(0.5), 0.6749643, 0.6749674, 5e-4),
     "erasure": (no_two_ones(ehjax.erasure_noise(0.5)), 0.39319847, 0.39319849, 1e-4),
     "crossover": (no_two_ones(ehjax.symmetric_noise(0.05)), 0.51968426, 0.51968428, 1e-4),
 }

@@ -1,4 +1,4 @@
-"""Ways to alter a proof."""
+"""Ways to alter a proof, and to check one end of it."""
 
 import base64
 import copy
@@ -7,7 +7,10 @@ from decimal import Decimal
 import numpy as np
 
 import ehjax
+from ehjax.channels._description import describe
 from ehjax.proofs._packing import packed
+from ehjax.proofs.checker._channel import read_channel
+from ehjax.proofs.checker._methods import proved_bits, read_evidence
 
 
 def unpacked(table):
@@ -41,3 +44,11 @@ def assert_every_part_counts(proof, end, spare=()):
         if isinstance(table, dict) and name not in spare:
             altered = changed(proof, f"{end}_evidence.{name}", spoiled(unpacked(table)))
             assert f"{end} end" in ehjax.verify(altered).reason, name
+
+
+def read(channel):
+    return read_channel({k: v for k, v in describe(channel).items() if k != "strategies"})
+
+
+def checked_bits(end, channel, fields, feedback=False):
+    return float(proved_bits(end, read(channel), feedback, read_evidence(end, fields)))

@@ -7,35 +7,38 @@ import pytest
 import ehjax
 from ehjax.channels._description import describe
 from ehjax.channels._views import View, every_action, every_action_shape, viewed_kernel
+from ehjax.finite_state._method import Candidate, Problem
 from ehjax.finite_state.controller._judge import ControllerProof
 from ehjax.finite_state.dual._judge import DualProof
 from ehjax.finite_state.plans._judge import PlanProof
 from ehjax.finite_state.source._judge import SourceProof, Windows
 from ehjax.finite_state.window._judge import Window, WindowProof
-from ehjax.methods._candidate import Candidate, judged
-from ehjax.proofs._offers import written
+from ehjax.methods._table import METHODS
+from ehjax.proofs import _offers
 from ehjax.proofs._packing import evidence, packed
 from ehjax.proofs.checker import _balls, _source
+from ehjax.proofs.checker._channel import every_action as every_checked_action
 from ehjax.proofs.checker._channel import read_channel
-from ehjax.proofs.checker._methods import proved_bits, read_evidence
 from ehjax.proofs.checker._reading import Unproved
+from tests.by_hand import battery
+from tests.proofs.tampering import checked_bits as bits
+from tests.proofs.tampering import read
 from tests.properties.generators import generator, random_harvesting, random_kernel
 
 NOISY = ehjax.EnergyHarvestingChannel(0.4, noise=[[0.8, 0.2, 0], [0.1, 0.3, 0.6]], discharge=0.1)
 NODES, MEMORIES, HEADS, BELIEFS = 70, 6, 2, 9
 
 
-def read(channel):
-    return read_channel({k: v for k, v in describe(channel).items() if k != "strategies"})
-
-
-def bits(end, channel, fields, feedback=False):
-    return float(proved_bits(end, read(channel), feedback, read_evidence(end, fields)))
+def written(candidate, channel=NOISY):
+    return _offers.written(Problem(channel, False), candidate)
 
 
 def assert_agree(end, channel, candidate, feedback=False):
-    expected = float(judged(channel, candidate).nats) / np.log(2)
-    assert bits(end, channel, written(candidate), feedback) == pytest.approx(expected, abs=1e-8)
+    expected = float(METHODS[candidate.name].judge(Problem(channel, feedback), candidate)) / np.log(
+        2
+    )
+    fields = written(candidate, channel)
+    assert bits(end, channel, fields, feedback) == pytest.approx(expected, abs=1e-8)
 
 
 @pytest.fixture(autouse=True)
@@ -53,7 +56,7 @@ def test_the_checker_builds_the_same_harvesting_kernel(draw):
         channel = jax.tree.map(lambda x, i=index: x[i] if x.shape[:1] == (3,) else x, batch)
         pairs = [(read(channel).symbol_kernel(), channel.input_kernel)]
         every_map = viewed_kernel(channel, every_action(channel))
-        pairs.append((read(channel).every_map_kernel(), every_map))
+        pairs.append((every_checked_action(read(channel), pairs[0][0]), every_map))
         for built, expected in pairs:
             assert built.ball.mid == pytest.approx(np.asarray(expected), abs=1e-14)
             assert (built.possible == (expected > 0)).all() and built.ball.rad.max() < 1e-14
@@ -156,6 +159,85 @@ def test_a_blind_controller_cannot_hide_the_outputs_in_its_clock():
     spying = {"clock": packed(np.arange(NODES)), "policy": packed(tables.policy)}
     with pytest.raises(Unproved, match="clock depends on the outputs"):
         bits("lower", NOISY, fields | spying)
+
+
+@pytest.mark.parametrize("spy", ["policy", "update"])
+def test_the_judge_tests_that_a_blind_controller_is_blind(spy):
+    blind, seeing = (controller(generator("spy"), 2, 2, 3, blind) for blind in (True, False))
+    tables = blind._replace(**{spy: getattr(seeing, spy)})
+    candidate = Candidate("blind_controller", 0, every_action(NOISY), tables)
+    judged = METHODS["blind_controller"].judged
+    assert judged(Problem(NOISY, False), candidate).nats == -np.inf
+    assert np.isfinite(judged(Problem(NOISY, True), candidate).nats)
+
+
+def test_a_blind_controller_may_hear_the_harvests_and_no_more():
+    channel = ehjax.EnergyHarvestingChannel(0.4, noise=ehjax.z_noise(0.2), receiver_sees="harvest")
+    rng = generator("heard")
+    update = rng.random((2, MEMORIES, 2, HEADS))[:, :, [0, 1, 0, 1]]
+    tables = controller(rng, 2, 2, 4, blind=True)._replace(update=update)
+    candidate = Candidate("blind_controller", 0, every_action(channel), tables)
+    assert_agree("lower", channel, candidate)
+    spying = written(candidate, channel) | {"heard": packed(np.array([0, 0, 1, 1]))}
+    with pytest.raises(Unproved, match="hears what needs feedback"):
+        bits("lower", channel, spying)
+
+
+@pytest.mark.parametrize(
+    "channel",
+    [NOISY, ehjax.CausalStateChannel(NOISY.input_kernel, NOISY.feasible)],
+    ids=["built in", "by hand"],
+)
+def test_delay(channel):
+    rng, window = generator("delay"), Window(2, 1, 2)
+    tables = WindowProof(*contexts(rng, window), rng.normal(size=(4, 5, 2)))
+    candidate = Candidate("delay", 0, View(), tables, window)
+    assert_agree("upper", channel, candidate)
+    with pytest.raises(Unproved, match="does not hold with feedback"):
+        bits("upper", channel, written(candidate, channel), feedback=True)
+
+
+def test_clean_outputs_that_misfit_are_paid_for():
+    """Naming all moves alike hides the symbol from the bound, so Fano's term must restore it."""
+    tables = {
+        "classes": np.zeros(2, int),
+        "successors": np.zeros((1, 1), int),
+        "test_law": np.array([[0.55], [0.45]]),
+        "values": np.zeros((1, 1, 2)),
+        "clean": np.zeros((2, 2, 2), int),
+    }
+    expected = ehjax.binary_entropy(0.1) + 0.1
+    assert bits("upper", battery(0.5, 1, 0.45), evidence("delay", tables, past=0)) == pytest.approx(
+        expected
+    )
+
+
+def test_the_window_bound_is_refused_for_a_transmitter_that_sees_the_state():
+    rng, window = generator("seen window"), Window(1, 2, 3)
+    tables = WindowProof(*contexts(rng, window), rng.random((3, 5, 2)))
+    fields, kernel = written(Candidate("window", 0, View(), tables, window)), bare(rng).kernel
+    assert bits("upper", ehjax.FiniteStateChannel(kernel), fields) > 0
+    with pytest.raises(Unproved, match="sees its battery or state"):
+        bits("upper", ehjax.CausalStateChannel(kernel), fields)
+
+
+@pytest.mark.parametrize("seen", ["harvest", "battery"])
+def test_the_checker_builds_what_the_receiver_sees(seen):
+    weather = ehjax.HarvestProcess([[0.9, 0.1, 0], [0.2, 0.5, 0.3]], [[0.9, 0.1], [0.3, 0.7]])
+    for harvests in ({"harvest": weather}, {"harvest_size": 2, "burstiness": 0.3}):
+        channel = ehjax.EnergyHarvestingChannel(
+            0.7,
+            2,
+            2,
+            NOISY.noise,
+            discharge=0.2,
+            harvest_first=True,
+            receiver_sees=seen,
+            **harvests,
+        )
+        built = read(channel).symbol_kernel()
+        assert built.ball.mid == pytest.approx(np.asarray(channel.input_kernel), abs=1e-14)
+        assert (built.possible == (channel.input_kernel > 0)).all()
 
 
 def test_a_split_cannot_use_a_belief_that_the_posterior_rules_out():

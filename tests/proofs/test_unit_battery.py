@@ -98,7 +98,7 @@ MALFORMED = {
     "expected the JSON text": None,
     "stands twice": '{"upper": "0.5", ' + TEXT[1:],
     "no 'rho'": {name: value for name, value in PROOF.items() if name != "rho"},
-    "version 3": PROOF | {"version": 3},
+    "version 4": PROOF | {"version": 4},
     r"q must lie in \[0, 1\], got 1.5": PROOF | {"q": "1.5"},
     "q must be a finite decimal": PROOF | {"q": "1e-99999999"},
     "lower must be a finite decimal": PROOF | {"lower": None},
@@ -125,3 +125,8 @@ def test_a_malformed_proof_names_the_cause(cause):
 def test_certify_refuses_a_bad_q(q, cause):
     with pytest.raises(ValueError, match=cause):
         ehjax.certify(q)
+
+
+def test_a_version_1_proof_with_a_key_that_it_does_not_use_is_refused():
+    with pytest.raises(ValueError, match="unknown key 'battery'"):
+        ehjax.verify(ehjax.certify(1) | {"battery": 4})

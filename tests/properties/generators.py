@@ -8,7 +8,7 @@ import os
 import jax
 import numpy as np
 
-from ehjax import EnergyHarvestingChannel, HarvestProcess
+from ehjax import CausalStateChannel, EnergyHarvestingChannel, HarvestProcess
 
 DRAWS = int(os.environ.get("EHJAX_DRAWS", "1"))
 SEED = int(os.environ.get("EHJAX_SEED", "0"))
@@ -132,3 +132,15 @@ def random_process(rng, count):
     if transitions is None:
         return jax.vmap(HarvestProcess)(units[:, 0])
     return HarvestProcess(units, transitions)
+
+
+def random_causal_state(rng, kind, states=2):
+    """A transmitter that sees the state, with binary symbols. Half have noise after the kernel."""
+    kernel = random_kernel(rng, kind, states, 2, 2)
+    if rng.random() < 0.5:
+        kernel = np.einsum(
+            "sxzt,zy->sxyt", kernel, 0.7 * np.eye(2) + 0.3 * random_matrix(rng, "dense", 2, 2)
+        )
+    feasible = np.ones((states, 2), bool)
+    feasible[0, rng.integers(2)] = False
+    return CausalStateChannel(0.98 * kernel + 0.02 * kernel.mean(3, keepdims=True), feasible)

@@ -9,7 +9,6 @@ import ehjax
 from ehjax import EnergyHarvestingChannel
 from ehjax.channels._description import replace
 from ehjax.channels._unit_battery import has_independent_harvests
-from ehjax.channels._views import listed_strategies
 from tests.properties.checks import assert_closed, assert_rates_below_bounds, assert_sound
 from tests.properties.generators import DRAWS, generator, random_harvesting
 
@@ -18,7 +17,7 @@ pytestmark = pytest.mark.long
 
 def searchable(channel):
     """The same channel, with threshold strategies if there are too many to list."""
-    table = listed_strategies(channel)
+    table = channel._listed_strategies
     return channel if len(table) == channel._strategy_count else replace(channel, strategies=table)
 
 

@@ -5,7 +5,7 @@ import pytest
 import ehjax
 from ehjax import EnergyHarvestingChannel as Channel
 from ehjax import FiniteStateChannel, MarkovSource
-from experiments.coverage import dicode_erasure, gilbert_elliott
+from experiments.kernels import dicode_erasure, gilbert_elliott
 from tests.enumeration import enumerated_rate, random_model
 
 KEYS = list(jax.random.split(jax.random.key(0), 8))

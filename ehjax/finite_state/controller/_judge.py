@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ehjax.core._entropy import steep_log
 from ehjax.core._reductions import strict_min
@@ -33,7 +33,7 @@ from ehjax.finite_state.common._graph_judge import (
 
 
 class ControllerProof(NamedTuple):
-    """Any tables of these shapes give a true floor, if the laws are not negative."""
+    """Any tables of these shapes give a true floor."""
 
     successors: Successors
     live: Live
@@ -76,7 +76,8 @@ def surplus(kernel: Kernel, proof: ControllerProof) -> Float[Array, "n s m"]:
 def controller_floor(kernel: Kernel, proof: ControllerProof) -> Float[Array, ""]:
     """min(Tv − v)."""
     least = strict_min(surplus(kernel, proof), where=proof.live[..., None])
-    valid = covers_every_path(kernel, proof.successors, proof.live) & (proof.mass > 0).all()
+    laws = (proof.mass > 0).all() & (proof.policy >= 0).all() & (proof.update >= 0).all()
+    valid = laws & covers_every_path(kernel, proof.successors, proof.live)
     return jnp.where(valid, least, -jnp.inf)
 
 
@@ -85,3 +86,30 @@ def mean_reward(kernel: Kernel, proof: ControllerProof) -> Float[Array, ""]:
     """The stationary mean of Tv − v, whose slope in the kernel is that of the floor."""
     mass = proof.mass.astype(float) * proof.live[..., None]
     return jnp.vdot(mass / mass.sum(), surplus(kernel, proof))
+
+
+@jax.jit
+def reads_only(heard: Int[Array, " y"], proof: ControllerProof) -> Bool[Array, ""]:
+    """Whether a transmitter that cannot tell y from `heard[y]` can run the controller.
+
+    It must be able to follow the graph, or else the policy must follow a clock that no output
+    moves.
+    """
+    successors, clock = proof.successors, clock_of(proof)
+    follows_graph = (successors == successors[:, heard]).all()
+    ticks = (clock[successors] == clock[successors[clock, :1]]).all()
+    follows_clock = ticks & (proof.policy == proof.policy[clock]).all()
+    return (proof.update == proof.update[:, :, heard]).all() & (follows_graph | follows_clock)
+
+
+def clock_of(proof: ControllerProof) -> Int[Array, " n"]:
+    """For each node, one node of its phase. Those of one phase have the same live states."""
+    (nodes, states), phase = proof.live.shape, proof.live.argmax(1)
+    return jnp.zeros(states, int).at[phase].max(jnp.arange(nodes))[phase]
+
+
+def equivocation(noise: Float[Array, "z y"]) -> Float[Array, ""]:
+    """A bound on H(Z | Y) for every law of the clean output: the most that the noise can cost."""
+    backward = noise / jnp.maximum(noise.sum(0), jnp.finfo(float).tiny)
+    worst = (-noise * steep_log(jax.lax.stop_gradient(backward))).sum(1).argmax()
+    return -(noise * steep_log(backward))[worst].sum()

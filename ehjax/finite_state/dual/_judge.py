@@ -29,7 +29,7 @@ from ehjax.finite_state.common._graph_judge import (
 
 
 class DualProof(NamedTuple):
-    """Any tables of these shapes give a true bound, if the laws and weights are not negative."""
+    """Any tables of these shapes give a true bound."""
 
     successors: Successors
     live: Live
@@ -47,7 +47,8 @@ def exact_splits(
 
     A mixture is shrunk until it fits under the next belief, and the rest goes to the states.
     """
-    beliefs = jnp.asarray(beliefs).at[: len(kernel)].set(jnp.eye(len(kernel)))
+    weights = jnp.maximum(weights, 0)
+    beliefs = jnp.maximum(beliefs, 0).at[: len(kernel)].set(jnp.eye(len(kernel)))
     beliefs /= beliefs.sum(1, keepdims=True)
     joint = jnp.einsum("bs,suyt->buyt", beliefs, kernel)
     mixture = (weights[..., None] * beliefs[corners]).sum(-2)

@@ -41,15 +41,16 @@ class GenieEnds(NamedTuple):
 
 
 def judge_genie(kernel: Kernel, feasible: Bool[Array, "s x"], tables: GenieTables) -> GenieEnds:
-    """Evaluate both sides. The laws need only be non-negative."""
-    policy = jnp.where(feasible, tables.policy, 0)
+    """Evaluate both sides, for laws in proportion to the positive entries of the tables."""
+    policy = jnp.where(feasible, jnp.maximum(tables.policy, 0), 0)
     policy = policy / policy.sum(1, keepdims=True)
     outcomes = outcome_law(kernel, policy)
     class_laws = long_run(outcomes.sum(1)).laws
     rates = class_laws @ (policy * divergences(kernel, outcomes)).sum(1)
 
     moves = kernel.sum(2)
-    test_law = tables.test_law / tables.test_law.sum((1, 2), keepdims=True)
+    test_law = jnp.maximum(tables.test_law, 0)
+    test_law /= test_law.sum((1, 2), keepdims=True)
     drift, rounding = drifts(moves, tables.values)
     advantages = divergences(kernel, test_law) + drift + rounding
     return GenieEnds(

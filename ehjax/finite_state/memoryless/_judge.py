@@ -41,10 +41,11 @@ class MemorylessEnds(NamedTuple):
 def judge_memoryless(
     rows: Float[Array, "x y"], budget: Budget | None, tables: MemorylessTables
 ) -> MemorylessEnds:
-    """Evaluate both sides. The laws need only be non-negative."""
+    """Evaluate both sides, for laws in proportion to the positive entries of the tables."""
     overspent = jnp.zeros(len(rows)) if budget is None else budget.costs - budget.most
-    law = _affordable(tables.law, overspent)
-    divergences = fine_divergences_nats(rows, tables.test_law / tables.test_law.sum())
+    law = _affordable(jnp.maximum(tables.law, 0), overspent)
+    test_law = jnp.maximum(tables.test_law, 0)
+    divergences = fine_divergences_nats(rows, test_law / test_law.sum())
     return MemorylessEnds(
         lower=law @ fine_divergences_nats(rows, law @ rows),
         upper=strict_max(divergences - jnp.maximum(tables.multiplier, 0) * overspent),

@@ -1,4 +1,4 @@
-"""The plan bound on the capacity of a noisy harvesting channel without feedback, in nats.
+"""The plan bound on the capacity without feedback of a transmitter that sees the state, in nats.
 
 It is the window bound for a transmitter that remembers the symbols it sent. Given the message and
 the symbols so far, the state has a law β, and the next k + 1 slots follow a plan p, as `_plans`
@@ -10,7 +10,8 @@ The decision process has the state (a plan of k slots, β, n). Its action extend
 and then the first slot is played out. Each next β is split over a finite set, as in the dual bound.
 For any v, max(Tv − v) bounds the gain.
 
-The kernel here is the noiseless one over every action, so its outputs are the symbols sent.
+The kernel here is that of the clean outputs, over every action. On a harvesting channel they are
+the symbols sent, and this page calls them so.
 """
 
 import functools
@@ -24,7 +25,7 @@ from ehjax.core._reductions import strict_max
 from ehjax.finite_state.dual._judge import exact_splits
 from ehjax.finite_state.plans._plans import Plans
 from ehjax.finite_state.source._judge import last_entropy
-from ehjax.finite_state.window._judge import Window
+from ehjax.finite_state.window._judge import Window, clean_surprises
 
 Kernel = Float[Array, "s u x s"]
 Noise = Float[Array, "x y"]
@@ -76,11 +77,8 @@ def plan_bound(
 ) -> Float[Array, ""]:
     """max(Tv − v). `plans` must be `every_plan` of k + 1 slots."""
     beliefs, weights, rest = exact_splits(kernel, proof.beliefs, proof.corners, proof.weights)
-    by_class = noise @ jax.nn.one_hot(proof.classes, window.classes)
-    surprise = noise @ -jnp.log(proof.test_law / proof.test_law.sum(0))
-    for slot in range(1, window.past + 1):
-        surprise = by_class @ surprise.reshape(len(noise) ** slot, window.classes, -1)
-    gains = beliefs @ (symbol_laws(kernel, plans) @ surprise.reshape(-1, len(proof.successors)))
+    by_class, surprise = clean_surprises(noise, proof, window)
+    gains = beliefs @ (symbol_laws(kernel, plans) @ surprise)
     gains -= plan_entropies(kernel, noise, beliefs, plans, window.noise)[..., None]
 
     action, onward, prefix = plans[-1]

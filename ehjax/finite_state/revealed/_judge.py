@@ -1,8 +1,8 @@
 """A rate that is achievable when the outputs reveal the state, in nats.
 
 If the state and the output fix the next state, the receiver can follow the state. If the
-transmitter knows it too, the genie tells nobody anything, and the rate of the genie's policy in its
-worst recurrent class is achievable from every start.
+transmitter knows it too, the genie tells nobody anything, and the rate of any policy in the worst
+recurrent class that it can end in is achievable.
 """
 
 from typing import Any
@@ -12,9 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ehjax.core._chains import long_run
+from ehjax.core._chains import long_run, reachability
 from ehjax.core._reductions import strict_min
-from ehjax.finite_state.genie._judge import GenieTables, Kernel, divergences, outcome_law
+from ehjax.finite_state.genie._judge import Kernel, divergences, outcome_law
+
+Policy = Float[Array, "s x"]
 
 
 def is_revealed(kernel: Float[Array | np.ndarray, "s x y s"], sees_state: bool) -> Any:
@@ -27,12 +29,25 @@ def is_revealed(kernel: Float[Array | np.ndarray, "s x y s"], sees_state: bool) 
 
 @jax.jit
 def revealed_rate(
-    kernel: Kernel, feasible: Bool[Array, "s x"], tables: GenieTables
-) -> Float[Array, ""]:
-    """It is achievable only if the kernel `is_revealed`."""
-    policy = jnp.where(feasible, tables.policy, 0)
+    kernel: Kernel, feasible: Bool[Array, "s x"], first: Bool[Array, " s"], policy: Policy
+) -> tuple[Float[Array, ""], Float[Array, " s"]]:
+    """The rate and the law of the worst class that a first state can end in.
+
+    It is achievable only if the kernel `is_revealed`.
+    """
+    laws, rates, endings = classes(kernel, feasible, policy)
+    possible = (first[:, None] & endings).any(0)
+    return strict_min(rates, where=possible), laws[jnp.where(possible, rates, jnp.inf).argmin()]
+
+
+def classes(
+    kernel: Kernel, feasible: Bool[Array, "s x"], policy: Policy
+) -> tuple[Float[Array, "s s"], Float[Array, " s"], Bool[Array, "s s"]]:
+    """At one state of each class its law and its rate, and which states can end in it."""
+    policy = jnp.where(feasible, jnp.maximum(policy, 0), 0)
     policy = policy / policy.sum(1, keepdims=True)
     outcomes = outcome_law(kernel, policy)
-    classes = long_run(outcomes.sum(1))
-    rates = classes.laws @ (policy * divergences(kernel, outcomes)).sum(1)
-    return strict_min(rates, where=classes.anchors)
+    chain = long_run(outcomes.sum(1))
+    rates = chain.laws @ (policy * divergences(kernel, outcomes)).sum(1)
+    moves = ((policy > 0)[..., None] & (kernel > 0).any(2)).any(1)
+    return chain.laws, rates, reachability(moves) & chain.anchors

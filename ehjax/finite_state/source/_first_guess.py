@@ -7,23 +7,28 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ehjax.channels._batching import Channel, kernel_shape
-from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
+from ehjax.channels._channel import Channel
 from ehjax.channels._source import LONGEST_HISTORY, MAX_SOURCE_ENTRIES
 from ehjax.channels._strategies import eager_law
-from ehjax.channels._views import listed_strategies
+from ehjax.channels._views import listed_inputs
+
+# The size of the irregular logits that leave a symmetric saddle.
+_TILT = 0.05
+# A source that sends more rarely would start at the edge, where the floor has no slope.
+_RAREST_SENDING = 1e-4
 
 
 def first_logits(channel: Channel, strategies: Any) -> Float[Array, "1 u"]:
-    """Spend energy about as fast as it comes. On a kernel, tilt away from a symmetric saddle."""
-    if not isinstance(channel, EnergyHarvestingChannel):
-        return 0.05 * jnp.sin(jnp.arange(1.0, kernel_shape(channel)[1] + 1) ** 2)[None]
-    sending = jnp.clip(channel.mean_harvest, 1e-4, 1 - 1 / channel.alphabet)
-    return jnp.log(eager_law(np.array(strategies), channel.alphabet, sending))[None]
+    """Spend energy about as fast as it comes. Without energy, start nearly uniform."""
+    symbols = channel._symbol_shape[1]
+    if (energy := channel._mean_energy) is None:
+        inputs = symbols if strategies is None else len(strategies)
+        return _TILT * jnp.sin(jnp.arange(1.0, inputs + 1) ** 2)[None]
+    sending = jnp.clip(energy, _RAREST_SENDING, 1 - 1 / symbols)
+    return jnp.log(eager_law(np.array(strategies), symbols, sending))[None]
 
 
 def highest_order(channel: Channel) -> int:
-    """Of a source that can still be written down over the listed strategies."""
-    harvesting = isinstance(channel, EnergyHarvestingChannel)
-    inputs = len(listed_strategies(channel)) if harvesting else kernel_shape(channel)[1]
-    return min(int(math.log(MAX_SOURCE_ENTRIES) / math.log(max(inputs, 2))) - 1, LONGEST_HISTORY)
+    """Of a source that can still be written down over the listed inputs."""
+    digits = math.log(MAX_SOURCE_ENTRIES) / math.log(max(listed_inputs(channel), 2))
+    return min(int(digits) - 1, LONGEST_HISTORY)

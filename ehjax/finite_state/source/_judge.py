@@ -127,7 +127,10 @@ def extremes(kernel: Kernel, proof: SourceProof, rewards: PerState) -> tuple[Arr
 
 @functools.partial(jax.jit, static_argnums=2)
 def source_floor(kernel: Kernel, proof: SourceProof, windows: Windows) -> Float[Array, ""]:
-    return extremes(kernel, proof, floor_rewards(kernel, proof.probs, proof.mass, windows))[0]
+    probs, mass = jnp.maximum(proof.probs, 0), jnp.maximum(proof.mass, 0)
+    probs /= probs.sum(1, keepdims=True)
+    rewards = floor_rewards(kernel, probs, mass, windows)
+    return extremes(kernel, proof._replace(probs=probs), rewards)[0]
 
 
 @functools.partial(jax.jit, static_argnums=2)

@@ -11,14 +11,14 @@ state j slots back lowers each term of H(Yⁿ). So a slot adds at most
 Let the transmitter learn s and n, k slots late. That is a decision process on (s, n, u_0 … u_k−1),
 and every fixed sequence is one of its policies. For any v, max(Tv − v) bounds its gain.
 
-The inputs must be all that the transmitter controls. A harvesting transmitter also knows its own
-past battery, so this is no bound on its kernel of strategies.
+The inputs must be all that the transmitter controls. One that sees the state also remembers it,
+so this is no bound on its kernel of strategies.
 
 Tables over a window are flat, with the newest symbol as the highest digit and n as the lowest.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,6 +41,22 @@ class Window(NamedTuple):
     classes: int
 
 
+def members(classes: Int[Array, " y"], window: Window) -> Float[Array, "y class"]:
+    """Whether each output is in each class. It is in exactly one, whatever the table holds."""
+    return jax.nn.one_hot(classes % window.classes, window.classes)
+
+
+def clean_surprises(
+    noise: Float[Array, "z y"], proof: Any, window: Window
+) -> tuple[Float[Array, "z class"], Float[Array, "window n"]]:
+    """For clean outputs z before the noise: the law of the class, and E[−log r | z_0 … z_k, n]."""
+    by_class = noise @ members(proof.classes, window)
+    surprise = noise @ -jnp.log(proof.test_law / proof.test_law.sum(0))
+    for slot in range(1, window.past + 1):
+        surprise = by_class @ surprise.reshape(len(noise) ** slot, window.classes, -1)
+    return by_class, surprise.reshape(-1, len(proof.successors))
+
+
 @functools.partial(jax.jit, static_argnums=1)
 def noise_entropies(kernel: Kernel, slots: int) -> Float[Array, "s inputs"]:
     """The entropy of the last output of some slots, given the rest and the first state."""
@@ -53,7 +69,7 @@ def noise_entropies(kernel: Kernel, slots: int) -> Float[Array, "s inputs"]:
 def window_bound(kernel: Kernel, proof: WindowProof, window: Window) -> Float[Array, ""]:
     """max(Tv − v)."""
     states, inputs, _, _ = kernel.shape
-    by_class = jnp.einsum("suyt,yc->suct", kernel, jax.nn.one_hot(proof.classes, window.classes))
+    by_class = jnp.einsum("suyt,yc->suct", kernel, members(proof.classes, window))
     surprise = -jnp.log(proof.test_law / proof.test_law.sum(0))
     rewards = jnp.einsum("suy,yr->sru", kernel.sum(3), surprise)
     for _ in range(window.past):

@@ -1,53 +1,27 @@
 """The channel that a proof is about, read from its description."""
 
+import itertools
 import json
+import math
 from typing import Any
 
 import numpy as np
 
-from ehjax.proofs.checker._balls import Ball
 from ehjax.proofs.checker._evidence import Evidence
 from ehjax.proofs.checker._harvesting import Harvesting
-from ehjax.proofs.checker._laws import Chances, laws, rationals
-from ehjax.proofs.checker._reading import one_of, rational, require, with_keys
+from ehjax.proofs.checker._kernel import Bare
+from ehjax.proofs.checker._laws import Chances
+from ehjax.proofs.checker._reading import afford, one_of, rational, require
 
-_KINDS = ("EnergyHarvestingChannel", "FiniteStateChannel", "MemorylessChannel")
+_KINDS = (
+    "EnergyHarvestingChannel",
+    "FiniteStateChannel",
+    "CausalStateChannel",
+    "MemorylessChannel",
+)
 _DEFAULTS = {"alphabet": 2, "harvest_size": 1}
 _FIRST = ("q", "matrix", "units")
 _LONGEST_SHOWN = 200  # characters of one setting
-
-
-class Bare:
-    """A kernel or a matrix. With a budget, `overspent[x]` is each cost less the budget."""
-
-    def __init__(self, fields: dict[str, Any]) -> None:
-        self.overspent = None
-        if fields["kind"] == "FiniteStateChannel":
-            with_keys(fields, "the channel", ["kind", "kernel"])
-            kernel = laws(fields["kernel"], "kernel", 4, law_axes=2)
-        else:
-            with_keys(fields, "the channel", ["kind", "matrix", "costs", "budget"])
-            kernel = laws(fields["matrix"], "matrix", 2)[None, :, :, None]
-            if (fields["costs"], fields["budget"]) != (None, None):
-                costs = rationals(fields["costs"], "costs", 1)
-                self.overspent = costs - rationals([fields["budget"]], "budget", 1)
-                if len(costs) != kernel.shape[1] or self.overspent.min() > 0:
-                    raise ValueError("costs needs an entry for each input, one within the budget")
-        self.states, self.inputs, self.outputs, next_states = kernel.shape
-        if next_states != self.states:
-            raise ValueError(
-                f"kernel must be (states, inputs, outputs, states), not {kernel.shape}"
-            )
-        self.feasible = np.ones((self.states, self.inputs), bool)
-        self._kernel = Chances.of(kernel)
-
-    def symbol_kernel(self) -> Chances:
-        require(self.overspent is None, "it ignores the budget")
-        return self._kernel
-
-    def rows(self) -> Ball:
-        require(self.states == 1, "a kernel of several states has memory")
-        return self._kernel.ball[0, :, :, 0]
 
 
 Channel = Harvesting | Bare
@@ -58,15 +32,40 @@ def read_channel(fields: Any) -> Channel:
     return Harvesting(fields) if harvesting else Bare(fields)
 
 
-def driven_kernel(channel: Channel, evidence: Evidence, noiseless: bool = False) -> Chances:
-    """The kernel that a scheme drives. A harvesting transmitter picks among its `strategies`."""
+def knows(channel: Channel, labels: np.ndarray) -> bool:
+    """Whether a transmitter without feedback knows `labels[y]` of each output."""
+    confused = channel.confusions()
+    return bool((~confused | (labels == labels[confused.argmax(1), None])).all())
+
+
+def every_action(channel: Channel, kernel: Chances) -> Chances:
+    """From a kernel over the symbols to one over all that the transmitter can do in a slot.
+
+    If it sees the state, those are all maps from it to a feasible symbol, in lexical order.
+    """
+    if not channel.sees_state:
+        return kernel
+    choices = [np.flatnonzero(row) for row in channel.feasible]
+    afford("the kernel", math.prod(map(len, choices)) * kernel.possible[:, 0].size)
+    return _sending(kernel, np.array(list(itertools.product(*choices))).T)
+
+
+def driven_kernel(channel: Channel, kernel: Chances, evidence: Evidence) -> Chances:
+    """Likewise over the inputs of a scheme, which are its `strategies` if it sees the state."""
+    if not channel.sees_state:
+        require(evidence.fields["strategies"] is None, "strategies need to see the state")
+        return sized(kernel, evidence)
+    require(evidence.fields["strategies"], "it names no strategies")
     evidence.sizes["s"] = channel.states
-    if isinstance(channel, Harvesting):
-        require(evidence.fields["strategies"], "it names no strategies")
-        symbols = evidence.indices("strategies", "us", channel.inputs).T
-        return sized(channel.kernel(symbols, noiseless=noiseless), evidence)
-    require(evidence.fields["strategies"] is None, "only a harvesting channel has strategies")
-    return sized(channel.symbol_kernel(), evidence)
+    symbols = evidence.indices("strategies", "us", channel.inputs).T
+    feasible = np.take_along_axis(channel.feasible, symbols, 1)
+    require(feasible.all(), "a strategy sends what it cannot pay for")
+    afford("the kernel", symbols.shape[1] * kernel.possible[:, 0].size)
+    return sized(_sending(kernel, symbols), evidence)
+
+
+def _sending(kernel: Chances, symbols: np.ndarray) -> Chances:
+    return kernel.at(np.arange(len(symbols))[:, None], symbols)
 
 
 def sized(kernel: Chances, evidence: Evidence) -> Chances:
@@ -79,7 +78,9 @@ def in_words(fields: dict[str, Any]) -> str:
     """A description that has been read, as the call that builds it. Long arrays are left out."""
 
     def shown(value: Any) -> str:
-        text = json.dumps(value).replace('"', "").replace("true", "True")
+        text = json.dumps(value).replace('"', "").replace("true", "True").replace("false", "False")
+        if value in ("harvest", "battery"):
+            return repr(value)
         if isinstance(value, dict):
             return in_words(value | {"kind": "HarvestProcess"})
         if isinstance(value, list) and len(text) > _LONGEST_SHOWN:

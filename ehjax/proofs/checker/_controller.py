@@ -23,31 +23,34 @@ from ehjax.proofs.checker._balls import (
     normalised,
     surprise,
 )
-from ehjax.proofs.checker._channel import Channel, driven_kernel
+from ehjax.proofs.checker._channel import Channel, driven_kernel, knows
 from ehjax.proofs.checker._evidence import Evidence
 from ehjax.proofs.checker._graph import read_graph
 from ehjax.proofs.checker._harvesting import Harvesting
 from ehjax.proofs.checker._laws import Chances
-from ehjax.proofs.checker._reading import Unproved, afford, require
+from ehjax.proofs.checker._reading import afford, require
 
 
 def controller_rate(channel: Channel, feedback: bool, evidence: Evidence) -> arb:
-    heard = isinstance(channel, Harvesting) and channel.gains_nothing_from_feedback()
-    require(feedback or heard, "it reads the outputs, which needs feedback")
-    return _floor(driven_kernel(channel, evidence), evidence, blind=False)
+    needless = isinstance(channel, Harvesting) and channel.gains_nothing_from_feedback()
+    heard = feedback or needless or knows(channel, np.arange(channel.outputs))
+    require(heard, "it reads the outputs, which needs feedback")
+    return _floor(driven_kernel(channel, channel.symbol_kernel(), evidence), evidence, blind=False)
 
 
 def blind_controller_rate(channel: Channel, feedback: bool, evidence: Evidence) -> arb:
-    return _floor(driven_kernel(channel, evidence), evidence, blind=True)
+    kernel = driven_kernel(channel, channel.symbol_kernel(), evidence)
+    if "heard" in evidence.fields:
+        labels = evidence.indices("heard", "y", channel.outputs)
+        require(feedback or knows(channel, labels), "it hears what needs feedback")
+    return _floor(kernel, evidence, blind=True)
 
 
 def noiseless_controller_rate(channel: Channel, feedback: bool, evidence: Evidence) -> arb:
-    """Noise costs at most the entropy of the symbols sent given the outputs."""
-    if not isinstance(channel, Harvesting):
-        raise Unproved("only a harvesting channel has a noiseless form")
-    noise = channel.noise.ball
-    lost = (noise * surprise(noise.mid, 0)).sum(1).largest()
-    return _floor(driven_kernel(channel, evidence, noiseless=True), evidence, blind=False) - lost
+    """Noise costs at most the entropy of the clean outputs given the noisy ones."""
+    clean, (noise, _), misfit = channel.split(evidence)
+    lost = (noise * surprise(noise.mid, 0)).sum(1).largest() + misfit
+    return _floor(driven_kernel(channel, clean, evidence), evidence, blind=False) - lost
 
 
 def _floor(kernel: Chances, evidence: Evidence, blind: bool) -> arb:
@@ -55,7 +58,12 @@ def _floor(kernel: Chances, evidence: Evidence, blind: bool) -> arb:
     mass, values = evidence.weights("mass", "nsm"), evidence.reals("values", "nsm")
     if blind:
         policies, rows = evidence.weights("policy", "cum"), _clock(evidence, successors)
-        update = evidence.weights("update", "umh")[:, :, None]
+        if "heard" in evidence.fields:
+            update = evidence.weights("update", "umgh")
+            afford("the controller", update[:, :, 0].size * evidence.sizes["y"])
+            update = update[:, :, evidence.indices("heard", "y", "g")]
+        else:
+            update = evidence.weights("update", "umh")[:, :, None]
     else:
         policies, rows = evidence.weights("policy", "num"), np.arange(len(live))
         update = evidence.weights("update", "umyh")

@@ -18,10 +18,9 @@ from ehjax.proofs.checker._balls import (
     normalised,
     surprise,
 )
-from ehjax.proofs.checker._channel import Channel, sized
+from ehjax.proofs.checker._channel import Channel, every_action, sized
 from ehjax.proofs.checker._evidence import Evidence
 from ehjax.proofs.checker._graph import read_graph
-from ehjax.proofs.checker._harvesting import Harvesting
 from ehjax.proofs.checker._reading import afford, require
 
 _NODES_AT_ONCE = 64
@@ -29,8 +28,7 @@ _SLACK = 1e-12  # of a mixture, so that rounding does not spoil its fit
 
 
 def dual_bound(channel: Channel, feedback: bool, evidence: Evidence) -> arb:
-    harvesting = isinstance(channel, Harvesting)
-    kernel = channel.every_map_kernel() if harvesting else channel.symbol_kernel()
+    kernel = every_action(channel, channel.symbol_kernel())
     successors, live = read_graph(sized(kernel, evidence), evidence)
     test_law, values = evidence.weights("test_law", "ny"), evidence.reals("values", "nb")
     beliefs, corners, weights, rest = read_splits(kernel.ball, evidence, "y")

@@ -12,7 +12,7 @@ from flint import arb
 from ehjax.proofs.checker._balls import Ball, ball, contract, entropy, normalised, surprise
 from ehjax.proofs.checker._channel import Channel, sized
 from ehjax.proofs.checker._evidence import Evidence
-from ehjax.proofs.checker._harvesting import Harvesting
+from ehjax.proofs.checker._laws import reachable
 from ehjax.proofs.checker._reading import MAX_STEPS, require
 
 
@@ -30,14 +30,14 @@ def revealed_rate(channel: Channel, feedback: bool, evidence: Evidence) -> arb:
     require(weights.any(1).all(), "its policy has no feasible input in some state")
     used = possible & (weights > 0)[..., None, None]
     require((used.any(1).sum(2) <= 1).all(), "the outputs do not reveal the state")
-    known = feedback or isinstance(channel, Harvesting) or (used.any(2).sum(2) <= 1).all()
+    known = feedback or channel.sees_state or (used.any(2).sum(2) <= 1).all()
     require(known, "the transmitter does not know the state without feedback")
 
     policy = normalised(weights, 1)
     outcomes = entropy(contract("sx,sxyt->syt", policy, kernel), (1, 2))
     rest = contract("sx,sx->s", policy, _drifts(kernel, evidence) - entropy(kernel, (2, 3)))
-    reach = _reachable(used.max((1, 2)))
-    return (outcomes + rest).least(~(reach > reach.T).max(1))
+    reach = reachable(used.max((1, 2)))
+    return (outcomes + rest).least(~(reach > reach.T).max(1) & reach[channel.first].any(0))
 
 
 def _drifts(kernel: Ball, evidence: Evidence) -> Ball:
@@ -55,15 +55,8 @@ def _lasting(possible: np.ndarray, kept: np.ndarray) -> np.ndarray:
     """
     moves = possible.max(2)
     for _ in range(MAX_STEPS // (len(moves) ** 3 + 8 * moves.size)):
-        returns = _reachable((moves & kept[..., None]).max(1)).T
+        returns = reachable((moves & kept[..., None]).max(1)).T
         before, kept = kept, kept & (moves <= returns[:, None]).all(2)
         if (kept == before).all():
             break
     return kept
-
-
-def _reachable(edges: np.ndarray) -> np.ndarray:
-    reach = edges | np.eye(len(edges), dtype=bool)
-    for _ in range(len(edges).bit_length()):
-        reach = reach.astype(np.float32) @ reach > 0
-    return reach

@@ -2,10 +2,10 @@
 
 In a slot the transmitter pays for a symbol, what does not fit in the battery is lost, each stored
 unit may leak, and then the mode moves and a harvest arrives. A state is level × modes + mode.
+If the receiver sees that harvest or the new level, it is the lower digit of the output.
 """
 
 import functools
-import itertools
 import math
 from typing import Any
 
@@ -13,8 +13,16 @@ import numpy as np
 from flint import arb, fmpq
 
 from ehjax.proofs.checker._balls import Ball, ball, enclose
-from ehjax.proofs.checker._laws import MAX_NUMBERS, Chances, laws, rationals
-from ehjax.proofs.checker._reading import afford, flag, probability, require, whole, with_keys
+from ehjax.proofs.checker._laws import MAX_NUMBERS, Chances, Split, laws, rationals
+from ehjax.proofs.checker._reading import (
+    afford,
+    flag,
+    one_of,
+    probability,
+    require,
+    whole,
+    with_keys,
+)
 
 _KEYS = (
     "kind q battery alphabet noise harvest_size burstiness discharge harvest_first costs harvest"
@@ -26,13 +34,14 @@ _MAX_MOVES = 2**22
 class Harvesting:
     """`arrivals[mode, next mode, units]` and `noise[x, y]` are its two laws."""
 
+    sees_state, overspent = True, None
+
     def __init__(self, fields: dict[str, Any]) -> None:
-        with_keys(fields, "the channel", _KEYS.split())
+        with_keys(fields, "the channel", _KEYS.split(), optional=["receiver_sees"])
         self.battery = whole(fields["battery"], "battery", 0, _MAX_UNITS)
         self.inputs = whole(fields["alphabet"], "alphabet", 2, _MAX_ALPHABET)
         self.costs = _costs(fields["costs"], self.inputs)
         self.noise = _noise(fields["noise"], self.inputs)
-        self.outputs = self.noise.possible.shape[1]
         leak = fields["discharge"]
         self.discharge = probability(0 if leak is None else leak, "discharge")
         self.arrivals = _arrivals(fields)
@@ -44,31 +53,30 @@ class Harvesting:
         if self.states > _MAX_STATES:
             raise ValueError(f"the channel has more than the limit of {_MAX_STATES:,} states")
         self.feasible = np.arange(self.states)[:, None] // self.modes >= self.costs
-
-    def kernel(self, symbols: np.ndarray, noiseless: bool = False) -> Chances:
-        """p(y, s′ | s, u) if input u sends `symbols[s, u]`."""
-        noise = _noise(None, self.inputs) if noiseless else self.noise
-        afford("the kernel", symbols.size * noise.possible.shape[1] * self.states)
-        state = np.arange(self.states)[:, None]
-        require(self.feasible[state, symbols].all(), "a strategy sends what it cannot pay for")
-        level, mode = np.divmod(state, self.modes)
-        stored = np.minimum(level - self.costs[symbols], self.battery)
-        moves, heard = self._moves.at(stored, mode, None), noise.at(symbols, ..., None)
-        return Chances(heard.ball * moves.ball, heard.possible & moves.possible)
+        self.first = np.ones(self.states, bool)
+        self.shown = None
+        if "receiver_sees" in fields:
+            self.shown = one_of(fields, "receiver_sees", "the channel", ("harvest", "battery"))
+        harvests = 2 if fields["harvest"] is None else sizes
+        self._counts_units = fields["harvest"] is not None
+        self._seen = {None: 1, "harvest": harvests, "battery": self.levels}[self.shown]
+        self.outputs = self.noise.possible.shape[1] * self._seen
 
     def symbol_kernel(self) -> Chances:
         """The inputs are the symbols. One that is not `feasible` acts as symbol 0."""
-        return self.kernel(self.feasible * np.arange(self.inputs))
+        return self._kernel(self.noise)
 
-    def every_map_kernel(self, noiseless: bool = False) -> Chances:
-        """The inputs are all maps from the state to a feasible symbol, in lexical order."""
-        choices = [np.flatnonzero(row) for row in self.feasible]
-        afford("the kernel", math.prod(map(len, choices)) * self.outputs * self.states**2)
-        return self.kernel(np.array(list(itertools.product(*choices))).T, noiseless)
+    def split(self, evidence: Any) -> Split:
+        """The clean output is the symbol sent, with what the receiver sees beside it."""
+        confusions = self.confusions()
+        seen, (mid, rad) = np.eye(self._seen), (self.noise.ball.mid, self.noise.ball.rad)
+        noise = Chances(Ball(np.kron(mid, seen), np.kron(rad, seen)), confusions)
+        return Split(self._kernel(_noise(None, self.inputs)), noise, arb(0))
 
     def rows(self) -> Ball:
         """Without storage the level is drawn afresh, so Shannon's strategies have no memory."""
         require(self.battery == 0, "a channel with a battery has memory")
+        require(self.shown is None, "it hides what the receiver sees")
         law = self._independent_harvests()
         paid_for = np.minimum(np.arange(len(law)), self.levels - 1)[:, None] >= self.costs
         rows = ball(np.zeros((1, self.outputs)))
@@ -86,9 +94,24 @@ class Harvesting:
         require((self.costs[1:] == 1).all(), "on the unit battery each pulse costs one unit")
         return 1 - self._independent_harvests()[0]
 
+    def confusions(self) -> np.ndarray:
+        """Each row marks outputs that a transmitter without feedback cannot tell apart."""
+        afford("the noise", self.inputs * self._seen * self.outputs)
+        return np.kron(self.noise.possible, np.eye(self._seen)) > 0
+
     def gains_nothing_from_feedback(self) -> bool:
         """Whether the symbol fixes the output, or the output fixes the symbol."""
         return any((self.noise.possible.sum(axis) <= 1).all() for axis in (0, 1))
+
+    def _kernel(self, noise: Chances) -> Chances:
+        shape = self.states, self.inputs, noise.possible.shape[1] * self._seen, self.states
+        afford("the kernel", math.prod(shape))
+        symbols = self.feasible * np.arange(self.inputs)
+        level, mode = np.divmod(np.arange(self.states)[:, None], self.modes)
+        stored = np.minimum(level - self.costs[symbols], self.battery)
+        moves, heard = self._moves.at(stored, mode, None), noise.at(symbols, ..., None, None)
+        possible = heard.possible & moves.possible
+        return Chances((heard.ball * moves.ball).reshape(*shape), possible.reshape(shape))
 
     def _independent_harvests(self) -> np.ndarray:
         by_mode = self.arrivals.sum(1)
@@ -97,7 +120,7 @@ class Harvesting:
 
     @functools.cached_property
     def _moves(self) -> Chances:
-        """The law of the next state, as [units stored, mode, s′]."""
+        """The law of the next state, as [units stored, mode, what the receiver sees, s′]."""
         harvests = [(*at, arb(chance)) for at, chance in np.ndenumerate(self.arrivals) if chance]
         leaks = [
             (stored, stored - lost, math.comb(stored, lost) * self._leak(lost, stored - lost))
@@ -106,11 +129,15 @@ class Harvesting:
         ]
         if len(harvests) * len(leaks) > _MAX_MOVES:
             raise ValueError(f"the battery has more than the limit of {_MAX_MOVES:,} ways to move")
-        moves = np.full((self.battery + 1, self.modes, self.states), arb(0), object)
+        shape = self.battery + 1, self.modes, self._seen, self.states
+        afford("the battery", 8 * math.prod(shape))
+        moves = np.full(shape, arb(0), object)
         for stored, kept, retention in leaks:
             for mode, next_mode, units, chance in harvests:
                 level = min(kept + units, self.levels - 1)
-                moves[stored, mode, level * self.modes + next_mode] += retention * chance
+                harvest = units if self._counts_units else min(units, 1)
+                seen = {None: 0, "harvest": harvest, "battery": level}[self.shown]
+                moves[stored, mode, seen, level * self.modes + next_mode] += retention * chance
         return Chances.of(moves)
 
     def _leak(self, lost: int, kept: int) -> arb:

@@ -4,7 +4,7 @@ import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
-from flint import fmpq
+from flint import arb, fmpq
 
 from ehjax.proofs.checker._balls import Ball, contract, enclose, entropy
 from ehjax.proofs.checker._reading import rational
@@ -26,6 +26,21 @@ class Chances(NamedTuple):
 
     def at(self, *index: Any) -> "Chances":
         return Chances(self.ball[index], self.possible[index])
+
+
+class Split(NamedTuple):
+    """A channel as clean outputs z and the noise after them, and the nats that this may hide."""
+
+    kernel: Chances  # p(z, s′ | x, s)
+    noise: Chances  # p(y | z)
+    misfit: arb
+
+
+def reachable(edges: np.ndarray) -> np.ndarray:
+    reach = edges | np.eye(len(edges), dtype=bool)
+    for _ in range(len(edges).bit_length()):
+        reach = reach.astype(np.float32) @ reach > 0
+    return reach
 
 
 def rationals(value: Any, name: str, axes: int) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 from flint import arb, fmpq
 
 from ehjax.proofs.checker._balls import Ball, ball, contract, enclose, entropy, surprise
-from ehjax.proofs.checker._channel import Bare, Channel
+from ehjax.proofs.checker._channel import Channel
 from ehjax.proofs.checker._evidence import Evidence
 from ehjax.proofs.checker._harvesting import Harvesting
 from ehjax.proofs.checker._laws import MAX_NUMBERS
@@ -22,7 +22,7 @@ def memoryless_rate(channel: Channel, feedback: bool, evidence: Evidence) -> arb
         raise ValueError(f"the channel has more than the limit of {MAX_NUMBERS:,} inputs")
     evidence.sizes["x"] = rows.shape[0]
     weights = np.array([fmpq(*w.as_integer_ratio()) for w in evidence.weights("law", "x")], object)
-    if isinstance(channel, Bare) and channel.overspent is not None:
+    if channel.overspent is not None:
         dear, spent = channel.overspent > 0, weights * channel.overspent
         debt, savings = spent[dear].sum(), -spent[~dear].sum()
         if debt > savings:  # make the dear inputs rarer, to meet the budget exactly
@@ -34,7 +34,7 @@ def memoryless_rate(channel: Channel, feedback: bool, evidence: Evidence) -> arb
 
 
 def memoryless_bound(channel: Channel, feedback: bool, evidence: Evidence) -> arb:
-    overspent = channel.overspent if isinstance(channel, Bare) else None
+    overspent = channel.overspent
     return _bound(channel.rows(), enclose(0 if overspent is None else overspent), evidence)
 
 
@@ -42,6 +42,7 @@ def infinite_storage_bound(channel: Channel, feedback: bool, evidence: Evidence)
     """For any values v of the modes, the mean harvest is at most max E[units + v′ − v | mode]."""
     if not isinstance(channel, Harvesting):
         raise Unproved("only a harvesting channel has a mean harvest")
+    require(channel.shown != "battery", "the battery tells the receiver more than the outputs")
     evidence.sizes["m"] = channel.modes
     values, arrivals = evidence.reals("values", "m"), enclose(channel.arrivals)
     income = (ball(values) - values[:, None])[..., None] + np.arange(arrivals.shape[2])

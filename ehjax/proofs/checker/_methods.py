@@ -12,6 +12,7 @@ from ehjax.proofs.checker._controller import (
     controller_rate,
     noiseless_controller_rate,
 )
+from ehjax.proofs.checker._delay import delay_bound
 from ehjax.proofs.checker._dual import dual_bound
 from ehjax.proofs.checker._evidence import Evidence
 from ehjax.proofs.checker._genie import genie_bound, revealed_rate
@@ -35,12 +36,14 @@ class Method(NamedTuple):
     tables: str = ""
     settings: str = ""
     in_bits: bool = False
+    optional: str = ""  # tables that only some channels need
 
 
 def _unit_battery_q(channel: Channel, no_better: bool) -> fmpq:
     if not isinstance(channel, Harvesting):
         raise Unproved("only a harvesting channel has a battery")
     require(not no_better or channel.levels == 2, "the channel holds more than one unit")
+    require(not no_better or channel.shown is None, "the receiver sees more than the outputs")
     return channel.unit_battery_q()
 
 
@@ -68,8 +71,8 @@ METHODS = {
         "revealed": Method(revealed_rate, "policy values"),
         "source": Method(source_rate, "strategies probs mass values", "output_slots noise_slots"),
         "controller": Method(controller_rate, _CONTROLLER),
-        "blind_controller": Method(blind_controller_rate, _CONTROLLER + " clock"),
-        "noiseless_controller": Method(noiseless_controller_rate, _CONTROLLER),
+        "blind_controller": Method(blind_controller_rate, _CONTROLLER + " clock", optional="heard"),
+        "noiseless_controller": Method(noiseless_controller_rate, _CONTROLLER, optional="clean"),
     },
     "upper": {
         "alphabet": Method(_alphabet_bound, in_bits=True),
@@ -79,7 +82,10 @@ METHODS = {
         "genie": Method(genie_bound, "test_law values"),
         "dual": Method(dual_bound, "successors live test_law beliefs corners weights values"),
         "window": Method(window_bound, _CONTEXTS, "past noise_slots"),
-        "plans": Method(plan_bound, _CONTEXTS + " beliefs corners weights", "past noise_slots"),
+        "plans": Method(
+            plan_bound, _CONTEXTS + " beliefs corners weights", "past noise_slots", optional="clean"
+        ),
+        "delay": Method(delay_bound, _CONTEXTS, "past", optional="clean"),
     },
 }
 
@@ -87,9 +93,10 @@ METHODS = {
 def read_evidence(end: str, fields: Any) -> Evidence:
     name = f"{end}_evidence"
     method = METHODS[end][one_of(fields, "method", name, METHODS[end])]
-    with_keys(fields, name, ["method", *method.tables.split(), *method.settings.split()])
+    tables, optional = method.tables.split(), method.optional.split()
+    with_keys(fields, name, ["method", *tables, *method.settings.split()], optional)
     absent = {"strategies"} if fields.get("strategies") is None else set()
-    return Evidence(fields, [table for table in method.tables.split() if table not in absent])
+    return Evidence(fields, [one for one in tables + optional if one in fields.keys() - absent])
 
 
 def proved_bits(end: str, channel: Channel, feedback: bool, evidence: Evidence) -> arb:

@@ -14,13 +14,12 @@ import numpy as np
 from flint import arb
 
 from ehjax.proofs.checker._balls import Ball, ball, blocks, concatenate, contract
-from ehjax.proofs.checker._channel import Channel
+from ehjax.proofs.checker._channel import Channel, every_action
 from ehjax.proofs.checker._dual import read_splits
 from ehjax.proofs.checker._evidence import Evidence
-from ehjax.proofs.checker._harvesting import Harvesting
 from ehjax.proofs.checker._laws import last_entropy
-from ehjax.proofs.checker._reading import Unproved, afford, require
-from ehjax.proofs.checker._window import read_contexts
+from ehjax.proofs.checker._reading import afford, require
+from ehjax.proofs.checker._window import clean_costs, read_contexts
 
 _MAX_PLANS = 2**18
 
@@ -34,9 +33,8 @@ class _Plans(NamedTuple):
 
 def plan_bound(channel: Channel, feedback: bool, evidence: Evidence) -> arb:
     require(not feedback, "it does not hold with feedback")
-    if not isinstance(channel, Harvesting):
-        raise Unproved("it is about a harvesting channel")
-    kernel, noise = channel.every_map_kernel(noiseless=True), channel.noise.ball
+    clean, (noise, _), misfit = channel.split(evidence)
+    kernel = every_action(channel, clean)
     (s, u, x, _), y = kernel.possible.shape, noise.shape[1]
     evidence.sizes.update(s=s, u=u, x=x, y=y)
     past, noise_slots, members, successors, costs = read_contexts(evidence)
@@ -50,10 +48,7 @@ def plan_bound(channel: Channel, feedback: bool, evidence: Evidence) -> arb:
     block = b * max(x, y) ** noise_slots
     afford("the plan bound", max(entries, block), 64 * len(lists[noise_slots].action) * block)
 
-    by_class = contract("xy,yc->xc", noise, members)
-    costs = contract("xy,yr->xr", noise, costs)
-    for slot in range(1, past + 1):
-        costs = contract("xc,acr->axr", by_class, costs.reshape(x**slot, c, -1))
+    by_class, costs = clean_costs(noise, members, costs, past)
     gains = contract("bs,psn->pbn", beliefs, contract("an,psa->psn", costs.reshape(-1, n), laws))
 
     short = lists[noise_slots].laws
@@ -70,7 +65,7 @@ def plan_bound(channel: Channel, feedback: bool, evidence: Evidence) -> arb:
         after = contract("buk,wbukn->uwbn", weights[:, :, symbol], ahead[:, corners[:, :, symbol]])
         after += contract("bus,wsn->uwbn", rest[:, :, symbol], ahead[:, :s])
         gains += after[action, onward[:, symbol]]
-    return (gains - entropies[..., None] - values[prefix]).largest()
+    return (gains - entropies[..., None] - values[prefix]).largest() + misfit
 
 
 def _entropies(laws: Ball, beliefs: Ball, noise: Ball, slots: int) -> Ball:

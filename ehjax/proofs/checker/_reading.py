@@ -47,11 +47,13 @@ def parse(text: Any) -> Any:
         raise ValueError(f"the proof is not valid JSON: {error}") from None
 
 
-def with_keys(value: Any, name: str, keys: Iterable[str]) -> dict[str, Any]:
+def with_keys(
+    value: Any, name: str, keys: Iterable[str], optional: Iterable[str] = ()
+) -> dict[str, Any]:
     """An object with just these keys. A reader could take any other for part of the claim."""
     if not isinstance(value, dict):
         raise ValueError(f"{name} must be a JSON object")
-    for key in sorted(value.keys() ^ set(keys)):
+    for key in sorted((value.keys() ^ set(keys)) - set(optional)):
         raise ValueError(f"{name} has {'an unknown key' if key in value else 'no'} {key!r:.40}")
     return value
 

@@ -26,7 +26,7 @@ _MAX_SLOTS = 32
 
 
 def source_rate(channel: Channel, feedback: bool, evidence: Evidence) -> arb:
-    kernel = driven_kernel(channel, evidence).ball
+    kernel = driven_kernel(channel, channel.symbol_kernel(), evidence).ball
     probs = normalised(evidence.weights("probs", "hu"), 1)
     mass, values = evidence.weights("mass", "hs"), evidence.reals("values", "hs")
     slots = whole(evidence.fields["output_slots"], "output_slots", 1, _MAX_SLOTS)

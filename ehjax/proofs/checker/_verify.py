@@ -23,9 +23,12 @@ from ehjax.proofs.checker._reading import (
 from ehjax.proofs.checker._unit_battery import policy_bits, read_policy, read_rho, rho_bits
 
 FORMAT = "ehjax-certificate"
-UNIT_BATTERY_VERSION, CHANNEL_VERSION = 1, 2
+UNIT_BATTERY_VERSION, _CHANNEL_VERSION, _LATEST_VERSION = 1, 2, 3
 MAX_ALPHABET = 2**20
 _KEYS = "format version channel feedback lower upper lower_evidence upper_evidence"
+_UNIT_BATTERY_KEYS = "format version q alphabet lower upper policy rho"
+# The keys, kinds of channel and methods that a reader of version 2 does not know.
+_SINCE_3 = {"start", "receiver_sees", "CausalStateChannel", "delay", "heard", "clean"}
 
 
 class _Findings(NamedTuple):
@@ -82,8 +85,8 @@ def verify(proof: str | bytes | dict[str, Any]) -> Verdict:
     if "version" not in fields:
         raise ValueError("the proof has no 'version'")
     version = decimal(fields["version"], "version")
-    if version not in (UNIT_BATTERY_VERSION, CHANNEL_VERSION):
-        raise ValueError(f"the proof has version {fields['version']!r:.30}; this reads 1 and 2")
+    if version not in (UNIT_BATTERY_VERSION, _CHANNEL_VERSION, _LATEST_VERSION):
+        raise ValueError(f"the proof has version {fields['version']!r:.30}; this reads 1 to 3")
     return _unit_battery(fields) if version == UNIT_BATTERY_VERSION else _any_channel(fields)
 
 
@@ -95,15 +98,20 @@ def proved_ends(fields: dict[str, Any]) -> tuple[fmpq, fmpq]:
     return ends_of(policy_bits(q, alphabet, policy))[0], ends_of(rho_bits(q, alphabet, rho))[1]
 
 
+def least_version(fields: dict[str, Any]) -> int:
+    """The oldest version that can hold a well-formed proof about any channel."""
+    parts = fields["channel"], fields["lower_evidence"], fields["upper_evidence"]
+    words = {word for part in parts for word in [*part, part.get("kind"), part.get("method")]}
+    return _LATEST_VERSION if words & _SINCE_3 else _CHANNEL_VERSION
+
+
 def ends_of(bits: arb) -> tuple[fmpq, fmpq]:
     with ctx.workprec(256):
         return bits.lower().fmpq(), bits.upper().fmpq()
 
 
 def _unit_battery(fields: dict[str, Any]) -> Verdict:
-    for name in ("q", "alphabet", "lower", "upper", "policy", "rho"):
-        if name not in fields:
-            raise ValueError(f"the proof has no {name!r}")
+    with_keys(fields, "the proof", _UNIT_BATTERY_KEYS.split())
     lower, upper = rational(fields["lower"], "lower"), rational(fields["upper"], "upper")
     rate, bound = proved_ends(fields)
     faults = []
@@ -130,6 +138,8 @@ def _any_channel(fields: dict[str, Any]) -> Verdict:
     claims = {end: rational(fields[end], end) for end in ("lower", "upper")}
     evidence = {end: read_evidence(end, fields[f"{end}_evidence"]) for end in claims}
     channel, faults = read_channel(fields["channel"]), []
+    if decimal(fields["version"], "version") < least_version(fields):
+        raise ValueError(f"the proof says version 2, but needs version {least_version(fields)}")
     for end, claim in claims.items():
         subject = f"the {evidence[end].fields['method']!r} evidence"
         try:

@@ -10,7 +10,7 @@ import numpy as np
 from flint import arb
 
 from ehjax.proofs.checker._balls import Ball, contract, surprise
-from ehjax.proofs.checker._channel import Bare, Channel, sized
+from ehjax.proofs.checker._channel import Channel, sized
 from ehjax.proofs.checker._evidence import Evidence
 from ehjax.proofs.checker._laws import block_laws, last_entropy
 from ehjax.proofs.checker._reading import afford, require, whole
@@ -20,7 +20,9 @@ _MAX_SLOTS = 32
 
 def window_bound(channel: Channel, feedback: bool, evidence: Evidence) -> arb:
     require(not feedback, "it does not hold with feedback")
-    require(isinstance(channel, Bare), "it does not hold for a transmitter that sees its battery")
+    require(
+        not channel.sees_state, "it does not hold for a transmitter that sees its battery or state"
+    )
     kernel = sized(channel.symbol_kernel(), evidence).ball
     past, noise_slots, members, successors, costs = read_contexts(evidence)
     (s, u, y, _), (n, c) = kernel.shape, successors.shape
@@ -43,10 +45,20 @@ def window_bound(channel: Channel, feedback: bool, evidence: Evidence) -> arb:
 def read_contexts(evidence: Evidence) -> tuple[int, int, np.ndarray, np.ndarray, Ball]:
     """k, j + 1, whether each output is in each class, the graph on the classes, and −log r."""
     past = whole(evidence.fields["past"], "past", 0, _MAX_SLOTS)
-    noise_slots = whole(evidence.fields["noise_slots"], "noise_slots", 1, past + 1)
+    noise_slots = whole(evidence.fields.get("noise_slots", 1), "noise_slots", 1, past + 1)
     successors = evidence.indices("successors", "nc", "n")
     nodes, count = successors.shape
     afford("the window", evidence.sizes["y"] * count * max(nodes * count ** max(past - 1, 0), 1))
     evidence.sizes.update(p=nodes * count**past)
     members = evidence.indices("classes", "y", count)[:, None] == np.arange(count)
     return past, noise_slots, members, successors, surprise(evidence.weights("test_law", "yp"), 0)
+
+
+def clean_costs(noise: Ball, members: np.ndarray, costs: Ball, past: int) -> tuple[Ball, Ball]:
+    """For clean outputs z before the noise: the law of the class, and E[−log r | z_0 … z_k, n]."""
+    by_class = contract("xy,yc->xc", noise, members)
+    costs = contract("xy,yr->xr", noise, costs)
+    for slot in range(1, past + 1):
+        costs = costs.reshape(noise.shape[0] ** slot, members.shape[1], -1)
+        costs = contract("xc,acr->axr", by_class, costs)
+    return by_class, costs

@@ -1,0 +1,164 @@
+"""A channel with a finite state that its transmitter sees."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from ehjax.channels._channel import MAX_KERNEL_ENTRIES, NoiseSplit
+from ehjax.channels._finite_state import KernelChannel, kernel_array
+from ehjax.channels._inferred import heard_outputs, split_noise
+from ehjax.channels._parameters import Shape
+from ehjax.channels._start import checked_start
+from ehjax.channels._strategies import every_strategy, frozen, ordered_strategies
+from ehjax.core._ambiguous_slopes import warn_of_ambiguous_slope
+from ehjax.core._checks import float_array, known_value, probability_rows, within_limit
+
+# Up to this many maps, the search for a lower end uses them all.
+_MOST_LISTED = 64
+
+
+class CausalStateChannel(KernelChannel):
+    """A channel whose transmitter sees each state before it sends, while the receiver does not.
+
+    The transmitter may remember all that it saw. Sources drive it through `strategies`.
+    `channel_from_rule` builds one without a tensor.
+
+    Args:
+        kernel: `kernel[s, x, y, s_next]` = p(y, s′ | x, s) for the symbol x. Further axes in front
+            hold a batch of channels, and give results of that shape.
+        feasible: `feasible[s, x]`, whether x can be sent in state s; by default always. Only those
+            entries of the kernel are read, and each of them sums to 1.
+        start: The first state, which both sides know. States that it cannot reach play no part.
+            A bracket spans all the first states of a list, and by default every state.
+        strategies: `strategies[u, s]`, the symbol that input u sends in each state. By default
+            every feasible map. They narrow sources and searches, and change no capacity.
+    """
+
+    _feasible: tuple[tuple[bool, ...], ...] = eqx.field(static=True, repr=False)
+    _chosen_strategies: tuple[tuple[int, ...], ...] | None = eqx.field(static=True, repr=False)
+
+    def __init__(
+        self,
+        kernel: Float[ArrayLike, "*batch s x y s"] | list,
+        feasible: Bool[ArrayLike, "s x"] | list | None = None,
+        start: int | Sequence[int] | None = None,
+        *,
+        strategies: Int[ArrayLike, "u s"] | list | None = None,
+        **copied: Any,
+    ) -> None:
+        # `dataclasses.replace` passes the private fields to the constructor too.
+        for name in copied.keys() - {"_feasible", "_chosen_strategies"}:
+            raise TypeError(f"CausalStateChannel got an unexpected keyword argument {name!r}")
+        feasible = copied.get("_feasible") if feasible is None else feasible
+        strategies = copied.get("_chosen_strategies") if strategies is None else strategies
+        array = kernel_array(kernel)
+        allowed = _checked_feasible(feasible, array.shape[-4:-2])
+        sent = np.where(allowed, np.arange(allowed.shape[1]), allowed.argmax(1)[:, None])
+        self.kernel = probability_rows(_sending(array, sent), "kernel", law_axes=2)
+        self.start, self._labels = checked_start(start, len(allowed)), None
+        self._feasible = frozen(allowed)
+        self._chosen_strategies = None if strategies is None else _checked(strategies, allowed)
+        warn_of_ambiguous_slope(self.kernel, "kernel", other_axes=(-4, -3, -1))
+
+    @property
+    def feasible(self) -> Bool[np.ndarray, "s x"]:
+        """Whether each symbol can be sent in each state."""
+        return np.array(self._feasible)
+
+    @property
+    def strategies(self) -> Int[np.ndarray, "u s"]:
+        """The symbol that each input u of a source sends in each state."""
+        if self._chosen_strategies is not None:
+            return np.array(self._chosen_strategies)
+        self._check_size(self._map_count, "; pass a few of them as strategies=")
+        return every_strategy(self.feasible)
+
+    @property
+    def _sees_state(self) -> bool:
+        return True
+
+    @property
+    def _driven_kernel(self) -> Float[Array, "*batch s u y s"]:
+        return _sending(self.input_kernel, self.strategies.T)
+
+    @property
+    def _kernel_shape(self) -> Shape:
+        return self._check_size(len(self.strategies))
+
+    @property
+    def _driven_strategies(self) -> Int[np.ndarray, "u s"]:
+        return self.strategies
+
+    @property
+    def _listed_strategies(self) -> Int[np.ndarray, "u s"]:
+        if self._chosen_strategies is None and self._map_count > _MOST_LISTED:
+            return ordered_strategies(self.feasible)
+        return self.strategies
+
+    @property
+    def _heard(self) -> Int[Array | np.ndarray, " y"]:
+        return heard_outputs(self.input_kernel)
+
+    def _split_noise(self) -> NoiseSplit | None:
+        return split_noise(jnp.asarray(self.input_kernel))
+
+    @property
+    def _arguments(self) -> dict[str, Any]:
+        own = {"feasible": self._feasible, "strategies": self._chosen_strategies}
+        return super()._arguments | own
+
+    def _checked_fields(self) -> dict[str, Any]:
+        fields = super()._checked_fields()
+        _checked_feasible(self._feasible, fields["kernel"].shape[-4:-2])
+        return fields
+
+    def _check_size(self, inputs: int, advice: str = "") -> Shape:
+        states, _, outputs, _ = self._symbol_shape
+        shape = states, inputs, outputs, states
+        within_limit(shape, MAX_KERNEL_ENTRIES, "the kernel over the strategies", advice)
+        return shape
+
+
+def _sending(
+    kernel: Float[Array, "*batch s x y s"], symbols: Int[np.ndarray, "s u"]
+) -> Float[Array, "*batch s u y s"]:
+    return kernel[..., np.arange(len(symbols))[:, None], symbols, :, :]
+
+
+def _static_table(values: Any, name: str) -> np.ndarray:
+    table = known_value(float_array(values, name))
+    if table is None:
+        raise ValueError(f"{name} sets the channel's structure, so it cannot be traced")
+    return table
+
+
+def _checked_feasible(feasible: Any, shape: Shape) -> Bool[np.ndarray, "s x"]:
+    table = np.ones(shape) if feasible is None else _static_table(feasible, "feasible")
+    if table.shape != shape or not np.isin(table, (0, 1)).all():
+        raise ValueError(
+            f"feasible must hold True or False for each state and symbol, in shape {shape}; "
+            f"got {feasible!r:.60}"
+        )
+    for state in np.flatnonzero(~table.any(1)):
+        raise ValueError(f"state {state} has no feasible symbol")
+    return table == 1
+
+
+def _checked(strategies: Any, feasible: Bool[np.ndarray, "s x"]) -> tuple[tuple[int, ...], ...]:
+    table, (states, symbols) = _static_table(strategies, "strategies"), feasible.shape
+    if table.shape[1:] != (states,) or not np.isin(table, np.arange(symbols)).all():
+        raise ValueError(
+            f"each row of strategies must hold a symbol from 0 to {symbols - 1} for each of the "
+            f"{states} states, got {strategies!r:.60}"
+        )
+    table = table.astype(int)
+    for strategy, state in np.argwhere(~feasible[np.arange(states), table]):
+        raise ValueError(
+            f"strategy {strategy} sends symbol {table[strategy, state]} in state {state}, where "
+            "it is not feasible"
+        )
+    return frozen(table)

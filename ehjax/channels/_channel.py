@@ -1,0 +1,116 @@
+"""What every channel has. Methods ask for these, and never for a channel's class."""
+
+import math
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ehjax.channels._parameters import Batched, Shape
+
+MAX_KERNEL_ENTRIES = 2**24
+
+
+class NoiseSplit(NamedTuple):
+    """A single channel as a clean output z, which its transmitter knows, and noise after that.
+
+    Attributes:
+        kernel: p(z, s′ | x, s).
+        noise: p(y | z).
+        misfit: The most total variation by which the true law of y differs from that.
+        labels: The z of each move, if it was read off the kernel.
+    """
+
+    kernel: Float[Array, "s x z s"]
+    noise: Float[Array, "z y"]
+    misfit: float = 0.0
+    labels: Int[np.ndarray, "s x s"] | None = None
+
+
+class Channel(Batched):
+    """Symbols x go in and outputs y come out, while a state s moves.
+
+    A transmitter that sees the state is driven through strategies u, each a map from the state
+    to a symbol. For one that does not, the inputs u are the symbols. The defaults here are those
+    of a channel that has nothing but its kernel.
+    """
+
+    @property
+    def input_kernel(self) -> Float[Array, "*batch s x y s"]:
+        """p(y, s′ | x, s). A symbol that is not `feasible` acts as the first that is."""
+        raise NotImplementedError
+
+    @property
+    def feasible(self) -> Bool[np.ndarray, "s x"]:
+        """Whether each symbol can be sent in each state."""
+        return np.ones(self._symbol_shape[:2], bool)
+
+    @property
+    def _symbol_shape(self) -> Shape:
+        """The shape of one `input_kernel`, without building it."""
+        raise NotImplementedError
+
+    @property
+    def _sees_state(self) -> bool:
+        """Whether the transmitter sees each slot's state before it sends."""
+        return False
+
+    @property
+    def _first_states(self) -> tuple[int, ...] | None:
+        """Where the channel may start; None for anywhere."""
+        return None
+
+    @property
+    def _driven_kernel(self) -> Float[Array, "*batch s u y s"]:
+        """p(y, s′ | u, s) over the inputs that a source chooses."""
+        return self.input_kernel
+
+    @property
+    def _kernel_shape(self) -> Shape:
+        """The shape of one `_driven_kernel`, without building it."""
+        return self._symbol_shape
+
+    @property
+    def _driven_strategies(self) -> Int[np.ndarray, "u s"] | None:
+        """The inputs of `_driven_kernel`, if they are strategies."""
+        return None
+
+    @property
+    def _listed_strategies(self) -> Int[np.ndarray, "u s"] | None:
+        """The strategies in which a scheme that `capacity` found is written down."""
+        return None
+
+    @property
+    def _searched_rows(self) -> Int[np.ndarray, " u"]:
+        """Which of the listed inputs the search for a lower end uses."""
+        listed = self._listed_strategies
+        return np.arange(self._symbol_shape[1] if listed is None else len(listed))
+
+    @property
+    def _map_count(self) -> int:
+        """The number of maps from the state to a feasible symbol."""
+        return math.prod(self.feasible.sum(1).tolist())
+
+    @property
+    def _heard(self) -> Int[Array | np.ndarray, " y"]:
+        """For each output, the first that a transmitter without feedback cannot tell from it."""
+        return np.zeros(self._symbol_shape[2], int)
+
+    def _split_noise(self) -> NoiseSplit | None:
+        """None unless the transmitter sees the state and the clean outputs are few."""
+        return None
+
+    @property
+    def _mean_energy(self) -> Float[Array, "*batch"] | None:
+        """The units that arrive per slot, if symbol 0 is silence and the others need energy."""
+        return None
+
+    @property
+    def _is_mute(self) -> Bool[Array, "*batch"]:
+        """Whether only one symbol can ever be sent in the long run."""
+        return jnp.asarray(False)
+
+    def _inside_edges(self, margin: float) -> Self:
+        """A copy whose own parameters are this far from where the slope is one-sided."""
+        return self

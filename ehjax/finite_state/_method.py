@@ -1,0 +1,160 @@
+"""What a method of the general bracket is. `methods/_table.py` lists them all."""
+
+import abc
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from ehjax.channels._channel import Channel, NoiseSplit
+from ehjax.channels._views import View, viewed_kernel
+from ehjax.core._checks import known_value
+from ehjax.core._entropy import binary_entropy_nats
+from ehjax.finite_state._traced_effort import Effort
+from ehjax.finite_state.genie._judge import GenieTables
+from ehjax.finite_state.genie._search import search_genie
+
+# In nats, per unit of the values: far above the rounding of a sweep, and far below an open bracket.
+ROUNDING = 1e-11
+
+Nats = Float[Array, ""]
+
+_search_genie = jax.jit(search_genie)
+
+
+class Candidate(NamedTuple):
+    """What a search proposes for one end."""
+
+    name: str
+    nats: Any  # the search's own estimate, until `Method.judged` replaces it
+    view: View = View()
+    tables: Any = None
+    sizes: Any = None
+
+
+class Evidence(NamedTuple):
+    """A candidate in the terms of the checker's method of this name."""
+
+    method: str
+    tables: Mapping[str, Any]
+    settings: Mapping[str, Any] = {}
+
+
+@dataclass
+class Problem:
+    """A single checked channel, and what one search hands to the next."""
+
+    channel: Channel
+    feedback: bool
+    tol: float | None = None
+    report: Callable[[float], None] = lambda _: None  # takes the share of a search that is done
+    latest: dict[str, Candidate] = field(default_factory=dict)
+    dual_step: float = 1.0
+
+    @property
+    def states(self) -> int:
+        return self.channel._symbol_shape[0]
+
+    @property
+    def outputs(self) -> int:
+        return self.channel._symbol_shape[2]
+
+    @functools.cached_property
+    def heard(self) -> Any:
+        """For each output, the first that the transmitter cannot tell from it."""
+        return np.arange(self.outputs) if self.feedback else self.channel._heard
+
+    @functools.cached_property
+    def knows_outputs(self) -> bool | None:
+        """None if that depends on traced values."""
+        heard = known_value(self.heard)
+        return None if heard is None else bool((heard == np.arange(self.outputs)).all())
+
+    @functools.cached_property
+    def split(self) -> NoiseSplit | None:
+        return self.channel._split_noise()
+
+    @functools.cached_property
+    def genie_tables(self) -> GenieTables:
+        return _search_genie(self.channel.input_kernel, jnp.asarray(self.channel.feasible))
+
+    def kernel(self, view: View) -> Float[np.ndarray, "s u y s"]:
+        """For a search on the host."""
+        return np.asarray(viewed_kernel(self.channel, view))
+
+
+class Method(abc.ABC):
+    """One route to one end. It proposes candidates in up to three ways, and judges them all alike.
+
+    Only `judge` has to be right, and it tests every condition of its inequality itself.
+    """
+
+    name: str
+    end: Literal["lower", "upper"]
+    # In nats: by how much a rate must win before the bracket takes its slope.
+    handicap: float = 0.0
+
+    def at_once(self, problem: Problem) -> list[Candidate]:
+        """Candidates that cost next to nothing, for a concrete or a traced channel."""
+        return []
+
+    def is_searched(self, problem: Problem) -> bool:
+        """Whether `search` deserves a share of the next stage."""
+        return False
+
+    def search(self, problem: Problem, seconds: float) -> Candidate | None:
+        """On the host, for a concrete channel. None if it is too large for the time."""
+        return None
+
+    def search_traced(self, problem: Problem, effort: Effort) -> Candidate | None:
+        """In JAX, on arrays of fixed size."""
+        return None
+
+    @abc.abstractmethod
+    def judge(self, problem: Problem, candidate: Candidate) -> Float[ArrayLike, ""]:
+        """The nats that the tables prove, rounding included. NaN if they prove nothing."""
+
+    @abc.abstractmethod
+    def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
+        """What `certify` writes down."""
+
+    def slope(self, channel: Channel, candidate: Candidate) -> Nats:
+        """For a lower end, a number that has its slope in the channel."""
+        raise NotImplementedError
+
+    def scheme(self, channel: Channel, candidate: Candidate) -> Any:
+        """For a lower end, what `params` shows of the scheme behind it, if anything."""
+        return None
+
+    def judged(self, problem: Problem, candidate: Candidate) -> Candidate:
+        nats = jnp.asarray(self.judge(problem, candidate))
+        nothing = jnp.inf if self.end == "upper" else -jnp.inf
+        return candidate._replace(nats=jnp.where(jnp.isfinite(nats), nats, nothing))
+
+
+def rounding(values: Float[ArrayLike, "..."]) -> Nats:
+    """What covers the rounding of Tv − v."""
+    return ROUNDING * (10 + jnp.abs(jnp.asarray(values, float)).max())
+
+
+def misfit_cost(split: NoiseSplit) -> Nats | float:
+    """Fano's inequality: the most information that the split's misfit can be worth in a slot."""
+    if not split.misfit:
+        return 0.0
+    misfit = jnp.asarray(split.misfit)
+    return binary_entropy_nats(misfit) + misfit * np.log(split.noise.shape[1])
+
+
+def is_unifilar(kernel: Float[np.ndarray, "s u y s"]) -> bool:
+    """Whether the state, the input and the output fix the next state."""
+    return bool(((kernel > 0).sum(3) <= 1).all())
+
+
+def clean_table(split: NoiseSplit | None) -> dict[str, Any]:
+    """For a proof, the clean output of each move, unless the channel's settings say what it is."""
+    return {} if split is None or split.labels is None else {"clean": split.labels}

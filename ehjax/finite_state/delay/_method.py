@@ -1,0 +1,75 @@
+"""The delay bound as a method of the general bracket."""
+
+import numpy as np
+
+from ehjax.channels._views import View, searched_actions
+from ehjax.finite_state._effort import MOST_TABLE_ENTRIES
+from ehjax.finite_state._method import (
+    Candidate,
+    Evidence,
+    Method,
+    Nats,
+    Problem,
+    clean_table,
+    is_unifilar,
+    misfit_cost,
+    rounding,
+)
+from ehjax.finite_state.delay._judge import delay_bound
+from ehjax.finite_state.delay._search import search_delay
+from ehjax.finite_state.window._contexts import output_classes, small_dual
+from ehjax.finite_state.window._judge import Window
+from ehjax.finite_state.window._search import WindowSizes
+from ehjax.finite_state.window._sizes import class_count
+
+# The graph has a few nodes for each state, so that it can follow the receiver's guess of it.
+_NODES_PER_STATE, _MOST_NODES = 4, 48
+_EVALUATIONS = 30
+# The entries of the decision process and of the test law that a second of search can handle.
+_ENTRIES_PER_SECOND = 4e4
+_LONGEST = 8
+
+
+class DelayBound(Method):
+    name, end = "delay", "upper"
+
+    def is_searched(self, problem: Problem) -> bool:
+        if problem.knows_outputs or problem.split is None:
+            return False
+        return is_unifilar(problem.kernel(View()))
+
+    def search(self, problem: Problem, seconds: float) -> Candidate | None:
+        if (
+            problem.split is None
+            or (sizes := _sizes(problem.split.kernel.shape, problem.outputs, seconds)) is None
+        ):
+            return None
+        driven = problem.kernel(searched_actions(problem.channel))
+        classes = output_classes(driven, sizes.window.classes)
+        coarse = np.einsum("suyt,yc->suct", driven, np.eye(sizes.window.classes)[classes])
+        successors = np.asarray(small_dual(coarse, sizes.nodes, problem.states).successors)
+        kernel, noise = np.asarray(problem.split.kernel), np.asarray(problem.split.noise)
+        nats, proof = search_delay(kernel, noise, classes, successors, sizes, problem.report)
+        return Candidate(self.name, nats, View(noiseless=True), proof, sizes.window)
+
+    def judge(self, problem: Problem, candidate: Candidate) -> Nats | float:
+        if problem.feedback or (split := problem.split) is None:
+            return np.nan
+        bound = delay_bound(split.kernel, split.noise, candidate.tables, candidate.sizes)
+        return bound + misfit_cost(split) + rounding(candidate.tables.values)
+
+    def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
+        tables = candidate.tables._asdict() | clean_table(problem.split)
+        return Evidence(self.name, tables, {"past": candidate.sizes.past})
+
+
+def _sizes(clean_shape: tuple[int, ...], outputs: int, seconds: float) -> WindowSizes | None:
+    """The longest window that fits; None if not even one slot does."""
+    states, symbols, clean, _ = clean_shape
+    nodes, classes = min(_NODES_PER_STATE * states, _MOST_NODES), class_count(outputs)
+    most = min(_ENTRIES_PER_SECOND * seconds, MOST_TABLE_ENTRIES / 8)
+    for past in range(_LONGEST, 0, -1):
+        entries = nodes * (states * symbols * clean**past + outputs * classes**past)
+        if entries <= most:
+            return WindowSizes(Window(past, 1, classes), nodes, _EVALUATIONS)
+    return None

@@ -1,0 +1,66 @@
+"""The dual bound as a method of the general bracket."""
+
+from typing import Any
+
+import numpy as np
+
+from ehjax.channels._views import every_action, every_action_shape, viewed_kernel
+from ehjax.finite_state import _traced_effort
+from ehjax.finite_state._effort import most_layers
+from ehjax.finite_state._method import Candidate, Evidence, Method, Nats, Problem, rounding
+from ehjax.finite_state.common._layered_graph import outline
+from ehjax.finite_state.dual import _traced_search
+from ehjax.finite_state.dual._judge import dual_bound
+from ehjax.finite_state.dual._search import search_dual
+from ehjax.finite_state.dual._sizes import dual_sizes
+
+# Where no output is the rule, the transmitter turns the thin deep layers against the test law.
+_EVEN_SILENCE = 2.02  # slots
+# Anything less would drown in the radius of a ball, and its whole mixture would not surely fit.
+_LEAST_BELIEF, _LEAST_WEIGHT = 1e-110, 1e-15
+
+
+class Dual(Method):
+    name, end = "dual", "upper"
+
+    def is_searched(self, problem: Problem) -> bool:
+        return True
+
+    def search(self, problem: Problem, seconds: float) -> Candidate | None:
+        shape = every_action_shape(problem.channel)
+        if dual_sizes(shape, 1, seconds) is None:
+            return None
+        view = every_action(problem.channel)
+        kernel = problem.kernel(view)
+        graph = outline(kernel, most_layers(seconds))
+        graph = graph if graph.silence > _EVEN_SILENCE else graph._replace(deepest=0)
+        if (sizes := dual_sizes(shape, graph.deepest + 1, seconds)) is None:
+            return None
+        nats, proof, problem.dual_step = search_dual(
+            kernel, graph, sizes, problem.dual_step, problem.report
+        )
+        return Candidate(self.name, nats, view, proof)
+
+    def search_traced(self, problem: Problem, effort: _traced_effort.Effort) -> Candidate | None:
+        if not (sizes := _traced_effort.dual_sizes(effort, every_action_shape(problem.channel))):
+            return None
+        view = every_action(problem.channel)
+        kernel = viewed_kernel(problem.channel, view)
+        return Candidate(
+            self.name, 0, view, _traced_search.search_dual(kernel, *sizes, effort.sweeps)
+        )
+
+    def judge(self, problem: Problem, candidate: Candidate) -> Nats:
+        kernel = viewed_kernel(problem.channel, every_action(problem.channel))
+        return dual_bound(kernel, candidate.tables) + rounding(candidate.tables.values)
+
+    def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
+        return Evidence(self.name, with_checkable_splits(candidate.tables))
+
+
+def with_checkable_splits(proof: Any) -> dict[str, Any]:
+    """The tables of a proof that has beliefs, without the crumbs in its mixtures."""
+    beliefs = np.where(proof.beliefs < _LEAST_BELIEF, 0, proof.beliefs)
+    beliefs[: beliefs.shape[1]] = np.eye(beliefs.shape[1])
+    weights = np.where(proof.weights < _LEAST_WEIGHT, 0, proof.weights)
+    return proof._asdict() | {"beliefs": beliefs, "weights": weights}

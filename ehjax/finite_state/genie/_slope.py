@@ -1,0 +1,31 @@
+"""The slope of the genie's rate in the channel."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ehjax.core._drifts import value_changes
+from ehjax.core._entropy import steep_log
+from ehjax.finite_state.genie._judge import GenieTables, Kernel
+
+
+@jax.jit
+def first_order(
+    kernel: Kernel, tables: GenieTables, states: Float[Array, " s"]
+) -> Float[Array, ""]:
+    """A number that has the slope of the gain, where `states` is the long-run law of the state."""
+    return (_slopes(*jax.lax.stop_gradient((kernel, tables, states))) * kernel).sum()
+
+
+def _slopes(kernel: Kernel, tables: GenieTables, states: Float[Array, " s"]) -> Kernel:
+    """The derivative of the gain in each entry of the kernel, at a fixed policy.
+
+    A move that no input can make is taken to open for all inputs alike, revealing no more than
+    the output beside it does.
+    """
+    policy, outcomes, values = tables
+    of_output = steep_log(kernel.sum(3)) - steep_log(outcomes.sum(2))[:, None]
+    of_outcome = steep_log(kernel) - steep_log(outcomes)[:, None]
+    surprise = jnp.where(outcomes[:, None] > 0, of_outcome, of_output[..., None])
+    gained = value_changes(values).sum(0)
+    return (states[:, None] * policy)[..., None, None] * (surprise + gained[:, None, None])

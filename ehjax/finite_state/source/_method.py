@@ -1,0 +1,97 @@
+"""A Markov source as a method of the general bracket."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ehjax.channels._channel import Channel
+from ehjax.channels._source import MarkovSource, unchecked_source
+from ehjax.channels._views import (
+    View,
+    listed_inputs,
+    searched_actions,
+    viewed_kernel,
+)
+from ehjax.finite_state import _traced_effort
+from ehjax.finite_state._method import (
+    Candidate,
+    Evidence,
+    Method,
+    Nats,
+    Problem,
+    is_unifilar,
+    rounding,
+)
+from ehjax.finite_state.source._first_guess import first_logits, highest_order
+from ehjax.finite_state.source._judge import mean_floor, source_floor
+from ehjax.finite_state.source._search import climb_source, floor_and_proof
+from ehjax.finite_state.source._sizes import source_sizes
+
+# With more states than this a controller has too few memories, and a battery mixes slowly.
+_FEW_STATES = 8
+# A controller below this share of the dual bound may be stuck, where a source would not be.
+_LAGGING = 0.85
+# Added to the probabilities of the last source, so that its rarest inputs can come back.
+_LIFT = 1e-3
+
+
+class Source(Method):
+    name, end = "source", "lower"
+
+    def is_searched(self, problem: Problem) -> bool:
+        rate, bound = (problem.latest.get(name) for name in ("controller", "dual"))
+        lags = bound is not None and rate is not None and rate.nats < _LAGGING * bound.nats
+        return not problem.knows_outputs or problem.states > _FEW_STATES or lags
+
+    def search(self, problem: Problem, seconds: float) -> Candidate:
+        channel, view = problem.channel, searched_actions(problem.channel)
+        kernel = problem.kernel(view)
+        large_battery = channel._mean_energy is not None and problem.states > _FEW_STATES
+        most = 0 if large_battery else highest_order(channel)
+        order, climbing, judging, steps = source_sizes(
+            kernel.shape, is_unifilar(kernel), seconds, most=most
+        )
+        last, histories = problem.latest.get(self.name), kernel.shape[1] ** order
+        if last is not None and len(last.tables.probs) <= histories:
+            logits = np.log(last.tables.probs + _LIFT)
+        else:
+            logits = np.asarray(first_logits(channel, view.strategies))
+        logits = np.tile(logits, (histories // len(logits), 1))
+        probs = climb_source(kernel, logits, climbing, steps)[0]
+        nats, proof = floor_and_proof(kernel, probs, judging)
+        return Candidate(self.name, float(nats), view, jax.tree.map(np.asarray, proof), judging)
+
+    def search_traced(self, problem: Problem, effort: _traced_effort.Effort) -> Candidate | None:
+        if problem.knows_outputs and "controller" in problem.latest:
+            return None
+        channel, view = problem.channel, searched_actions(problem.channel)
+        kernel = viewed_kernel(channel, view)
+        order, climbing, judging, steps = source_sizes(
+            kernel.shape, False, effort.source_seconds, most=highest_order(channel)
+        )
+        logits = jnp.tile(first_logits(channel, view.strategies), (kernel.shape[1] ** order, 1))
+        probs = climb_source(kernel, logits, climbing, steps)[0]
+        return Candidate(self.name, 0, view, floor_and_proof(kernel, probs, judging)[1], judging)
+
+    def judge(self, problem: Problem, candidate: Candidate) -> Nats:
+        kernel = viewed_kernel(problem.channel, View(candidate.view.strategies))
+        return source_floor(kernel, candidate.tables, candidate.sizes) - rounding(0.0)
+
+    def slope(self, channel: Channel, candidate: Candidate) -> Nats:
+        return mean_floor(viewed_kernel(channel, candidate.view), candidate.tables, candidate.sizes)
+
+    def scheme(self, channel: Channel, candidate: Candidate) -> MarkovSource:
+        """Over all the listed inputs. One that the search left out has probability 0."""
+        spread, probs = (
+            np.eye(listed_inputs(channel))[channel._searched_rows],
+            candidate.tables.probs,
+        )
+        histories = np.zeros(1, int)
+        for _ in range(unchecked_source(probs).order):
+            histories = (histories[:, None] * len(spread) + spread.argmax(0)).ravel()
+        return unchecked_source(probs[histories] @ spread)
+
+    def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
+        tables = candidate.tables._asdict() | {"strategies": candidate.view.strategies}
+        windows = {"output_slots": candidate.sizes.outputs, "noise_slots": candidate.sizes.noise}
+        return Evidence(self.name, tables, windows)

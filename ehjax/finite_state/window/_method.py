@@ -1,0 +1,48 @@
+"""The window bound as a method of the general bracket."""
+
+import numpy as np
+
+from ehjax.channels._views import View
+from ehjax.finite_state._method import (
+    Candidate,
+    Evidence,
+    Method,
+    Nats,
+    Problem,
+    is_unifilar,
+    rounding,
+)
+from ehjax.finite_state.window._judge import window_bound
+from ehjax.finite_state.window._search import search_window
+from ehjax.finite_state.window._sizes import window_sizes
+
+
+class WindowBound(Method):
+    name, end = "window", "upper"
+
+    def is_searched(self, problem: Problem) -> bool:
+        return _holds(problem)
+
+    def search(self, problem: Problem, seconds: float) -> Candidate | None:
+        kernel = problem.kernel(View())
+        if (sizes := window_sizes(kernel.shape, is_unifilar(kernel), seconds)) is None:
+            return None
+        last = problem.latest.get(self.name)
+        start = last and (last.tables, last.sizes)
+        nats, proof = search_window(kernel, sizes, start, problem.report)
+        return Candidate(self.name, nats, View(), proof, sizes.window)
+
+    def judge(self, problem: Problem, candidate: Candidate) -> Nats | float:
+        if not _holds(problem):
+            return np.nan
+        bound = window_bound(problem.channel.input_kernel, candidate.tables, candidate.sizes)
+        return bound + rounding(candidate.tables.values)
+
+    def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
+        window = {"past": candidate.sizes.past, "noise_slots": candidate.sizes.noise}
+        return Evidence(self.name, candidate.tables._asdict(), window)
+
+
+def _holds(problem: Problem) -> bool:
+    """A message must be a fixed sequence of inputs."""
+    return not (problem.feedback or problem.channel._sees_state)
