@@ -37,8 +37,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return PIPE_CLOSED
     except (ValueError, OSError) as error:
-        log.error("error: %s", " ".join(_cause(error).split()))
-        return BAD_INPUT
+        return report_bad_input(error)
     except KeyboardInterrupt as interrupt:
         log.error("; ".join(["interrupted", *getattr(interrupt, "__notes__", [])]))
         # An ordinary exit would wait for the compiled code that is still running.
@@ -49,7 +48,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         searches.setLevel(logging.NOTSET)
 
 
-def _cause(error: Exception) -> str:
+def report_bad_input(error: Exception) -> int:
+    cause = str(error)
     if isinstance(error, OSError) and error.strerror:
-        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
-    return str(error)
+        cause = f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    logging.getLogger("ehjax").error("error: %s", " ".join(cause.split()))
+    return BAD_INPUT

@@ -1,11 +1,8 @@
 """The JAX settings that the command line makes. The library itself makes none."""
 
-import argparse
 import atexit
-import contextlib
+import logging
 import os
-import re
-from collections.abc import Iterator
 from pathlib import Path
 
 import jax
@@ -23,31 +20,14 @@ def configure() -> None:
     for name, value in defaults.items():
         if name.upper() not in os.environ:
             jax.config.update(name, value)
-    if cache := _chosen_cache():
+    if (cache := _chosen_cache()) is None:
+        return
+    if risk := cache.risk():
+        logging.getLogger("ehjax").warning("the cache is not used, because %s", risk)
+        jax.config.update("jax_enable_compilation_cache", False)
+    else:
         _cache.use(cache)
         atexit.register(cache.prune)
-
-
-@contextlib.contextmanager
-def joining_processes(options: argparse.Namespace) -> Iterator[None]:
-    """Share the sweeps inside the block with the other processes that the options name."""
-    from ehjax.sweeps._links import SocketLink
-    from ehjax.sweeps._processes import linked_by
-
-    address, count, rank = options.coordinator, options.num_processes, options.process_id
-    if (address, count, rank) == (None, None, None):
-        yield
-        return
-    if None in (address, count, rank):
-        raise ValueError("--coordinator, --num-processes and --process-id are needed together")
-    parts = re.fullmatch(r"\[?([^\s\[\]]+)\]?:(\d{1,5})", address)
-    if not (parts and 0 < int(parts[2]) < 2**16):
-        raise ValueError(f"--coordinator must be HOST:PORT, got {address!r}")
-    if not 0 <= rank < count:
-        raise ValueError(f"--process-id must be at least 0 and below {count}, got {rank}")
-    link = SocketLink(parts[1], int(parts[2]), count, rank)
-    with contextlib.closing(link), linked_by(link):
-        yield
 
 
 def _chosen_cache() -> _cache.Cache | None:
@@ -66,5 +46,5 @@ def _chosen_cache() -> _cache.Cache | None:
         return None
     limit = options["jax_compilation_cache_max_size"]
     if limit >= 0:
-        return _cache.Cache(folder.absolute(), limit)
-    return _cache.Cache(folder.absolute(), is_shared=bool(named))
+        return _cache.Cache(folder.resolve(), limit)
+    return _cache.Cache(folder.resolve(), is_shared=bool(named))

@@ -7,7 +7,9 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from ehjax.cli._runtime import configure, joining_processes
+from ehjax.cli._coordinator import joining_processes
+from ehjax.cli._runtime import configure
+from ehjax.cli._scheduler import cluster_executor
 from ehjax.cli._status import convergence_status
 from ehjax.reports._files import render, save_sweep
 from ehjax.reports._formats import choose_format
@@ -27,7 +29,7 @@ def run(options: argparse.Namespace) -> int:
     checkpoint = _checkpoint(options) if writes else None
     configure()
     try:
-        with joining_processes(options):
+        with joining_processes(options), cluster_executor(options.scheduler) as executor:
             table = sweep(
                 " ".join(options.q),
                 options.rates and " ".join(options.rates),
@@ -40,6 +42,7 @@ def run(options: argparse.Namespace) -> int:
                 checkpoint=checkpoint,
                 progress=not options.quiet,
                 workers=options.workers,
+                executor=executor,
                 **_settings(options),
             )
     except KeyboardInterrupt as interrupt:
@@ -56,7 +59,7 @@ def run(options: argparse.Namespace) -> int:
         sys.stdout.writelines(render(table, format))
         sys.stdout.flush()
     if checkpoint:
-        discard(checkpoint, table.metadata["fingerprint"])
+        discard(checkpoint, table.metadata)
     return convergence_status(table)
 
 

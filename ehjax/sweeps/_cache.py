@@ -9,6 +9,8 @@ import glob
 import hashlib
 import os
 import re
+import stat
+import sys
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -37,6 +39,31 @@ class Cache:
     folder: Path
     limit: int = MAX_BYTES
     is_shared: bool = False
+
+    def risk(self) -> str | None:
+        """How another user could have put code of their own here, which loading would run."""
+        if sys.platform == "win32":  # where modes say nothing, and a home folder is private
+            return None
+        try:
+            for parent in self.folder.parents:
+                if parent.stat().st_mode & (stat.S_IWOTH | stat.S_ISVTX) == stat.S_IWOTH:
+                    return f"anyone can replace what is in {parent}"
+            mode = self.folder.stat().st_mode
+            paths = [self.folder, *self.folder.iterdir()]
+        except OSError as error:
+            return f"{error.filename} cannot be read"
+        # Only those who may enter the folder can use a permission to write.
+        writers = stat.S_IWGRP * bool(mode & stat.S_IXGRP) | stat.S_IWOTH * bool(
+            mode & stat.S_IXOTH
+        )
+        for path in paths:
+            with contextlib.suppress(FileNotFoundError):  # another run has just pruned it
+                status = path.stat()
+                if status.st_uid != os.geteuid():
+                    return f"{path} belongs to another user"
+                if status.st_mode & writers:
+                    return f"others can write to {path}; empty the cache and give it the mode 700"
+        return None
 
     def read(self, name: str) -> bytes | None:
         """A kept program, or None if it is absent or damaged."""

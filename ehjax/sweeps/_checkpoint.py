@@ -5,69 +5,62 @@ import json
 import logging
 import os
 import shutil
-import zipfile
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from ehjax.sweeps import _checkpoint_1
 from ehjax.sweeps._atomic import check_writable, replacing
-from ehjax.sweeps._fingerprint import fingerprint, package_versions
+from ehjax.sweeps._code import other_code
+from ehjax.sweeps._fingerprint import fingerprint, settings_given
 from ehjax.sweeps._piece import Piece
+from ehjax.sweeps._plan import Request
 from ehjax.sweeps._settings import FIGURES
 
-FORMAT, VERSION = "ehjax-checkpoint", 1
-_DAMAGE = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error)
+FORMAT, VERSION = "ehjax-checkpoint", 2
 
 _log = logging.getLogger("ehjax")
 
 
 class Checkpoint:
-    """The chunks of one sweep, in a folder named by the fingerprint of its settings.
+    """The chunks of one sweep, in a folder named by the fingerprint of its settings and code.
 
-    Sweeps with other settings have other folders, so they neither mix nor destroy each other.
+    Other sweeps have other folders, so they neither mix nor destroy each other.
+
+    Attributes:
+        earlier: The packages of the other code that worked on this same sweep, by its folder.
     """
 
     def __init__(
-        self, directory: str | os.PathLike[str], identity: str, description: dict[str, Any]
+        self, directory: str | os.PathLike[str], request: Request, description: dict[str, Any]
     ) -> None:
         check_writable(Path(directory), directory=True)
-        self._folder = Path(directory) / identity
-        self._description = {"format": FORMAT, "version": VERSION, **description}
-        self._has_failed = False
+        self._folder = Path(directory) / fingerprint(description)
+        self._request, self._description = request, description
+        self._has_saved = self._has_failed = False
+        self.earlier = dict(self._find_earlier())
 
-    def load(self, size: int) -> Iterator[Piece]:
+    def load(self) -> Iterator[Piece]:
         """The saved chunks. A damaged one is left out, and so computed again."""
-        earlier = dict(_from_other_versions(self._folder.parent, self._folder.name))
-        for folder, packages in earlier.items():
-            _log.warning(
-                "%s was saved with another version of %s; its rows are used, so delete it "
-                "if they should be computed again",
-                folder,
-                ", ".join(_differences(packages, package_versions())),
-            )
-        if not (earlier or self._folder.is_dir()):
-            self._report_other_settings()
-        for path in [path for f in [*earlier, self._folder] for path in sorted(f.glob("*.npz"))]:
-            try:
-                piece = Piece.from_bytes(path.read_bytes())
-                rows = piece.rows
-                if piece.figures.shape != (len(FIGURES), len(rows)) or rows.max() >= size:
-                    raise ValueError("its rows do not fit the sweep")
-            except _DAMAGE:
-                _log.warning("%s is damaged; its rows will be computed again", path)
-                with contextlib.suppress(OSError):
-                    path.unlink()
-            else:
-                yield piece
+        for name in [*self.earlier, self._folder.name]:
+            for path in sorted(self._folder.with_name(name).glob("*.npz")):
+                try:
+                    piece = self._read(path)
+                except Exception:  # a damaged archive raises errors of almost every class
+                    _log.warning("%s is damaged; its rows will be computed again", path)
+                    with contextlib.suppress(OSError):
+                        path.unlink()
+                else:
+                    yield piece
 
     def save(self, piece: Piece) -> None:
         """Save a chunk. A full disk must not end a sweep that can still finish in memory."""
-        settings = self._folder / "settings.json"
         try:
-            if not settings.exists():
-                with replacing(settings) as file:
-                    file.write(json.dumps(self._description, indent=1).encode() + b"\n")
+            if not self._has_saved:
+                settings = {"format": FORMAT, "version": VERSION, **self._description}
+                with replacing(self._folder / "settings.json") as file:
+                    file.write(json.dumps(settings, indent=1).encode() + b"\n")
+                self._has_saved = True
             with replacing(self._folder / f"{piece.rows[0]}-{piece.rows[-1]}.npz") as file:
                 file.write(piece.to_bytes())
         except OSError as error:
@@ -75,31 +68,52 @@ class Checkpoint:
                 _log.warning("cannot save to %s (%s); going on", self._folder, error.strerror)
             self._has_failed = True
 
-    def _report_other_settings(self) -> None:
+    def _read(self, path: Path) -> Piece:
+        piece = Piece.from_bytes(path.read_bytes())
+        rows = piece.rows
+        fits = rows.min() >= 0 and rows.max() < self._request.size
+        if not fits or piece.figures.shape != (len(FIGURES), len(rows)):
+            raise ValueError("its rows do not fit the sweep")
+        return piece
+
+    def _find_earlier(self) -> Iterator[tuple[str, dict[str, str]]]:
+        """Warn of each other folder that is used. If none serves, say why not."""
+        unused, resumes = {}, self._folder.is_dir()
         for folder, saved in _descriptions(self._folder.parent):
+            if folder == self._folder:
+                continue
+            if obstacle := self._obstacle(saved):
+                unused[folder] = obstacle
+                continue
             _log.warning(
-                "the settings have changed (%s) since %s was saved; "
-                "it is kept but not used, and this sweep starts afresh",
-                ", ".join(_differences(saved, self._description)),
+                "%s was saved with another version of ehjax or its packages (%s); its rows are "
+                "used, so delete it if they should be computed again",
                 folder,
+                other_code(saved["packages"]) or "in another format",
+            )
+            resumes = True
+            yield folder.name, saved["packages"]
+        for folder, obstacle in () if resumes else unused.items():
+            _log.warning(
+                "%s; %s is kept but not used, and this sweep starts afresh", obstacle, folder
             )
 
+    def _obstacle(self, saved: dict[str, Any]) -> str | None:
+        if (version := saved.get("version")) not in (1, VERSION):
+            return f"this ehjax reads checkpoints of versions 1 to {VERSION}, not {version!r:.30}"
+        old, new = _what_is_computed(saved), _what_is_computed(self._description)
+        changed = [name for name in new | old if old.get(name) != new.get(name)]
+        if version == 1 and changed == ["grid"]:
+            changed *= saved.get("grid") != _checkpoint_1.grid_digest(self._request)
+        return f"the settings have changed ({', '.join(changed)})" if changed else None
 
-def discard(directory: Path, identity: str) -> None:
-    """Remove one sweep's chunks, and the directory if nothing else is in it."""
-    for folder in [directory / identity, *dict(_from_other_versions(directory, identity))]:
-        shutil.rmtree(folder, ignore_errors=True)
+
+def discard(directory: Path, metadata: dict[str, Any]) -> None:
+    """Remove a finished sweep's chunks, and the directory if nothing else is in it."""
+    for name in [metadata["fingerprint"], *metadata.get("resumed_from", ())]:
+        shutil.rmtree(directory / name, ignore_errors=True)
     with contextlib.suppress(OSError):
         directory.rmdir()
-
-
-def _from_other_versions(directory: Path, identity: str) -> Iterator[tuple[Path, dict[str, Any]]]:
-    """The folders of this same sweep from before an upgrade, with their package versions."""
-    for folder, saved in _descriptions(directory):
-        readable = (saved.pop("format", None), saved.pop("version", None)) == (FORMAT, VERSION)
-        is_same = fingerprint(saved | {"packages": package_versions()}) == identity
-        if readable and is_same and folder.name != identity:
-            yield folder, saved["packages"]
 
 
 def _descriptions(directory: Path) -> Iterator[tuple[Path, dict[str, Any]]]:
@@ -108,13 +122,14 @@ def _descriptions(directory: Path) -> Iterator[tuple[Path, dict[str, Any]]]:
             saved = json.loads(path.read_bytes())
         except (OSError, ValueError):
             continue
-        if isinstance(saved, dict) and isinstance(saved.get("packages"), dict):
+        is_ours = isinstance(saved, dict) and saved.get("format") == FORMAT
+        if is_ours and all(isinstance(saved.get(part), dict) for part in ("packages", "settings")):
             yield path.parent, saved
 
 
-def _differences(old: dict[str, Any], new: dict[str, Any]) -> Iterator[str]:
-    for name, value in new.items():
-        if isinstance(value, dict) and isinstance(old.get(name), dict):
-            yield from _differences(old[name], value)
-        elif old.get(name) != value:
-            yield name
+def _what_is_computed(description: dict[str, Any]) -> dict[str, Any]:
+    settings = description["settings"]
+    given = settings if settings.get("channel") else settings_given(settings)
+    rest = {name: description.get(name) for name in ("seed", "optimisers", "grid")}
+    # A user's own setting may be called "grid" too.
+    return {f"{name} " if name in rest else name: value for name, value in given.items()} | rest

@@ -12,6 +12,9 @@ from ehjax.sweeps._settings import FIGURES
 
 Params = dict[str, np.ndarray]
 
+# Where the last record of a zip archive counts its entries, and how far.
+_ENTRY_COUNT, _MOST_COUNTED = slice(-12, -10), 2**16 - 1
+
 
 class Outcome(NamedTuple):
     """A `Result` as bare arrays: its `FIGURES`, and its params by dotted name."""
@@ -48,12 +51,29 @@ class Piece:
     def from_bytes(data: bytes) -> "Piece":
         with np.load(io.BytesIO(data), allow_pickle=False) as archive:
             arrays = dict(archive)
+        # Each entry has a checksum, but damage to the list of entries can hide some of them.
+        if min(len(arrays), _MOST_COUNTED) != int.from_bytes(data[_ENTRY_COUNT], "little"):
+            raise ValueError("the archive has lost some of its entries")
         arrays.pop("allow_pickle", None)  # release 0.1.0 stored this keyword on NumPy before 2.2
         piece = Piece(arrays.pop("rows"), arrays.pop("figures"), {})
         for key, array in arrays.items():
             row, name = key.split(":", 1)
             piece.params.setdefault(int(row), {})[name] = array
         return piece
+
+
+def piece_of(rows: np.ndarray, outcome: Outcome, keep_params: bool) -> Piece:
+    """The outcome is that of one row, or of a batch whose first lanes are the rows."""
+    figures = np.stack([np.ravel(figure)[: len(rows)] for figure in outcome.figures])
+    if not keep_params:
+        return Piece(rows, figures, {})
+    batched = np.ndim(outcome.figures[0]) > 0
+    arrays = {name: np.asarray(leaf) for name, leaf in outcome.params.items()}
+    params = {
+        row: {name: np.array(array[lane] if batched else array) for name, array in arrays.items()}
+        for lane, row in enumerate(rows.tolist())
+    }
+    return Piece(rows, figures, params)
 
 
 def joined(pieces: list[Piece]) -> Piece:
@@ -72,6 +92,7 @@ class Collector:
         self.params: dict[int, Params] = {}
         self.done = np.zeros(size, dtype=bool)
         self.count = 0
+        self.resumed_from: dict[str, dict[str, str]] = {}
 
     def add(self, piece: Piece) -> None:
         self.count += int(np.count_nonzero(~self.done[piece.rows]))

@@ -20,7 +20,7 @@ from ehjax.channels._source import source_shape
 from ehjax.channels._unit_battery import DEFAULT_SHAPES_SERVE_FROM, unit_battery_obstacle
 from ehjax.channels._variants import Scalar
 from ehjax.sweeps._channels import built_in_channel, channel_at
-from ehjax.sweeps._fingerprint import channel_bytes
+from ehjax.sweeps._fingerprint import arguments_given, fingerprint, settings_given
 from ehjax.sweeps._grid import check_size
 from ehjax.sweeps._rates import DEFAULT_RATES, RATES
 
@@ -86,6 +86,10 @@ class Group:
     rows: np.ndarray
     chunk: int
 
+    @property
+    def may_search(self) -> bool:
+        return RATES[self.rate].searches and not self.is_sharded
+
 
 @dataclass(frozen=True)
 class Survey:
@@ -109,8 +113,8 @@ def survey(
             leaves, structure = jax.tree.flatten(channel)
             shapes = tuple(np.shape(leaf) for leaf in leaves)
             kinds.setdefault((structure, shapes, unit_battery_obstacle(channel)), channel)
-            rescaled = make is built_in_channel and chosen["strategies"] == "threshold"
-            digest.update(channel_bytes(channel, rescale_noise=rescaled))
+            given = settings_given(chosen) if make is built_in_channel else arguments_given(channel)
+            digest.update(fingerprint(given).encode())
     return Survey(list(kinds.values()), digest.hexdigest())
 
 

@@ -7,12 +7,12 @@ import os
 import platform
 import re
 import sys
-from pathlib import Path
 from typing import Any
 
 import jax
 
-_PACKAGE = Path(__file__).parents[1]
+from ehjax.sweeps._code import SOURCE_AT_START
+
 _VARIABLES = re.compile("XLA_|EQX_|LIBTPU_|NVIDIA_TF32")
 # These say where programs are kept and what is logged, which changes no program.
 _HARMLESS_OPTIONS = re.compile("compilation_cache|persistent_cache|_log")
@@ -30,23 +30,9 @@ def program_key(request: Any, arguments: Any, devices: tuple[Any, ...]) -> str:
         sorted(options.items()),
         sorted(item for item in os.environ.items() if _VARIABLES.match(item[0])),
         _installation(),
-        _source_at_start,
+        SOURCE_AT_START,
     ]
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
-
-
-def source_is_unchanged() -> bool:
-    """Modules load on first use, so an edit during a run may have reached a program."""
-    return _source() == _source_at_start
-
-
-def _source() -> str:
-    digest = hashlib.sha256()
-    for path in sorted(_PACKAGE.rglob("*.py*")):
-        if path.parent.name != "__pycache__":
-            with contextlib.suppress(OSError):
-                digest.update(f"{path.relative_to(_PACKAGE)}\0".encode() + path.read_bytes())
-    return digest.hexdigest()
 
 
 @functools.cache
@@ -68,6 +54,3 @@ def _processor() -> str:
         return platform.node()
     lines = re.findall("^(?:model|cpu family|flags|Features|CPU part|isa).*", first, re.MULTILINE)
     return "\n".join(lines) or platform.node()
-
-
-_source_at_start = _source()

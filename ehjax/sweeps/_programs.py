@@ -16,8 +16,9 @@ from jax.sharding import Mesh, PartitionSpec
 
 from ehjax.channels._batching import Channel
 from ehjax.sweeps import _cache
+from ehjax.sweeps._code import SOURCE_AT_START, source_digest
 from ehjax.sweeps._piece import Outcome, outcome_of
-from ehjax.sweeps._program_key import program_key, source_is_unchanged
+from ehjax.sweeps._program_key import program_key
 from ehjax.sweeps._rates import RATES
 
 Keywords = tuple[tuple[str, Any], ...]
@@ -71,7 +72,8 @@ class _Program:
         unique = f"sweep_{secrets.token_hex(8)}"
         compiled = self._compile(unique, arguments)
         cache.forget(f"jit_{unique}")
-        if source_is_unchanged():
+        # Modules load on first use, so an edit during the run may have reached the program.
+        if source_digest() == SOURCE_AT_START:
             with contextlib.suppress(ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
                 cache.write(name, pickle.dumps(serialize_executable.serialize(compiled)))
         return compiled

@@ -1,26 +1,18 @@
 """Working through the chunks of a sweep."""
 
-import itertools
 import logging
-import queue
-import threading
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor
 
 import jax
 import numpy as np
 
 from ehjax.sweeps._checkpoint import Checkpoint
-from ehjax.sweeps._devices import compute
-from ehjax.sweeps._piece import Collector, Piece
+from ehjax.sweeps._piece import Collector
 from ehjax.sweeps._plan import Group, Request, groups
-from ehjax.sweeps._processes import Team
 from ehjax.sweeps._progress import showing_progress
-from ehjax.sweeps._rates import RATES
-from ehjax.sweeps._searchers import Searchers
-
-Chunk = tuple[Group, np.ndarray]
-_POLL_SECONDS = 0.1
+from ehjax.sweeps._tasks import Chunk, Tasks
+from ehjax.sweeps._team import Team
 
 _log = logging.getLogger("ehjax")
 
@@ -29,77 +21,35 @@ def run(
     request: Request,
     fingerprint: str,
     checkpoint: Checkpoint | None,
-    searchers: Searchers,
+    searchers: Executor | int,
     chunk_size: int | None,
     progress: bool,
 ) -> Collector:
     """Compute this process's share of what is not yet saved, and collect every row."""
     team, collected = Team(), Collector(request.size)
-    checkpoint = checkpoint if team.rank == 0 else None
-    for piece in checkpoint.load(request.size) if checkpoint else ():
+    for piece in checkpoint.load() if checkpoint else ():
         collected.add(piece)
     if collected.count:
         _log.info("resuming with %d of %d rows done", collected.count, request.size)
-    collected.add(team.agree(fingerprint, collected.so_far()))
+    earlier = checkpoint.earlier if checkpoint else {}
+    resumed, collected.resumed_from = team.agree(fingerprint, collected.so_far(), earlier)
+    collected.add(resumed)
 
-    chunks = _chunks(request, collected.done, team, chunk_size)
-    with showing_progress(request.size, progress and team.rank == 0) as report:
-        threads = _Threads(request, chunks, searchers)
-        try:
+    tasks = Tasks(request, _chunks(request, collected.done, team, chunk_size), searchers)
+    try:
+        with showing_progress(request.size, progress and team.rank == 0) as report:
             while collected.count < request.size:
-                try:
-                    own = threads.poll()
-                except BaseException as error:
-                    team.give_up(str(error) or type(error).__name__)
-                    raise
-                for piece in team.share(own):
+                for piece in team.share(tasks.poll()):
                     collected.add(piece)
                     if checkpoint:
                         checkpoint.save(piece)
                 report(collected.count)
-        finally:
-            threads.stop()
+    except BaseException as error:
+        team.give_up(error)
+        raise
+    finally:
+        tasks.stop()
     return collected
-
-
-class _Threads:
-    """Threads, so that one rate compiles while another is traced and Ctrl-C is heard at once."""
-
-    def __init__(self, request: Request, chunks: list[Chunk], searchers: Searchers) -> None:
-        devices = jax.local_devices()
-        count = max(len(devices), searchers.count, 2)
-        self._request, self._searchers = request, searchers
-        self._stopped = threading.Event()
-        self._finished: queue.SimpleQueue[Piece | BaseException] = queue.SimpleQueue()
-        self._pool = ThreadPoolExecutor(count)
-        self._waiting: queue.SimpleQueue[tuple[Chunk, object] | None] = queue.SimpleQueue()
-        for task in [*zip(chunks, itertools.cycle(devices)), *[None] * count]:
-            self._waiting.put(task)
-        for _ in range(count):
-            self._pool.submit(self._work)
-
-    def poll(self) -> list[Piece]:
-        """Wait a moment for a chunk to finish."""
-        try:
-            finished = self._finished.get(timeout=_POLL_SECONDS)
-        except queue.Empty:
-            return []
-        if isinstance(finished, BaseException):
-            raise finished
-        return [finished]
-
-    def stop(self) -> None:
-        self._stopped.set()
-        self._searchers.close()
-        self._pool.shutdown(wait=False)
-
-    def _work(self) -> None:
-        try:
-            while not self._stopped.is_set() and (task := self._waiting.get()):
-                (group, batches), device = task
-                self._finished.put(compute(self._request, group, batches, device, self._searchers))
-        except BaseException as error:
-            self._finished.put(error)
 
 
 def _chunks(request: Request, done: np.ndarray, team: Team, size: int | None) -> list[Chunk]:
@@ -117,7 +67,7 @@ def _chunks(request: Request, done: np.ndarray, team: Team, size: int | None) ->
 
 def _cut(group: Group, batches: np.ndarray, size: int | None) -> Iterator[Chunk]:
     devices = jax.local_device_count() if group.is_sharded else 1
-    if RATES[group.rate].searches and not group.is_sharded:
+    if group.may_search:
         size = None  # a search is saved by itself, and leaves the next to another core
     per_device = group.chunk if size is None else -(-size // (devices * batches.shape[1]))
     for start in range(0, len(batches), per_device * devices):

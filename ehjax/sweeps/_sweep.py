@@ -1,8 +1,10 @@
 """Named rates over a grid of q and other settings."""
 
+import logging
 import math
 import os
 from collections.abc import Callable, Iterable
+from concurrent.futures import Executor
 from typing import Any
 
 import jax
@@ -17,18 +19,21 @@ from ehjax.sweeps._channels import (
     setting_values,
 )
 from ehjax.sweeps._checkpoint import Checkpoint
-from ehjax.sweeps._fingerprint import fingerprint, package_versions
+from ehjax.sweeps._code import package_versions
+from ehjax.sweeps._fingerprint import fingerprint
 from ehjax.sweeps._grid import MAX_ROWS, check_size
 from ehjax.sweeps._piece import Collector
 from ehjax.sweeps._plan import Request, covering_rates, is_long_search, survey
 from ehjax.sweeps._rates import rate_names
 from ehjax.sweeps._run import run
-from ehjax.sweeps._searchers import Searchers, default_count
 from ehjax.sweeps._settings import FIGURES
 from ehjax.sweeps._table import Sweep
+from ehjax.sweeps._workers import default_count
 
 POINTS_THAT_KEEP_PARAMS = 2_000
 MAX_WORKERS = 256
+
+_log = logging.getLogger("ehjax")
 
 
 def sweep(
@@ -45,6 +50,7 @@ def sweep(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = False,
     workers: int | None = None,
+    executor: Executor | None = None,
     **settings: Any,
 ) -> Sweep:
     """Compute named rates at every combination of q and any other settings.
@@ -71,6 +77,8 @@ def sweep(
         progress: Whether to show progress on standard error.
         workers: How many searches, such as the capacity of a larger battery, run at once. By
             default one on each core, up to 8.
+        executor: Any `concurrent.futures.Executor` to run the searches in place of those
+            workers, such as `client.get_executor()` of a Dask cluster. It is left open.
         **settings: Each a value, or a list to sweep over. Those of the built-in channel, such as
             `battery`, `crossover` and `snr_db`, are the flags of `ehjax sweep --help`, and take
             text such as `"1:4"` too.
@@ -90,9 +98,7 @@ def sweep(
     chosen = combinations(values)
     if chunk_size is not None:
         chunk_size = whole_number(chunk_size, "chunk_size", 1, MAX_ROWS)
-    workers = whole_number(
-        default_count() if workers is None else workers, "workers", 1, MAX_WORKERS
-    )
+    searchers = _searchers(workers, executor)
     with jax.enable_x64(True):
         channels = survey(channel or built_in_channel, grid, chosen)
         names = covering_rates(names, channels.kinds)
@@ -111,10 +117,19 @@ def sweep(
     metadata = _metadata(request, values)
     description = {**metadata, "grid": channels.digest, "optimisers": request.keep_params}
     metadata["fingerprint"] = identity = fingerprint(description)
-    saved = None if checkpoint is None else Checkpoint(checkpoint, identity, description)
+    is_first = jax.process_index() == 0  # the others need no disk
+    saved = None
+    if checkpoint is not None and is_first:
+        saved = Checkpoint(checkpoint, request, description)
     searches = sum(any(is_long_search(name, kind) for kind in channels.kinds) for name in names)
-    searchers = _searchers(workers, searches * points)
-    return _table(request, run(request, identity, saved, searchers, chunk_size, progress), metadata)
+    if executor is not None and not searches:
+        _log.warning("no row of this sweep is a search, so all are computed in this process")
+    if isinstance(searchers, int):
+        searchers = min(searchers, max(searches * points, 1))
+    collected = run(request, identity, saved, searchers, chunk_size, progress)
+    if collected.resumed_from:
+        metadata["resumed_from"] = collected.resumed_from
+    return _table(request, collected, metadata)
 
 
 def rough_sweep(q: np.ndarray, rates: list[str], **settings: Any) -> Sweep:
@@ -127,13 +142,21 @@ def rough_sweep(q: np.ndarray, rates: list[str], **settings: Any) -> Sweep:
     request = Request(
         q, chosen, built_in_channel, names, None, 0, {}, True, sizes_for_small_q=False
     )
-    return _table(request, run(request, "", None, _searchers(1, 0), None, False), {})
+    return _table(request, run(request, "", None, 1, None, False), {})
 
 
-def _searchers(workers: int, searches: int) -> Searchers:
-    if jax.default_backend() != "cpu":  # one process holds an accelerator's memory
-        return Searchers(max(workers, jax.local_device_count()), in_processes=False)
-    return Searchers(workers, in_processes=min(workers, searches) > 1)
+def _searchers(workers: int | None, executor: Executor | None) -> Executor | int:
+    if executor is None:
+        count = default_count() if workers is None else workers
+        return whole_number(count, "workers", 1, MAX_WORKERS)
+    if not isinstance(executor, Executor):
+        raise ValueError(
+            "executor must be a concurrent.futures.Executor, such as client.get_executor() "
+            f"of a Dask client; got {type(executor).__name__}"
+        )
+    if workers is not None:
+        raise ValueError("workers has no effect beside an executor or scheduler, which has its own")
+    return executor
 
 
 def _capacity_options(rates: list[str], feedback: bool, effort: int | None) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from types import SimpleNamespace
 import pytest
 
 from ehjax.cli._main import main
+from tests.sweeps.loopback import GLOO_ON_LOOPBACK
 
 
 @pytest.fixture
@@ -40,9 +41,12 @@ def start(cache_home):
         if not name.lower().endswith("_proxy") and not (name.startswith("JAX_") and "CACHE" in name)
     }
 
+    plain = ["-m", "ehjax"]
+    linked = ["-c", GLOO_ON_LOOPBACK + "import runpy; runpy.run_module('ehjax', {}, '__main__')"]
+
     def launch(command, directory, **variables):
         process = subprocess.Popen(
-            [sys.executable, "-m", "ehjax", *command.split()],
+            [sys.executable, *(linked if "--coord" in command else plain), *command.split()],
             cwd=directory,
             env=inherited | {"XDG_CACHE_HOME": str(cache_home)} | variables,
             stdout=subprocess.PIPE,

@@ -3,14 +3,18 @@ import errno
 import json
 import logging
 import os
+import socket
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import ehjax
+from ehjax.channels._variants import Setting
 from ehjax.cli._channel import channel_from_options
 from ehjax.cli._parser import parser
+from ehjax.sweeps._settings import SETTINGS
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 
@@ -81,8 +85,30 @@ def test_a_search_shows_its_bracket_so_far_unless_quiet(ehjax_here, monkeypatch,
         return ehjax.Result(0.1, 0.1, 0.2, 0.0, True, {})
 
     monkeypatch.setattr(ehjax, "capacity", capacity)
+    monkeypatch.setattr("ehjax.sweeps._tasks.is_long_search", lambda *_: False)  # so it runs here
     done = ehjax_here(f"sweep --q 0.5 --battery 2 --rates capacity {quiet}")
     assert done.err == ("" if quiet else "ehjax: capacity, q = 0.5, battery = 2: so far 0.5\n")
+
+
+def test_a_scheduler_without_dask_names_the_extra(ehjax_here, monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    done = ehjax_here("sweep --q 0.5 --scheduler 127.0.0.1:1")
+    assert done.status == 2 and "[cluster]" in done.err
+
+
+def test_a_coordinator_whose_port_is_taken(ehjax_here):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        flags = f"--coordinator 127.0.0.1:{taken.getsockname()[1]} --num-processes 2 --process-id 0"
+        done = ehjax_here(f"sweep --q 0.5 {flags}")
+    assert done.status == 2 and "cannot listen" in done.err
+
+
+def test_a_file_from_before_a_setting_is_drawn_with_a_later_one(ehjax_here, monkeypatch):
+    monkeypatch.setitem(SETTINGS, "later", Setting(None, "", str, needs="later"))
+    old = ehjax.load_sweep(SAMPLES / "sweep.csv")
+    ehjax.save_sweep(ehjax.Sweep(old.columns | {"later": np.array([None, "on"] * 3)}), "new.csv")
+    assert ehjax.load_sweep("new.csv")["later"].tolist() == [None, "on"] * 3
+    assert ehjax_here("plot --out both.svg new.csv", SAMPLES / "sweep.csv").status == 0
 
 
 def test_rows_that_did_not_converge_are_written_with_status_1(ehjax_here):
@@ -193,6 +219,7 @@ def test_reproduce_writes_every_table_and_figure(ehjax_here, monkeypatch):
         ("sweep --q 0.5 --out a.csv --format json", "extension"),
         ("sweep --q 0.5 --num-processes 2", "needed together"),
         ("sweep --q 0.5 --coordinator 127.0.0.1 --num-processes 2 --process-id 0", "HOST:PORT"),
+        ("sweep --q 0.5 --scheduler=", "the address is empty"),
         ("reproduce --step 0", "step must lie"),
         ("plot absent.csv", "absent.csv: No such file"),
         ("certify --q 0,5", "decimal point"),

@@ -6,20 +6,27 @@ import signal
 import time
 from pathlib import Path
 
+import psutil
 import pytest
 
 from tests.sweeps.loopback import free_port
 
+LOOPBACK = {"127.0.0.1", "::ffff:127.0.0.1"}
 PROOF = Path(__file__).parents[1] / "samples" / "proof.json"
 # 41 points, which neither two processes nor three devices divide.
 SWEEP = "sweep --q 0.05:0.09:0.001 --rates genie,capacity --out out.json"
+LONG_SEARCH = "sweep --q 0.4,0.5 --battery 2 --rates capacity --effort 3 --workers 1"
 PATIENCE = 240
 
 
-def finish(process, status=0):
-    out, err = process.communicate(timeout=PATIENCE)
+def finish(process, status=0, patience=PATIENCE):
+    out, err = process.communicate(timeout=patience)
     assert process.returncode == status, err
     return out, err
+
+
+def is_searching(process):
+    return any(child.cpu_times().user > 1 for child in process.children())
 
 
 def team(start, commands, directory):
@@ -80,9 +87,39 @@ def test_kept_programs_spare_the_solvers_and_damaged_ones_are_replaced(start, tm
 
 
 @pytest.mark.long
-def test_processes_with_different_settings_both_stop(start, tmp_path):
-    for process in team(start, [SWEEP, f"{SWEEP} --alphabet 3"], tmp_path):
-        assert "differ in their settings" in finish(process, 2)[1]
+def test_certify_mends_a_damaged_entry_of_the_cache(start, tmp_path):
+    def run():
+        command = "certify --q 1 --battery 0 --harvest-first --effort 0"
+        return finish(start(command, tmp_path, XDG_CACHE_HOME=str(tmp_path)))
+
+    first = run()
+    entry = max((tmp_path / "ehjax").iterdir(), key=lambda path: path.stat().st_size)
+    size = entry.stat().st_size
+    os.truncate(entry, size // 2)
+    assert run() == first
+    assert entry.stat().st_size > 0.9 * size
+
+
+@pytest.mark.long
+def test_all_searches_end_when_one_process_is_killed(start, tmp_path):
+    first, second = team(start, [LONG_SEARCH] * 2, tmp_path)
+    both = [psutil.Process(process.pid) for process in (first, second)]
+    while not all(map(is_searching, both)):
+        assert first.poll() is None and second.poll() is None
+        time.sleep(0.1)
+    assert {socket.laddr.ip for p in both for socket in p.net_connections()} <= LOOPBACK
+    second.kill()
+    # The workers hold the pipes too, so these close only when all have ended. The searches would
+    # take minutes.
+    assert "error: another process has stopped" in finish(first, 2, patience=20)[1]
+    finish(second, -signal.SIGKILL, patience=20)
+
+
+@pytest.mark.long
+def test_bad_input_in_process_0_stops_both_with_one_line(start, tmp_path):
+    for process in team(start, [f"{SWEEP} --battery -1", SWEEP], tmp_path):
+        (line,) = finish(process, 2)[1].splitlines()
+        assert "battery must be" in line
 
 
 @pytest.mark.long

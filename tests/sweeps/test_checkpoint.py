@@ -8,27 +8,29 @@ import numpy as np
 import pytest
 
 import ehjax
-from ehjax.sweeps import _run
+from ehjax.channels import _variants
+from ehjax.sweeps import _checkpoint_1, _fingerprint, _settings, _tasks
 from ehjax.sweeps._channels import built_in_channel, combinations, setting_values
-from ehjax.sweeps._checkpoint import Checkpoint, discard
-from ehjax.sweeps._fingerprint import package_versions
-from ehjax.sweeps._plan import survey
+from ehjax.sweeps._checkpoint import discard
+from ehjax.sweeps._code import package_versions
+from ehjax.sweeps._piece import Piece
+from ehjax.sweeps._plan import Request, survey
 
-SAMPLE = Path(__file__).parents[1] / "samples" / "checkpoint"
+SAMPLES = [Path(__file__).parents[1] / "samples" / name for name in ("checkpoint", "checkpoint-2")]
 Q = np.linspace(0.1, 0.9, 200)
 
 
 @pytest.fixture
 def computed(monkeypatch):
     """The rows that are computed rather than resumed."""
-    rows, compute = [], _run.compute
+    rows, compute = [], _tasks.compute
 
     def recording(*arguments):
         piece = compute(*arguments)
         rows.extend(piece.rows.tolist())
         return piece
 
-    monkeypatch.setattr(_run, "compute", recording)
+    monkeypatch.setattr(_tasks, "compute", recording)
     return rows
 
 
@@ -58,7 +60,7 @@ def test_changed_settings_start_afresh_and_lose_nothing(tmp_path, computed, capl
     changed = run(tmp_path, **change)
     assert len(computed) == 2 * len(Q)
     assert f"the settings have changed ({named}" in caplog.text
-    discard(tmp_path, changed.metadata["fingerprint"])
+    discard(tmp_path, changed.metadata)
     run(tmp_path)
     assert len(computed) == 2 * len(Q)
 
@@ -83,26 +85,99 @@ def test_a_full_disk_does_not_end_the_sweep(tmp_path, monkeypatch, caplog):
     assert not [path for path in tmp_path.rglob("*") if path.is_file()]
 
 
-def test_the_sample_checkpoint_opens(tmp_path):
-    shutil.copytree(SAMPLE, tmp_path, dirs_exist_ok=True)
-    (folder,) = tmp_path.iterdir()
-    assert json.loads((folder / "settings.json").read_text())["version"] == 1
-    (piece,) = Checkpoint(tmp_path, folder.name, {}).load(2)
-    np.testing.assert_allclose(piece.figures[0], [0.113593826, 0.321928095], atol=1e-9)
-    np.testing.assert_allclose(piece.params[1]["p_u"], [0.6, 0.4])  # the Z channel's optimum
+def test_no_flipped_bit_passes_for_another_chunk():
+    (path,) = SAMPLES[0].glob("*/*.npz")
+    data = path.read_bytes()
+    whole = Piece.from_bytes(data)
+    for bit in range(0, 8 * len(data), 3):
+        damaged = bytearray(data)
+        damaged[bit // 8] ^= 1 << bit % 8
+        try:
+            piece = Piece.from_bytes(bytes(damaged))
+        except Exception:
+            continue
+        np.testing.assert_equal(vars(piece), vars(whole))
 
 
-@pytest.mark.parametrize("upgraded", [False, True])
-def test_the_sample_checkpoint_resumes_whole(tmp_path, computed, caplog, monkeypatch, upgraded):
-    shutil.copytree(SAMPLE, tmp_path / "saved")
-    if upgraded:
-        monkeypatch.setitem(package_versions(), "ehjax", "99.0")
+@pytest.mark.parametrize("offset", [8, 10, 33], ids=["encrypted", "method", "comment length"])
+def test_a_chunk_with_a_damaged_header_is_computed_again(tmp_path, computed, offset):
+    first = run(tmp_path, [0.2, 0.5])
+    (path,) = tmp_path.glob("*/*.npz")
+    data = bytearray(path.read_bytes())
+    data[data.rindex(b"PK\1\2", 0, data.rindex(b"figures.npy")) + offset] ^= 1
+    path.write_bytes(data)
+    np.testing.assert_equal(run(tmp_path, [0.2, 0.5]).params, first.params)
+    assert computed == [0, 1, 0, 1]
+
+
+@pytest.mark.parametrize("changed", ["ehjax", "source", "scipy"])
+def test_rows_of_other_code_are_resumed_with_a_warning_and_recorded(
+    tmp_path, computed, caplog, monkeypatch, changed
+):
+    first = run(tmp_path, 0.5).metadata
+    assert "resumed_from" not in run(tmp_path, 0.5).metadata and not caplog.text
+    monkeypatch.setitem(package_versions(), changed, "99")
+    second = run(tmp_path, 0.5).metadata
+    assert computed == [0]
+    assert f"({changed} {first['packages'][changed]} against 99)" in caplog.text
+    assert second["resumed_from"] == {first["fingerprint"]: first["packages"]}
+
+
+@pytest.mark.parametrize("sample", SAMPLES, ids=lambda path: path.name)
+@pytest.mark.parametrize("setting_added", [False, True])
+def test_the_samples_resume_whole(tmp_path, computed, caplog, monkeypatch, sample, setting_added):
+    shutil.copytree(sample, tmp_path / "saved")
+    monkeypatch.setitem(package_versions(), "ehjax", "99.0")
+    for settings in [_variants.SETTINGS, _settings.SETTINGS] * setting_added:
+        monkeypatch.setitem(settings, "later", _variants.Setting("off", "", str))
     table = ehjax.sweep([0.2, 0.5], "zero-storage", checkpoint=tmp_path / "saved")
-    assert not computed
+    assert not computed and ("later" in table.columns) == setting_added
     np.testing.assert_allclose(table["value"], [0.113593826, 0.321928095], atol=1e-9)
-    assert "another version of ehjax" in caplog.text or not upgraded
-    discard(tmp_path / "saved", table.metadata["fingerprint"])
+    np.testing.assert_allclose(table.params[1]["p_u"], [0.6, 0.4])  # the Z channel's optimum
+    assert "another version of ehjax" in caplog.text
+    discard(tmp_path / "saved", table.metadata)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("sample", SAMPLES, ids=lambda path: path.name)
+def test_the_samples_serve_no_other_grid(tmp_path, computed, caplog, sample):
+    shutil.copytree(sample, tmp_path, dirs_exist_ok=True)
+    run(tmp_path, [0.2, 0.6])
+    assert computed == [0, 1] and "the settings have changed (grid)" in caplog.text
+
+
+def test_a_later_format_is_kept_and_named(tmp_path, computed, caplog):
+    shutil.copytree(SAMPLES[1], tmp_path, dirs_exist_ok=True)
+    (path,) = tmp_path.glob("*/settings.json")
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"version": 3}))
+    path.parent.rename(tmp_path / "later")
+    discard(tmp_path, run(tmp_path, [0.2, 0.5]).metadata)
+    assert computed == [0, 1] and "versions 1 to 2, not 3" in caplog.text
+    assert os.listdir(tmp_path) == ["later"]
+
+
+def test_an_argument_that_a_release_adds_changes_no_digest(monkeypatch):
+    def digest():
+        return survey(ehjax.EnergyHarvestingChannel, Q[:2], [{}]).digest
+
+    before, describe = digest(), _fingerprint.describe
+    monkeypatch.setattr(_fingerprint, "describe", lambda c: describe(c) | {"later": None})
+    assert digest() == before
+    monkeypatch.setattr(_fingerprint, "describe", lambda c: describe(c) | {"later": "on"})
+    assert digest() != before
+
+
+def test_the_order_of_ones_own_settings_is_noticed(tmp_path):
+    def scaled(q, grid, b):
+        return ehjax.EnergyHarvestingChannel(q * grid * b)
+
+    run(tmp_path, 1, channel=scaled, grid=[0, 1], b=[0.5, 1])
+    table = run(tmp_path, 1, channel=scaled, b=[0.5, 1], grid=[0, 1])
+    assert table["value"] == pytest.approx([0, np.log2(1.25), 0, 1])
+
+
+def format_1_digest(make, q, settings):
+    return _checkpoint_1.grid_digest(Request(q, settings, make, [], None, 0, {}, True))[:12]
 
 
 def test_every_kind_of_channel_has_the_digest_of_format_1():
@@ -112,11 +187,19 @@ def test_every_kind_of_channel_has_the_digest_of_format_1():
     variants |= {"battery": [1, 2], "harvest_first": [False, True], "alphabet": 3}
     variants |= {"strategies": ["all", "threshold"], "erasure": [0, 0.2], "miss": [0, 0.7]}
     digests = [
-        survey(built_in_channel, q, combinations(setting_values(settings, built_in=True))).digest
+        format_1_digest(built_in_channel, q, combinations(setting_values(settings, built_in=True)))
         for settings in (variants, {"costs": [0, 2], "harvest_size": 2, "burstiness": 0.5})
     ]
-    digests.append(survey(lambda q: ehjax.FiniteStateChannel(kernel), q, [{}]).digest)
-    assert [digest[:12] for digest in digests] == ["2c89acdbb7e9", "ab96be2aaf2d", "135314828a77"]
+    digests.append(format_1_digest(lambda q: ehjax.FiniteStateChannel(kernel), q, [{}]))
+    assert digests == ["2c89acdbb7e9", "ab96be2aaf2d", "135314828a77"]
+    modes = ehjax.HarvestProcess(np.eye(2), [[0.75, 0.25], [0.5, 0.5]])
+    others = {
+        "84024c80e361": ehjax.EnergyHarvestingChannel(1, harvest=ehjax.HarvestProcess([0.5, 0.5])),
+        "56240910d96b": ehjax.EnergyHarvestingChannel(0.5, 2, harvest=modes),
+        "4080b55ca86e": ehjax.MemorylessChannel(np.eye(2)),
+        "4ee8871827b2": ehjax.MemorylessChannel(np.eye(2), [0, 1], 0.25),
+    }
+    assert [format_1_digest(lambda c=c: c, None, [{}]) for c in others.values()] == list(others)
 
 
 def test_a_changed_harvest_process_or_budget_is_noticed():

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import ehjax
+from ehjax.cli._runtime import configure
 from ehjax.sweeps import _cache, _program_key, _programs
 from ehjax.sweeps._cache import Cache
 from ehjax.sweeps._program_key import program_key
@@ -65,19 +66,41 @@ def test_whatever_changes_a_program_changes_its_key(monkeypatch):
     keys.append(key())
     monkeypatch.setattr(_program_key, "_installation", lambda: ["another"])
     keys.append(key())
-    monkeypatch.setattr(_program_key, "_source_at_start", "another")
+    monkeypatch.setattr(_program_key, "SOURCE_AT_START", "another")
     keys.append(key())
     assert len(set(keys)) == len(keys)
 
 
-def test_an_edit_of_the_source_is_noticed(tmp_path, monkeypatch):
-    monkeypatch.setattr(_program_key, "_PACKAGE", tmp_path)
-    (tmp_path / "core").mkdir()
-    (tmp_path / "core" / "_a.py").write_text("x = 1")
-    monkeypatch.setattr(_program_key, "_source_at_start", _program_key._source())
-    assert _program_key.source_is_unchanged()
-    (tmp_path / "core" / "_a.py").write_text("x = 2")
-    assert not _program_key.source_is_unchanged()
+@pytest.mark.parametrize(
+    ("folder_mode", "entry_mode", "parent_mode", "risk"),
+    [
+        (0o700, 0o666, 0o1777, None),
+        (0o755, 0o644, 0o775, None),
+        (0o777, 0o644, 0o700, "others can write"),
+        (0o770, 0o644, 0o700, "others can write"),
+        (0o755, 0o664, 0o700, "others can write"),
+        (0o700, 0o600, 0o777, "anyone can replace"),
+    ],
+)
+def test_who_else_can_write_to_a_cache(tmp_path, folder_mode, entry_mode, parent_mode, risk):
+    cache = Cache(tmp_path / "parent" / "cache")
+    cache.write("a", b"program")
+    (cache.folder / "a.program").chmod(entry_mode)
+    cache.folder.chmod(folder_mode)
+    cache.folder.parent.chmod(parent_mode)
+    assert cache.risk() is None if risk is None else risk in cache.risk()
+
+
+def test_the_cache_of_another_user_is_used_neither_by_ehjax_nor_by_jax(
+    tmp_path, monkeypatch, caplog
+):
+    options = {}
+    monkeypatch.setattr(jax.config, "update", options.__setitem__)
+    monkeypatch.setattr(os, "geteuid", lambda: tmp_path.stat().st_uid + 1)
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path))
+    configure()
+    assert "belongs to another user" in caplog.text
+    assert _cache.in_use is None and options["jax_enable_compilation_cache"] is False
 
 
 @pytest.mark.parametrize(

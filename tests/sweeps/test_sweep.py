@@ -1,3 +1,5 @@
+from concurrent.futures import Executor
+
 import jax
 import numpy as np
 import pytest
@@ -229,6 +231,8 @@ def test_settings_build_the_channel_that_they_name():
         ({"bins": 8}, "no effect without snr_db"),
         ({"snr_db": np.nan}, "snr_db must be a number"),
         ({"workers": 0}, "workers"),
+        ({"executor": "127.0.0.1:8786"}, "must be a concurrent.futures.Executor"),
+        ({"executor": Executor(), "workers": 2}, "workers has no effect"),
         ({"channel": ehjax.EnergyHarvestingChannel, "value": 1}, "cannot be called 'value'"),
     ],
 )
