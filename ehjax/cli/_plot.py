@@ -2,19 +2,24 @@
 
 import argparse
 import logging
+from collections.abc import Iterable
 
 import numpy as np
 
+from ehjax.reports._cells import is_built_in
 from ehjax.reports._files import load_sweep
 from ehjax.reports._formats import figure_format
 from ehjax.reports._plot import needs_outside_legend, plot_sweep
 from ehjax.reports._style import figure_in
 from ehjax.sweeps._atomic import check_writable
+from ehjax.sweeps._settings import SETTINGS
 from ehjax.sweeps._table import Sweep
 
 
 def run(options: argparse.Namespace) -> int:
     tables = [load_sweep(path) for path in options.files]
+    names = dict.fromkeys(name for table in tables for name in table.columns)
+    tables = [_with_defaults(table, names) for table in tables]
     out = options.out or options.files[0].with_suffix(".pdf")
     figure_format(out)
     check_writable(out)
@@ -28,3 +33,13 @@ def run(options: argparse.Namespace) -> int:
     if not options.out:
         logging.getLogger("ehjax").info("wrote %s", out)
     return 0
+
+
+def _with_defaults(table: Sweep, names: Iterable[str]) -> Sweep:
+    """A file that was saved before a setting existed has that setting at its default."""
+    absent = [name for name in names if name in SETTINGS and name not in table.columns]
+    if not is_built_in(table.columns):
+        return table
+    # A number that is absent, such as snr_db, has no place on an axis.
+    filled = [n for n in absent if SETTINGS[n].kind is str or not SETTINGS[n].needs]
+    return Sweep(table.columns | {n: np.full(len(table), SETTINGS[n].default) for n in filled})

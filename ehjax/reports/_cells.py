@@ -7,18 +7,27 @@ from typing import Any
 import numpy as np
 
 from ehjax.reports._decoding import UNREADABLE
+from ehjax.reports._labels import FALSE, TRUE, Label
 from ehjax.sweeps._rates import RATES
-from ehjax.sweeps._settings import FIGURES, RESULT_COLUMNS, SETTINGS, is_built_in
+from ehjax.sweeps._settings import FIGURES, RESULT_COLUMNS, SETTINGS
 
-VERSIONS = (1, 2)
 REQUIRED = ("q", "rate", *FIGURES)
 
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|nan|inf|infinity)", re.IGNORECASE)
-# Spreadsheets write these in their own language.
-_TRUE = {"true", "1", "yes", "wahr", "vrai", "verdadero", "vero", "verdadeiro", "waar"}
-_FALSE = {"false", "0", "no", "falsch", "faux", "falso", "onwaar"}
+_WHOLE = re.compile(r"[+-]?\d{1,18}")
+_TRUE, _FALSE = {*TRUE, "1", "yes"}, {*FALSE, "0", "no"}
+# Every release has written these. One that adds a setting must still know the files without it.
+_FIRST_SETTINGS = {
+    *("battery", "alphabet", "crossover", "erasure", "miss", "harvest_size", "burstiness"),
+    *("discharge", "harvest_first", "costs", "strategies"),
+}
 # No channel here carries more; a larger figure has lost its decimal point in a spreadsheet.
 _MOST_BITS = 64
+
+
+def is_built_in(columns: Collection[str]) -> bool:
+    """Whether these are the columns of the built-in channel, and not of a user's own."""
+    return _FIRST_SETTINGS.issubset(columns)
 
 
 def version_for(columns: Collection[str]) -> int:
@@ -26,13 +35,12 @@ def version_for(columns: Collection[str]) -> int:
     return 1 if "q" in columns and "quantised_only" not in columns else 2
 
 
-def checked_version(version: Any) -> int:
-    for known in VERSIONS:
+def checked_version(version: Any, latest: int) -> int:
+    for known in range(1, latest + 1):
         if str(version) in (str(known), f"{known}.0", f"{known},0"):
             return known
     raise ValueError(
-        f"the file has format version {version!r:.30}, and this ehjax reads versions "
-        f"{VERSIONS[0]} to {VERSIONS[-1]}"
+        f"the file has format version {version!r:.30}, and this ehjax reads versions 1 to {latest}"
     )
 
 
@@ -48,11 +56,11 @@ def checked_columns(
         raise ValueError("the file has no rows")
     cells = {"feedback": [False] * len(cells["rate"])} | cells
     columns = {}
-    # A user's own setting may share its name with one that only some built-in sweeps have.
-    declared = [name for name in SETTINGS if built_in or not SETTINGS[name].needs]
+    # A user's own setting may share its name with a built-in one, and be of another kind.
+    declared = SETTINGS if built_in else ()
     known_first = [name for name in (*RESULT_COLUMNS, *declared) if name in cells]
     for name in dict.fromkeys([*known_first, *cells]):
-        convert = _converter(name, cells[name], name in declared)
+        convert = _converter(name, cells[name], name in declared, version)
         values = []
         for row, cell in enumerate(cells[name]):
             try:
@@ -64,20 +72,40 @@ def checked_columns(
     return columns
 
 
-def _converter(name: str, cells: list[Any], is_declared: bool) -> Callable[[Any], Any]:
+def _converter(
+    name: str, cells: list[Any], is_declared: bool, version: int
+) -> Callable[[Any], Any]:
     if name in RESULT_COLUMNS:
         truths = dict.fromkeys(["converged", "feedback", "quantised_only"], _truth)
         return {"rate": _rate, **truths}.get(name, _number)
     if is_declared:
-        kind = SETTINGS[name].kind
-        return {bool: _truth, int: _whole, float: _number, str: lambda c: _text(c).lower()}[kind]
-    # A setting of the user's own channel, whose kind only its values tell.
+        setting = SETTINGS[name]
+        kinds = {bool: _truth, int: _whole, float: _number, str: lambda c: _text(c).lower()}
+        convert = kinds[setting.kind]
+        may_be_unset = setting.default is None and setting.kind is str
+        return lambda cell: None if may_be_unset and cell in (None, "") else convert(cell)
+    return _converter_by_values(cells, marks_labels=version >= 3)
+
+
+def _converter_by_values(cells: list[Any], marks_labels: bool) -> Callable[[Any], Any]:
+    """For a setting of the user's own channel, whose kind only its values tell."""
     words = {str(cell).lower() for cell in cells}
-    if all(re.fullmatch(r"[+-]?\d{1,18}", word) for word in words):
-        return _whole
-    if all(map(_NUMBER.fullmatch, words)):
-        return _number
-    return _truth if words <= {"true", "false"} else _text
+    if any(isinstance(cell, Label) for cell in cells):
+        return _label
+    if words <= TRUE | FALSE:
+        return _truth
+    if not all(map(_NUMBER.fullmatch, words)):
+        return _label
+    if not marks_labels and isinstance(cells[0], str):
+        # No release wrote a number as 01, nor in two ways in one column.
+        numbers = {int(w) if _WHOLE.fullmatch(w) else _number(w) for w in words}
+        if len(numbers) < len(words) or any(re.match(r"[+-]?0\d", word) for word in words):
+            return _label
+    return int if all(map(_WHOLE.fullmatch, words)) else _number
+
+
+def _label(cell: Any) -> str:
+    return str(cell) if isinstance(cell, Label) else _text(cell)
 
 
 def _number(cell: Any) -> float:

@@ -10,12 +10,20 @@ from typing import Any
 
 import numpy as np
 
-from ehjax.reports._cells import REQUIRED, VERSIONS, checked_columns, checked_version, version_for
-from ehjax.sweeps._settings import RESULT_COLUMNS, SETTINGS, is_built_in, settings_in_use
+from ehjax.reports._cells import (
+    REQUIRED,
+    checked_columns,
+    checked_version,
+    is_built_in,
+    version_for,
+)
+from ehjax.reports._labels import Label, as_cell, from_cell, marked
+from ehjax.sweeps._settings import RESULT_COLUMNS, SETTINGS, settings_in_use
 from ehjax.sweeps._table import Sweep
 
-_VERSION_COLUMN = "format_version"
-_KNOWN = (*RESULT_COLUMNS, *SETTINGS, _VERSION_COLUMN)
+LATEST_VERSION = 3
+_VERSION_COLUMN, _CODE_COLUMN = "format_version", "made_by"
+_KNOWN = (*RESULT_COLUMNS, *SETTINGS, _VERSION_COLUMN, _CODE_COLUMN)
 _LINES_SEARCHED_FOR_HEADER = 100
 _ROWS_AT_ONCE = 10_000
 
@@ -23,17 +31,49 @@ _log = logging.getLogger("ehjax")
 
 
 def csv_lines(sweep: Sweep) -> Iterator[str]:
-    yield csv_line([*sweep.columns, _VERSION_COLUMN])
-    version = version_for(sweep.columns)
+    header = [_header_cell(name) for name in sweep.columns]
+    texts = {
+        text: as_cell(text)
+        for array in sweep.columns.values()
+        if array.dtype.kind in "UO"
+        for text in set(array.tolist())
+        if isinstance(text, str)
+    }
+    has_marks = header != list(sweep.columns) or list(texts) != list(texts.values())
+    last: dict[str, Any] = {_CODE_COLUMN: code} if (code := _made_by(sweep.metadata)) else {}
+    last[_VERSION_COLUMN] = LATEST_VERSION if code or has_marks else version_for(sweep.columns)
+    yield csv_line([*header, *last])
     for start in range(0, len(sweep), _ROWS_AT_ONCE):
-        parts = [array[start : start + _ROWS_AT_ONCE] for array in sweep.columns.values()]
         cells = [
-            (np.where(part, "true", "false") if part.dtype == bool else part).tolist()
-            for part in parts
+            _cells(array[start : start + _ROWS_AT_ONCE], texts) for array in sweep.columns.values()
         ]
         lines = io.StringIO()
-        csv.writer(lines, lineterminator="\n").writerows(zip(*cells, itertools.repeat(version)))
+        rows = zip(*cells, *map(itertools.repeat, last.values()), strict=False)
+        csv.writer(lines, lineterminator="\n").writerows(rows)
         yield lines.getvalue()
+
+
+def _header_cell(name: str) -> str:
+    return as_cell(name) if _column_name(name) == name != _CODE_COLUMN else marked(name)
+
+
+def _cells(array: np.ndarray, texts: dict[str, str]) -> list[Any]:
+    if array.dtype.kind in "UO":
+        return [texts.get(cell, cell) for cell in array.tolist()]
+    return (np.where(array, "true", "false") if array.dtype == bool else array).tolist()
+
+
+def _made_by(metadata: dict[str, Any]) -> str:
+    """Such as `ehjax 0.3.0+1f0c2a9b7d34`, and then any other code whose rows were resumed."""
+    if _CODE_COLUMN in metadata:
+        return as_cell(str(metadata[_CODE_COLUMN]))
+    if "source" not in metadata.get("packages", ()):
+        return ""
+    versions = (
+        "+".join(str(packages[part]) for part in ("ehjax", "source") if part in packages)
+        for packages in [metadata["packages"], *metadata.get("resumed_from", {}).values()]
+    )
+    return as_cell("ehjax " + " and ".join(dict.fromkeys(versions)))
 
 
 def csv_line(cells: Iterable[Any]) -> str:
@@ -56,17 +96,28 @@ def read_csv(text: str) -> Sweep:
         for column, cell in zip(cells, row, strict=True):
             column.append(shared.setdefault(cell, cell))
     named = {name: column for name, column in zip(header, cells, strict=True) if name}
-    versions = {checked_version(cell) for cell in set(named.pop(_VERSION_COLUMN, ())) - {""}}
+    stated = set(named.pop(_VERSION_COLUMN, ())) - {""}
+    versions = {checked_version(cell, LATEST_VERSION) for cell in stated}
+    metadata = {}
+    # A user's own setting may have that name in an earlier version, but then the file states it.
+    if max(versions, default=3 * (_CODE_COLUMN in named)) >= 3:
+        if codes := dict.fromkeys(filter(None, named.pop(_CODE_COLUMN, ()))):
+            metadata[_CODE_COLUMN] = ", ".join(map(from_cell, codes))
+        unmarked = {cell: from_cell(cell) for cell in shared}
+        named = {
+            str(from_cell(name)): list(map(unmarked.__getitem__, named[name])) for name in named
+        }
     # An unknown column is a setting of the user's own channel, or else a note added later.
     built_in = is_built_in(named)
     expected = (*RESULT_COLUMNS, *settings_in_use(named if built_in else ()))
     for name in [name for name in named if name not in expected]:
-        if built_in or "" in named[name]:
+        if built_in or any(not (cell or isinstance(cell, Label)) for cell in named[name]):
             _log.warning("the column %r is no setting of the channel and is left out", name)
             del named[name]
     has_settings = not named.keys() <= set(RESULT_COLUMNS)
-    version = max(versions, default=VERSIONS[-1] if has_settings else VERSIONS[0])
-    return Sweep(checked_columns(named, version, lambda row: f"line {line_numbers[row]}"))
+    version = max(versions, default=2 if has_settings else 1)
+    columns = checked_columns(named, version, lambda row: f"line {line_numbers[row]}")
+    return Sweep(columns, None, metadata)
 
 
 def _find_header(lines: Iterator[str]) -> tuple[int, str, list[str]]:

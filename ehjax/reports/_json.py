@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from ehjax.reports._cells import checked_columns, checked_version, version_for
+from ehjax.reports._decoding import UNREADABLE
+from ehjax.reports._labels import Label
 from ehjax.sweeps._table import Sweep
 
-FORMAT = "ehjax-sweep"
+FORMAT, LATEST_VERSION = "ehjax-sweep", 2
 _MAX_ARRAY_ENTRIES = 2**26
 # What follows the bracket tells JSON from a title such as "[draft] results" above a CSV header.
 _OPENING = re.compile(
@@ -50,7 +52,7 @@ def read_json(text: str) -> Sweep:
     found = document.pop("format", None) if isinstance(document, dict) else None
     if found != FORMAT:
         raise ValueError(f"this is not a sweep: its format is {found!r:.40}, not {FORMAT!r}")
-    version = checked_version(document.pop("version", None))
+    version = checked_version(document.pop("version", None), LATEST_VERSION)
     rows = document.pop("rows", None)
     if not (rows and isinstance(rows, list) and all(isinstance(row, dict) for row in rows)):
         raise ValueError("'rows' must be a list of one or more objects")
@@ -58,9 +60,16 @@ def read_json(text: str) -> Sweep:
     for number, row in enumerate(rows, 1):
         if different := sorted(row.keys() ^ rows[0].keys()):
             raise ValueError(f"only one of rows 1 and {number} has {different[0]!r}")
-    cells = {name: [row[name] for row in rows] for name in rows[0]}
+    cells = {name: _with_labels([row[name] for row in rows]) for name in rows[0]}
     columns = checked_columns(cells, version, lambda row: f"row {row + 1}")
     return Sweep(columns, params if any(params) else None, document)
+
+
+def _with_labels(cells: list[Any]) -> list[Any]:
+    """JSON says what is text, except that the infinities are written as text too."""
+    if all(not isinstance(cell, str) or cell in ("inf", "-inf") for cell in cells):
+        return cells
+    return [Label(c) if isinstance(c, str) and UNREADABLE not in c else c for c in cells]
 
 
 def _cause(error: json.JSONDecodeError) -> str:

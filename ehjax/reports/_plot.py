@@ -148,7 +148,7 @@ def _horizontal(columns: Columns, x: str | None) -> str:
         numeric = [name for name in swept if columns[name].dtype.kind in "if"]
         if _q_varies(columns) or ("q" in columns and not numeric):
             return "q"
-        return max(numeric or swept or choices, key=lambda name: len(np.unique(columns[name])))
+        return max(numeric or swept or choices, key=lambda name: len(set(columns[name].tolist())))
     if x not in choices:
         raise ValueError(f"x must be one of {', '.join(choices)}, got {x!r}")
     return x

@@ -61,7 +61,7 @@ def layout(columns: Columns, most_lines: int | None = None) -> Layout:
         lines[-1][1][rate] = result_cell(columns, row)
     return Layout(
         caption="; ".join(filter(None, ["bits per channel use", fixed_settings(columns)])),
-        header=keys + rates,
+        header=[plain(name) for name in keys + rates],
         lines=[
             [Cell(plain(value)) for value in point] + [cells.get(rate, Cell("")) for rate in rates]
             for point, cells in lines
@@ -110,7 +110,7 @@ def fixed_settings(columns: Columns) -> str:
 def point_label(point: dict[str, Any]) -> str:
     """`q = 0.5, battery = 2`, without what is as in the paper's channel."""
     return ", ".join(
-        f"{name} = {plain(value)}"
+        f"{plain(name)} = {plain(value)}"
         for name, value in point.items()
         if value is not None and not _goes_without_saying(name, value)
     )
@@ -123,7 +123,10 @@ def _goes_without_saying(name: str, value: Any) -> bool:
 def plain(value: Any) -> str:
     if isinstance(value, bool | np.bool_):
         return str(value).lower()
-    return f"{value:.15g}" if isinstance(value, float) else str(value)
+    if isinstance(value, float):
+        return f"{value:.15g}"
+    # A label may hold anything, but must not break a line or steer a terminal.
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(value))
 
 
 def text_table(table: Layout) -> str:

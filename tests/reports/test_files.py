@@ -1,3 +1,4 @@
+import csv
 import errno
 import json
 import os
@@ -5,6 +6,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from ehjax import Sweep, load_sweep, save_sweep
 from ehjax.reports import _files
@@ -58,7 +61,7 @@ def test_the_samples_of_version_2_open():
     assert gaussian["quantised_only"].tolist() == [False, True]
 
 
-@pytest.mark.parametrize("name", ["sweep.json", "sweep.csv", "sweep-2.json", "sweep-2.csv"])
+@pytest.mark.parametrize("name", sorted(path.name for path in SAMPLES.glob("sweep*")))
 def test_saving_what_was_loaded_gives_the_same_bytes(tmp_path, name):
     save_sweep(load_sweep(SAMPLES / name), tmp_path / "new" / name)
     assert (tmp_path / "new" / name).read_bytes() == (SAMPLES / name).read_bytes()
@@ -79,6 +82,71 @@ def test_failed_rows_and_own_settings_survive(tmp_path, name):
     if name.endswith("json"):
         np.testing.assert_equal(loaded.params, params)
         json.loads((tmp_path / name).read_text(), parse_constant=pytest.fail)
+
+
+def with_settings(**settings):
+    rows = len(next(iter(settings.values())))
+    result = {"rate": "capacity", "value": 0.5, "lower": 0.5, "upper": 0.5, "stderr": 0.0}
+    result |= {"converged": True, "feedback": False}
+    columns = {name: np.full(rows, value) for name, value in result.items()}
+    return Sweep(columns | {name: np.array(values) for name, values in settings.items()})
+
+
+def assert_loads_as_it_was(table, directory):
+    for name in ("table.json", "table.csv"):
+        save_sweep(table, directory / name)
+        assert repr(load_sweep(directory / name).rows()) == repr(table.rows())
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"label": ["01", "1", "1.0"]},
+        {"label": ["1", "2"], "other": ["true", "False"], "third": ["nan", "inf"]},
+        {"label": ["a\rb", "a\nb", "a  b", " a", "a ", "", "'a", "%41", "5%", "x" * 300]},
+        {"label": ["=1+1", "@SUM(A1)", "+a", "-a", "\t=1", "a;=1", "# a"], "=1+1": range(7)},
+        {"battery": [2.5], "strategies": ["Mine"], "SNR_dB": [3], "made_by": ["me"]},
+        {"code": [2**53, 2**53 + 1], "gain": [1.0, np.inf]},
+    ],
+)
+def test_settings_load_as_they_were_and_no_spreadsheet_runs_them(tmp_path, settings):
+    assert_loads_as_it_was(with_settings(**settings), tmp_path)
+    for delimiter in ",;\t":
+        with open(tmp_path / "table.csv", newline="") as file:
+            cells = [cell for row in csv.reader(file, delimiter=delimiter) for cell in row]
+        assert not [cell for cell in cells if cell.lstrip().startswith(tuple("=+-@"))]
+
+
+@given(labels=st.lists(st.text(st.characters(exclude_characters="\ufffd")), min_size=1))
+def test_any_text_loads_as_it_was(tmp_path_factory, labels):
+    assert_loads_as_it_was(with_settings(label=[*labels, "a"]), tmp_path_factory.getbasetemp())
+
+
+@pytest.mark.parametrize("labels", [["01", "02"], ["1", "1.0"]])
+def test_labels_of_an_old_file_that_no_number_would_give(tmp_path, labels):
+    rows = "".join(f"capacity,0.5,0.5,0.5,0,true,{label},2\n" for label in labels)
+    table = load(tmp_path, "rate,value,lower,upper,stderr,converged,label,format_version\n" + rows)
+    assert table["label"].tolist() == labels
+
+
+def test_a_label_cannot_steer_the_terminal():
+    assert r"a\x1b[2J\r" in str(with_settings(label=["a\x1b[2J\r", "b"]))
+
+
+def test_the_sample_of_version_3_opens():
+    table = load_sweep(SAMPLES / "sweep-3.csv")
+    assert table["name"].tolist() == ["01", "=1+1", "a\rb", "plain"]
+    assert table["value"].tolist() == pytest.approx([1, 0.9, 0.8, 0.7], abs=1e-9)
+    assert table.metadata["made_by"].startswith("ehjax 0.3.0+")
+
+
+def test_a_csv_file_names_all_the_code_that_made_its_rows(tmp_path):
+    old = load_sweep(SAMPLES / "sweep.json")
+    metadata = {"packages": {"ehjax": "9.0.0", "source": "abc"}}
+    metadata["resumed_from"] = {"folder": old.metadata["packages"]}
+    save_sweep(Sweep(old.columns, None, metadata), tmp_path / "new.csv")
+    new = load_sweep(tmp_path / "new.csv")
+    assert (new.rows(), new.metadata) == (old.rows(), {"made_by": "ehjax 9.0.0+abc and 0.1.0"})
 
 
 def test_own_settings_without_q_survive_a_spreadsheet(tmp_path):
@@ -132,7 +200,7 @@ DAMAGED = {
     "converged but a figure is missing": with_cell("lower", "nan"),
     "true or false": with_cell("converged", "maybe"),
     "save the file as UTF-8": with_cell("rate", "Kapazität").encode("cp1252"),
-    "format version '3'": with_cell("format_version", "3"),
+    "format version '4'": with_cell("format_version", "4"),
     "'q' is missing": with_header(lambda header: header.replace("q,", ",", 1)),
     "workbook": b"PK\x03\x04" + bytes(20),
     "not valid JSON": JSON[:-40],
