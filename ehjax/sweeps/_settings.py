@@ -16,8 +16,3 @@ SETTINGS = {name: setting for name, setting in _DECLARED.items() if name != "bet
 def settings_in_use(given: Collection[str]) -> list[str]:
     """The columns of a sweep of the built-in channel, when these settings are given."""
     return [name for name, setting in SETTINGS.items() if setting.needs in (None, *given)]
-
-
-def is_built_in(columns: Collection[str]) -> bool:
-    """Whether these are the columns of the built-in channel, and not of a user's own."""
-    return all(name in columns for name in settings_in_use(()))
