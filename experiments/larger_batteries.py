@@ -66,10 +66,10 @@ def draw(brackets: Brackets) -> None:
         fine, ehjax.infinite_storage_capacity(paper).value, "--", color="0.3", label="unlimited"
     )
     for battery in reversed(BATTERIES):
-        # Without energy nothing gets through, and with a unit in every slot one bit does.
-        lower, upper = np.array([(0, 0), *(brackets[battery, q] for q in GRID), (1, 1)], float).T
-        (line,) = ax.plot([0, *GRID, 1], lower, marker="o", ms=3, label=f"battery {battery}")
-        ax.fill_between([0, *GRID, 1], lower, upper, color=line.get_color(), alpha=0.3)
+        # The capacity is strongly curved near q = 0 and 1, where a chord would run far below it.
+        lower, upper = np.array([brackets[battery, q] for q in GRID], float).T
+        (line,) = ax.plot(GRID, lower, marker="o", ms=3, label=f"battery {battery}")
+        ax.fill_between(GRID, lower, upper, color=line.get_color(), alpha=0.3)
     ax.plot(fine, ehjax.capacity(paper).value, label="battery 1")
     ax.plot(fine, ehjax.zero_storage_capacity(paper).value, ":", color="0.3", label="no battery")
     ax.set(xlabel="Harvest probability $q$", ylabel="Capacity (bits per channel use)", xlim=(0, 1))
