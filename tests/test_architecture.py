@@ -1,12 +1,15 @@
 """Imports point only down the layers, and whatever vouches for a number stands on its own."""
 
 import ast
+import graphlib
 import re
 from pathlib import Path
 
 import pytest
 
 import ehjax
+from ehjax.methods._table import METHODS
+from ehjax.proofs.checker._methods import METHODS as CHECKED
 
 BASE = ["core", "channels"]
 SUBJECTS = [*BASE, "timing", "exact", "finite_state", "simulation"]
@@ -103,3 +106,53 @@ def test_nothing_uses_the_private_modules_of_jax():
 
 def test_every_module_is_private():
     assert all(path.name.startswith("_") for path in PACKAGE.rglob("*.py"))
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    """Imports inside functions count too. The public names load lazily, and stand apart."""
+    paths = {
+        ".".join(p.relative_to(PACKAGE.parent).with_suffix("").parts): p
+        for p in PACKAGE.rglob("_*.py")
+    }
+    graph = {
+        module: {
+            name
+            for node in ast.walk(ast.parse(path.read_text()))
+            if isinstance(node, ast.ImportFrom)
+            for name in [node.module, *(f"{node.module}.{alias.name}" for alias in node.names)]
+            if name in paths
+        }
+        for module, path in paths.items()
+    }
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(paths)
+
+
+def test_the_general_bracket_never_asks_for_a_channels_class():
+    imports = [
+        *imports_of("finite_state"),
+        *(
+            one
+            for name in ("general", "ladder", "table")
+            for one in imports_of("methods", f"_{name}.py")
+        ),
+    ]
+    assert not [
+        name
+        for name, path in imports
+        if path[-1].endswith("Channel") and path[-1] not in ("Channel", "BeliefChannel")
+    ]
+
+
+def test_every_method_is_in_the_table_and_in_the_checker():
+    folders = {path.parent.name for path in PACKAGE.glob("finite_state/*/_method.py")}
+    assert folders == {type(method).__module__.split(".")[2] for method in METHODS.values()} - {
+        "_borrowed"
+    }
+    renamed = {"trivial": "alphabet", "modulo": "unit_battery"}
+    for name, method in METHODS.items():
+        assert renamed.get(name, name) in CHECKED[method.end]
+
+
+def test_the_contributing_page_lists_the_layers_in_order():
+    page = (Path(__file__).parents[1] / "docs" / "contributing.md").read_text()
+    assert re.findall(r"^\| `(\w+)` \|", page, re.MULTILINE) == LAYERS
