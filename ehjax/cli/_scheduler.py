@@ -18,7 +18,8 @@ def cluster_executor(address: str | None) -> Iterator[Executor | None]:
             "--scheduler needs Dask; install ehjax with its extra: pip install '.[cluster]'"
         ) from None
     # Dask logs a lost connection with tracebacks, and the sweep's one line says as much.
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    for name in ("distributed", "distributed.client"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
         if not address.strip():  # Dask would start a cluster of its own
             raise ValueError("the address is empty")

@@ -101,10 +101,13 @@ class Checkpoint:
     def _obstacle(self, saved: dict[str, Any]) -> str | None:
         if (version := saved.get("version")) not in (1, VERSION):
             return f"this ehjax reads checkpoints of versions 1 to {VERSION}, not {version!r:.30}"
-        old, new = _what_is_computed(saved), _what_is_computed(self._description)
+        own = self._description
+        old, new = _settings_in(saved), _settings_in(own)
         changed = [name for name in new | old if old.get(name) != new.get(name)]
-        if version == 1 and changed == ["grid"]:
-            changed *= saved.get("grid") != _checkpoint_1.grid_digest(self._request)
+        changed += [name for name in ("seed", "optimisers") if saved.get(name) != own[name]]
+        if not changed:
+            grid = _checkpoint_1.grid_digest(self._request) if version == 1 else own["grid"]
+            changed = [] if saved.get("grid") == grid else ["grid"]
         return f"the settings have changed ({', '.join(changed)})" if changed else None
 
 
@@ -127,9 +130,6 @@ def _descriptions(directory: Path) -> Iterator[tuple[Path, dict[str, Any]]]:
             yield path.parent, saved
 
 
-def _what_is_computed(description: dict[str, Any]) -> dict[str, Any]:
+def _settings_in(description: dict[str, Any]) -> dict[str, Any]:
     settings = description["settings"]
-    given = settings if settings.get("channel") else settings_given(settings)
-    rest = {name: description.get(name) for name in ("seed", "optimisers", "grid")}
-    # A user's own setting may be called "grid" too.
-    return {f"{name} " if name in rest else name: value for name, value in given.items()} | rest
+    return settings if settings.get("channel") else settings_given(settings)

@@ -17,9 +17,20 @@ from ehjax.sweeps._plan import Request
 
 _ARRAYS = ("q", "noise", "burstiness", "discharge")
 _SIZES = ("battery", "alphabet", "costs", "harvest_size", "harvest_first", "_chosen_strategies")
-_HARVESTING = dict.fromkeys(["kind", "q"]) | {
-    **{"battery": 1, "alphabet": 2, "noise": None, "harvest_size": 1, "burstiness": None},
-    **{"discharge": None, "harvest_first": False, "costs": None, "strategies": None},
+# The arguments that format 1 knew, with their defaults and in its order.
+_MEMORYLESS = dict.fromkeys(["kind", "matrix", "costs", "budget"])
+_HARVESTING = {
+    "kind": None,
+    "q": None,
+    "battery": 1,
+    "alphabet": 2,
+    "noise": None,
+    "harvest_size": 1,
+    "burstiness": None,
+    "discharge": None,
+    "harvest_first": False,
+    "costs": None,
+    "strategies": None,
 }
 
 
@@ -47,8 +58,7 @@ def _channel_bytes(channel: Any, rescaled: bool) -> bytes:
         if rescaled and channel.noise is not None:
             arrays[1] = channel.noise / channel.noise.sum(-1, keepdims=True)
     else:
-        memoryless = dict.fromkeys(["kind", "matrix", "costs", "budget"])
-        return json.dumps((_HARVESTING if "q" in given else memoryless) | given).encode()
+        return json.dumps((_HARVESTING if "q" in given else _MEMORYLESS) | given).encode()
     leaves = [np.asarray(array) for array in arrays if array is not None]
     slots = ", ".join("None" if array is None else "*" for array in arrays)
     tree = f"PyTreeDef(CustomNode({kind}[(Missing,{sizes})], [{slots}]))"

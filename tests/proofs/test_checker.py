@@ -35,6 +35,15 @@ def test_the_sample_holds():
     assert pickle.loads(pickle.dumps(verdict)).channel in repr(verdict)
 
 
+def test_the_sample_of_version_3_holds_and_claims_its_start():
+    proof = json.loads((SAMPLES / "proof-3.json").read_text())
+    verdict = ehjax.verify(proof)
+    assert verdict and proof["version"] == 3 and "start=0" in verdict.channel
+    assert float(verdict.lower) == pytest.approx(np.log2((1 + 5**0.5) / 2), abs=1e-8)
+    with pytest.raises(ValueError, match="needs version 3"):
+        ehjax.verify(proof | {"version": 2})
+
+
 def test_a_false_proof_is_false_in_an_if():
     assert not ehjax.verify(PROOF | {"lower": "0.8"}) and not ehjax.verify(UNIT | {"lower": "0.8"})
 
