@@ -107,6 +107,13 @@ def side_by_side(function: Callable[[Any], Out], rows: Any) -> Out:
     return jax.vmap(function)(rows)
 
 
+def one_by_one(function: Callable[[Any], Out], rows: Any) -> Out:
+    """Like `jax.lax.map`, on the host, so that concrete rows stay concrete."""
+    places = range(len(jax.tree.leaves(rows)[0]))
+    results = [function(jax.tree.map(lambda leaf, at=at: leaf[at], rows)) for at in places]
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *results)
+
+
 def known_copy(model: Out) -> Out | None:
     """The model with NumPy leaves if all can be seen, as they can under a plain `grad`."""
     leaves, structure = jax.tree.flatten(model)

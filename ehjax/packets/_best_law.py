@@ -1,0 +1,136 @@
+"""The input law that attains a memoryless capacity, with its derivative in the channel.
+
+The dispersion is not stationary in the law, so the envelope theorem does not give its slope. And
+where several laws attain the capacity, their dispersions can differ.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from ehjax.channels._batching import Channel, each_q
+from ehjax.core._checks import whole_number
+from ehjax.core._entropy import divergences_nats, fine_divergences_nats, steep_log
+from ehjax.core._linear import in_turns
+from ehjax.core._slopes import with_slope_of
+from ehjax.finite_state.memoryless._judge import Budget
+from ehjax.finite_state.memoryless._search import best_rewarded_law, search_memoryless
+
+Rows = Float[Array, "x y"]
+
+MAX_INPUTS = 1024  # Newton's method inverts a square matrix of this size
+
+_NEWTON_STEPS = 3
+# Relative to the divergences: what the search leaves of the optimality conditions, and the weight
+# of the variance when it breaks a tie, which lies far above that and far below any real slack.
+_SOLVED, _TIE_WEIGHT = 1e-12, 1e-5
+_LEAST_SCALE = 1e-28
+
+
+class Letters(NamedTuple):
+    """One slot of a memoryless channel. A codeword's `overspent` may sum to at most 0."""
+
+    rows: Rows
+    overspent: Float[Array, " x"] | None
+
+
+class BestLaw(NamedTuple):
+    law: Float[Array, " x"]
+    multiplier: Float[Array, ""]  # nats per unit of `overspent`
+    fault: Float[Array, ""]  # by how much the optimality conditions fail
+
+
+def letters_of(channel: Any) -> Letters:
+    """Of a single channel without a state."""
+    if getattr(channel, "budget", None) is None:
+        return Letters(jnp.asarray(channel.input_kernel)[0, :, :, 0], None)
+    overspent = jnp.asarray(channel.costs) - channel.budget
+    size = jax.lax.stop_gradient(jnp.abs(overspent).max())
+    return Letters(jnp.asarray(channel.matrix), overspent / jnp.where(size == 0, 1, size))
+
+
+def checked_shape(channel: Channel) -> tuple[int, int]:
+    """The inputs and outputs of a channel without a state, refused if past the limit."""
+    inputs, outputs = jax.eval_shape(lambda: each_q(letters_of, channel)).rows.shape[-2:]
+    return whole_number(inputs, "the number of inputs", 1, MAX_INPUTS), outputs
+
+
+def moments(rows: Rows, output_law: Float[Array, " y"]) -> tuple[Array, Array]:
+    """The mean and the variance of log W(y | x) / r(y), for each input."""
+    means = with_slope_of(
+        jax.lax.stop_gradient(fine_divergences_nats(rows, output_law)),
+        divergences_nats(rows, output_law),
+    )
+    deviations = steep_log(rows) - steep_log(output_law) - means[:, None]
+    return means, (rows * deviations**2).sum(1)
+
+
+@jax.jit
+def best_laws(channel: Channel, most_variance: Bool[ArrayLike, ""]) -> BestLaw:
+    """Of the laws that attain each capacity, one with the least variance, or with the most."""
+    return each_q(lambda single: _best_law(letters_of(single), most_variance), channel)
+
+
+def _best_law(letters: Letters, most_variance: Bool[ArrayLike, ""]) -> BestLaw:
+    rows, given = jax.lax.stop_gradient(letters)
+    budget = None if given is None else Budget(given, jnp.zeros(()))
+    overspent = jnp.zeros(len(rows)) if given is None else given
+    law, output_law, multiplier = search_memoryless(rows, budget)
+    means, variances = moments(rows, output_law)
+    gains = means - multiplier * overspent
+    scale = jnp.maximum(means.max(), _LEAST_SCALE)
+    used = gains.max() - gains <= (law + _SOLVED) * scale
+    binding = multiplier > -(law @ overspent) * scale
+
+    weight = _TIE_WEIGHT * scale / jnp.maximum(variances.max(where=used, initial=0), scale)
+    rewards = jnp.where(most_variance, weight, -weight) * variances - multiplier * overspent
+    favoured = best_rewarded_law(rows, rewards, used, _SOLVED * scale)
+    # An input that loses the tie keeps about `_SOLVED / _TIE_WEIGHT` of the probability.
+    kept = favoured > _TIE_WEIGHT
+    constraints = jnp.where(used[:, None], jnp.column_stack([rows, binding * overspent]), 0)
+    tied = (in_turns(jnp.linalg.svdvals)(constraints) > _SOLVED).sum() < used.sum()
+    law, used = jnp.where(tied, favoured, law), jnp.where(tied, kept, used)
+    return _polished(letters, jnp.where(used, law, 0), multiplier, binding, scale)
+
+
+def _polished(
+    letters: Letters, law: Array, multiplier: Array, binding: Array, scale: Array
+) -> BestLaw:
+    """Newton's method on the optimality conditions. Its last step carries the derivative."""
+    used = law > 0
+    rows = letters.rows
+    overspent = jnp.zeros(len(rows)) if letters.overspent is None else letters.overspent
+
+    def advantages(point: Array, rows: Array, overspent: Array) -> Array:
+        return moments(rows, point[:-2] @ rows)[0] / scale - point[-2] * overspent - point[-1]
+
+    def conditions(point: Array, rows: Array, overspent: Array) -> Array:
+        balance = jnp.where(used, advantages(point, rows, overspent), point[:-2])
+        spending = jnp.where(binding, point[:-2] @ overspent, point[-2])
+        return jnp.concatenate([balance, jnp.stack([spending, point[:-2].sum() - 1])])
+
+    fixed = jax.lax.stop_gradient((rows, overspent))
+
+    def step(point: Array, _: None) -> tuple[Array, Array]:
+        inverse = in_turns(jnp.linalg.pinv)(jax.jacfwd(conditions)(point, *fixed))
+        return mask * (point - inverse @ conditions(point, *fixed)), inverse
+
+    mask = jnp.append(used, jnp.ones(2, bool))
+    start = jnp.append(law, jnp.stack([multiplier / scale, 0]))
+    point, inverses = jax.lax.scan(step, start, length=_NEWTON_STEPS)
+    point = jnp.where(jnp.isfinite(point).all(), point, start)
+    moved = mask * (point - inverses[-1] @ conditions(point, rows, overspent))
+    law = jnp.maximum(point[:-2], 0)
+    faults = [
+        jnp.abs(jax.lax.stop_gradient(moved) - point)[:-2].sum(),
+        -point[:-2].min(),
+        point[:-2] @ fixed[1],
+        advantages(point, *fixed).max(),
+    ]
+    return BestLaw(
+        law=with_slope_of(law / law.sum(), moved[:-2]),
+        multiplier=jnp.maximum(point[-2], 0) * scale,
+        fault=jnp.maximum(jnp.stack(faults).max(), 0) * jnp.minimum(scale, 1),
+    )
