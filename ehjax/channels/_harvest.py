@@ -1,5 +1,6 @@
 """The law of the energy that arrives in each slot."""
 
+import weakref
 from typing import Any
 
 import jax
@@ -7,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ehjax.channels._harvest_fit import fit_harvests
+from ehjax.channels._harvest_cycle import has_one_closed_class, phase_laws, phase_moves
+from ehjax.channels._harvest_fit import FitReport, fit_harvests
 from ehjax.channels._parameters import (
     Batched,
     Shape,
@@ -17,9 +19,12 @@ from ehjax.channels._parameters import (
     side_by_side,
 )
 from ehjax.channels._strategies import MAX_BATTERY, MAX_MODES
-from ehjax.core._chains import has_one_recurrent_class, stationary_law
+from ehjax.core._chains import has_one_recurrent_class
 from ehjax.core._checks import float_array, known_value, probability_rows, size_of, within_limit
 from ehjax.core._precision import prefer_float64
+
+# Kept apart, so that a fit is the same pytree as any process, and an edited one has no report.
+_REPORTS: dict[int, FitReport] = {}
 
 
 class HarvestProcess(Batched):
@@ -56,18 +61,47 @@ class HarvestProcess(Batched):
         self.units, self.transitions = self._constructed_fields().values()
 
     @staticmethod
-    def fit(trace: Any, modes: int = 1, period: int | None = None) -> "HarvestProcess":
-        """The process that makes a measured trace most likely.
+    def fit(
+        trace: Any, modes: int = 1, period: int | None = None, *, unit: float = 1.0
+    ) -> "HarvestProcess":
+        """The process that makes a measured trace most likely, with `log_likelihood` and `bic`.
 
         Args:
-            trace: The whole units harvested in each slot: a list, NumPy array or pandas Series.
+            trace: The energy harvested in each slot: a list, an array, a pandas Series or what
+                `read_trace` returns; or a list of such stretches. NaN, and a row that is missing
+                from a time index, is a slot that was not observed.
             modes: The number of hidden Markov modes. They are fitted by the Baum–Welch method from
                 several starts, which finds a local maximum, and come in order of mean harvest.
             period: The length of a cycle, such as a day, in slots. Mode m then has the law of the
                 slots m, m + period, and so on. With `modes` as well, every phase has that many
-                modes, numbered phase × modes + mode.
+                modes, numbered phase × modes + mode. A stretch starts in phase 0, unless its time
+                index places it after the first.
+            unit: The energy of one unit. What is left of a unit is carried to the next slot, so
+                the whole trace keeps its energy to half a unit.
         """
-        return HarvestProcess(*fit_harvests(trace, modes, period))
+        units, transitions, report = fit_harvests(trace, modes, period, unit)
+        process = HarvestProcess(units, transitions)
+        _REPORTS[id(process)] = report
+        weakref.finalize(process, _REPORTS.pop, id(process))
+        return process
+
+    @property
+    def log_likelihood(self) -> float:
+        """For a fitted process, log₂ of the chance of the trace's whole units."""
+        return self._fit_report().log_likelihood
+
+    @property
+    def bic(self) -> float:
+        """For a fitted process, parameters × ln(slots seen) − 2 ln(likelihood). Lower is better.
+
+        It compares fits of the same trace in the same `unit`.
+        """
+        return self._fit_report().bic
+
+    def _fit_report(self) -> FitReport:
+        if id(self) not in _REPORTS:
+            raise AttributeError("only what HarvestProcess.fit returns has a likelihood and a BIC")
+        return _REPORTS[id(self)]
 
     def __repr__(self) -> str:
         return short_repr(self, units=self.units, transitions=self.transitions)
@@ -118,7 +152,8 @@ class HarvestProcess(Batched):
 def _long_run_law(process: HarvestProcess) -> Float[Array, " k"]:
     if process.transitions is None:
         return jnp.asarray(process.units)
-    return (stationary_law(jnp.asarray(process.transitions))[:, None] * process.units).sum(0)
+    shares = phase_laws(jnp.asarray(phase_moves(process.transitions)))
+    return (shares.reshape(-1, 1) * process.units).sum(0) / len(shares)
 
 
 def _one_class(transitions: Array) -> Float[Array, "*batch mode mode"]:
@@ -128,10 +163,8 @@ def _one_class(transitions: Array) -> Float[Array, "*batch mode mode"]:
         unique = jnp.vectorize(has_one_recurrent_class, signature="(m,m)->()")
         valid = unique(jax.lax.stop_gradient(transitions))
         return transitions * jnp.where(valid, 1.0, jnp.nan)[..., None, None]
-    reach = (known > 0) | np.eye(known.shape[-1], dtype=bool)
-    for _ in range((known.shape[-1] - 1).bit_length()):
-        reach = reach.astype(float) @ reach > 0
-    if not reach.all(-2).any(-1).all():
+    patterns = (known > 0).reshape(-1, *known.shape[-2:])
+    if not all(map(has_one_closed_class, {p.tobytes(): p for p in patterns}.values())):
         raise ValueError(
             "transitions is reducible: it has several closed sets of modes, so the mean harvest "
             "would depend on the first mode"

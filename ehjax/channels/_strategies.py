@@ -11,7 +11,7 @@ from ehjax.channels._noise import alphabet_size
 from ehjax.core._checks import float_array, known_value, whole_number
 
 MAX_BATTERY = 256
-MAX_MODES = 1024
+MAX_MODES = 4096  # the minutes of a day, in two modes
 # The weight of all other strategies at the start of a search, against the eager ones.
 _EXPLORING = 0.1
 _MOST_THRESHOLDS = 6

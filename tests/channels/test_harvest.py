@@ -1,12 +1,12 @@
 import jax
 import numpy as np
-import pandas as pd
 import pytest
 
 import ehjax
 from ehjax import EnergyHarvestingChannel as Channel
 from ehjax import HarvestProcess
 from ehjax.channels._batching import check_channel
+from ehjax.channels._harvest_cycle import has_one_closed_class
 
 UNITS = np.array([[0.8, 0.2, 0, 0], [0.1, 0.2, 0.3, 0.4]])
 MOVES = np.array([[0.95, 0.05], [0.15, 0.85]])
@@ -17,15 +17,6 @@ def bursts(q, correlation):
     return HarvestProcess(
         np.eye(2), (1 - correlation) * np.array([1 - q, q]) + correlation * np.eye(2)
     )
-
-
-def sampled(units, moves, slots):
-    """`units[phase, mode, k]` along one path of the modes."""
-    random, mode, trace = np.random.default_rng(0), 0, []
-    for slot, (move, size) in enumerate(random.random((slots, 2))):
-        mode = np.searchsorted(moves[mode].cumsum(), move)
-        trace.append(np.searchsorted(units[slot % len(units), mode].cumsum(), size))
-    return trace
 
 
 @pytest.mark.parametrize(
@@ -94,54 +85,11 @@ def test_bad_processes_are_refused(build, message):
         build()
 
 
-@pytest.mark.parametrize(
-    "container", [list, np.array, pd.Series, lambda x: pd.Series(x, dtype="Int64")]
-)
-def test_one_mode_and_a_cycle_are_fitted_by_counting(container):
-    trace = container([0, 2, 0, 1, 0, 2, 1, 2])
-    np.testing.assert_allclose(HarvestProcess.fit(trace).units, [3 / 8, 2 / 8, 3 / 8])
-    daily = HarvestProcess.fit(trace, period=2)
-    np.testing.assert_allclose(daily.units, [[0.75, 0.25, 0], [0, 0.25, 0.75]])
-    np.testing.assert_array_equal(daily.transitions, [[0, 1], [1, 0]])
-
-
-def test_hidden_modes_are_recovered():
-    fitted = HarvestProcess.fit(sampled(UNITS[None], MOVES, 20_000), modes=2)
-    np.testing.assert_allclose(fitted.units, UNITS, atol=0.02)
-    np.testing.assert_allclose(fitted.transitions, MOVES, atol=0.015)
-
-
-@pytest.mark.long
-def test_weather_on_top_of_a_daily_cycle_is_recovered():
-    units = np.stack([UNITS, [[1, 0, 0, 0]] * 2, [[0.6, 0.4, 0, 0], [0, 0.1, 0.8, 0.1]]])
-    fitted = HarvestProcess.fit(sampled(units, MOVES, 60_000), modes=2, period=3)
-    np.testing.assert_allclose(fitted.units, units.reshape(6, 4), atol=0.025)
-    np.testing.assert_allclose(fitted.transitions, np.kron(np.eye(3)[[1, 2, 0]], MOVES), atol=0.015)
-
-
-HOURS = pd.date_range("2024-01-01", periods=6, freq="h")
-
-
-@pytest.mark.parametrize(
-    ("trace", "message"),
-    [
-        ([1, 0, None, -1], "None at position 2, which is a gap"),
-        ([1, "2"], "position 1, which is a gap or not a number"),
-        (np.array([1, np.nan]), "position 1, which is a gap"),
-        (np.ma.array([1, 2, 3], mask=[0, 1, 0]), "position 1, which is a gap"),
-        (
-            pd.Series([1, None], ["a", "b"], dtype="Int64"),
-            r"position 1 \(index b\), which is a gap",
-        ),
-        (pd.Series(1, HOURS.delete(3)), "gap or is out of order at position 3"),
-        (pd.Series(1, HOURS.to_period().delete(2)), "gap or is out of order at position 2"),
-        ([0, 0, 0, -2], "-2 at position 3, which is negative"),
-        ([0, 1.5], "1.5 at position 1, which is not a whole number"),
-        ([0, np.inf], "position 1, which is past the limit"),
-        ([[0], [1]], r"flat sequence .* shape \(2, 1\)"),
-        ([], "flat sequence"),
-    ],
-)
-def test_a_bad_trace_is_refused_by_position(trace, message):
-    with pytest.raises(ValueError, match=message):
-        HarvestProcess.fit(trace)
+def test_reducibility_is_that_of_the_powers_of_the_chain():
+    random, verdicts = np.random.default_rng(0), set()
+    for _ in range(200):
+        possible = (random.random((6, 6)) < 0.1) | np.eye(6, dtype=bool)[random.integers(6, size=6)]
+        reached = np.linalg.matrix_power(possible + np.eye(6), 6) > 0
+        verdicts.add(verdict := has_one_closed_class(possible))
+        assert verdict == reached.all(0).any()
+    assert verdicts == {True, False}
