@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ehjax.reports._decoding import UNREADABLE
+from ehjax.core._decoding import UNREADABLE
 from ehjax.reports._labels import FALSE, TRUE, Label
 from ehjax.sweeps._rates import RATES
 from ehjax.sweeps._settings import FIGURES, RESULT_COLUMNS, SETTINGS

@@ -5,8 +5,8 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
+from ehjax.core._decoding import decode
 from ehjax.reports._csv import csv_lines, read_csv
-from ehjax.reports._decoding import decode
 from ehjax.reports._formats import choose_format
 from ehjax.reports._json import is_json, json_lines, read_json
 from ehjax.reports._markup import latex_table, markdown_table
@@ -47,7 +47,7 @@ def load_sweep(path: str | os.PathLike[str]) -> Sweep:
     try:
         if too_large or len(data) > MAX_FILE_BYTES:
             raise ValueError(f"the file is larger than the limit of {MAX_FILE_BYTES:,} bytes")
-        text = decode(data)
+        text = decode(data, "save the results as CSV or JSON")
         return read_json(text) if is_json(text) else read_csv(text)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from ehjax.core._decoding import UNREADABLE
 from ehjax.reports._cells import checked_columns, checked_version, version_for
-from ehjax.reports._decoding import UNREADABLE
 from ehjax.reports._labels import Label
 from ehjax.sweeps._table import Sweep
 

@@ -19,16 +19,28 @@ _NOT_TEXT = {
 UNREADABLE = "\N{REPLACEMENT CHARACTER}"
 
 
-def decode(data: bytes) -> str:
-    """Decode a file. Bytes of a legacy code page become `UNREADABLE`, harmless in a title."""
+def decode(data: bytes, advice: str, *, legacy: str | None = None) -> str:
+    """Decode a file, or refuse it with the advice.
+
+    What is not Unicode is read in the `legacy` code page, or without one becomes `UNREADABLE`.
+    """
     for start, kind in _NOT_TEXT.items():
         if data.startswith(start):
-            raise ValueError(f"the file is {kind}; save the results as CSV or JSON")
-    text = data.decode(_encoding(data), errors="replace").lstrip("\ufeff").rstrip("\x1a\0")
+            raise ValueError(f"the file is {kind}; {advice}")
+    encoding = _encoding(data)
+    text = data.decode(encoding, errors="replace")
+    if (
+        legacy
+        and encoding == "utf-8"
+        and UNREADABLE in text
+        and not data.startswith(codecs.BOM_UTF8)
+    ):
+        text = data.decode(legacy, errors="replace")
+    text = text.lstrip("\ufeff").rstrip("\x1a\0")
     if not text.strip():
         raise ValueError("the file is empty")
     if "\0" in text:
-        raise ValueError("the file is not text; save the results as CSV or JSON")
+        raise ValueError(f"the file is not text; {advice}")
     return text
 
 

@@ -1,0 +1,1 @@
+"""Measured traces, read from files as loggers and spreadsheets write them."""

@@ -1,0 +1,227 @@
+"""The table in a text: its delimiter, its header and its rows, whatever stands around them."""
+
+import csv
+import io
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import pandas as pd
+
+from ehjax.channels._harvest_dates import looks_like_time
+from ehjax.traces._numbers import BLANKS, looks_like_number
+
+Kind = Literal["number", "time", "blank", "text"]
+Row = tuple[int, list[str]]  # the line's number, and its cells
+
+# In the order in which they are believed: a comma may also be a decimal point.
+_DELIMITERS = "\t;|, "
+_ROWS_SAMPLED = 1000
+_ROWS_OF_HEADER = 4
+_SUMMARY = re.compile(r"(grand )?total|sum|mean|average|avg|min(imum)?|max(imum)?", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Table:
+    text: str
+    delimiter: str
+    first_line: int  # of the readings
+    header: list[list[str]]  # rows: names, then perhaps units
+    kinds: list[Kind]
+    sample: list[list[str]]
+
+    def names(self, column: int) -> list[str]:
+        return [row[column] for row in self.header if row[column]]
+
+    def name(self, column: int) -> str:
+        return next(iter(self.names(column)), f"column {column}")
+
+    def cells(self, columns: Sequence[int]) -> tuple[pd.DataFrame, int]:
+        """These columns as text, by line; and how many lines below the table were left out."""
+        width, lines, picked = len(self.kinds), [], []
+        footer: list[Row] = []
+        for line, row in _rows(self.text, self.delimiter):
+            if line < self.first_line or _is_comment(row):
+                continue
+            padded = row + [""] * (width - len(row))
+            if padded[:width] in self.header:
+                continue
+            if any(row[width:]) or not any(padded[column] for column in columns):
+                footer.append((line, padded))  # unless readings follow
+                continue
+            for held, cells in [*footer, (line, padded)]:
+                self._check_width(held, cells)
+                lines.append(held)
+                picked.append([cells[column] for column in columns] + [_label(cells)])
+            footer.clear()
+        below = sum(any(cells) and not _is_data(cells, self.kinds) for _, cells in footer)
+        kept = [(line, cells) for line, cells in footer if _is_data(cells, self.kinds)]
+        while not kept and picked and self._is_footer(picked[-1], columns):
+            below += any(picked.pop())
+            lines.pop()
+        for line, cells in kept:
+            self._check_width(line, cells)
+            lines.append(line)
+            picked.append([cells[column] for column in columns] + [""])
+        return pd.DataFrame([row[:-1] for row in picked], lines, list(columns), dtype=str), below
+
+    def _is_footer(self, picked: list[str], columns: Sequence[int]) -> bool:
+        *cells, label = picked
+        if label or not any(cells):
+            return True
+        return any(
+            kind_of(cell) == "text" or (self.kinds[column] == "time" and not cell)
+            for column, cell in zip(columns, cells, strict=True)
+            if column != columns[-1] or len(columns) == 1
+        )
+
+    def _check_width(self, line: int, cells: list[str]) -> None:
+        if any(cells[len(self.kinds) :]):
+            commas = "; decimal commas need semicolons between the cells" * (self.delimiter == ",")
+            raise ValueError(
+                f"line {line} has {len(cells)} cells where the table has {len(self.kinds)}{commas}"
+            )
+
+
+def find_table(text: str) -> Table:
+    delimiter, rows = _best_split(text)
+    measured = [row for _, row in rows if any(kind_of(cell) in ("number", "time") for cell in row)]
+    if not measured:
+        raise ValueError("the file holds no table of numbers")
+    body = measured[len(measured) // 2 :]
+    width = max(map(len, body))
+    columns = itertools.zip_longest(*body, fillvalue="")
+    kinds: list[Kind] = [_usual_kind(cells) for cells in columns]
+    rows = [(line, row + [""] * (width - len(row))) for line, row in rows]
+    first = _first_reading([row for _, row in rows], kinds)
+    header = _header([row for _, row in rows[:first]], kinds)
+    if delimiter == "," and header and (named := _used_width(header[0])) < _used_width(body[0]):
+        if named == 1 and kinds == ["number"] * 2:  # one column, with decimal commas
+            return Table(text, ";", rows[first][0], [header[0][:1]], ["number"], [])
+        if all(header[0][:named]) and _used_width(body[0]) < 2 * named:
+            raise ValueError(
+                f"line {rows[first][0]} has {_used_width(body[0])} cells where the header has "
+                f"{named}; decimal commas need semicolons between the cells"
+            )
+    width = max([width, *map(_used_width, header)])
+    kinds += ["blank"] * (width - len(kinds))
+    header = [(row + [""] * width)[:width] for row in header]
+    if delimiter == " " and header and kinds[:2] == ["time"] * 2 and not header[0][-1]:
+        header = [[row[0], "", *row[1:-1]] for row in header]  # one name for date and time
+    sample = [row for _, row in rows[first:] if _is_data(row, kinds)]
+    # Without times, an empty line under the header is a reading that is missing.
+    under_header = max((line for line, row in rows[:first] if any(row)), default=0) + 1
+    has_leading_gap = bool(header) and width == 1
+    first_line = under_header if has_leading_gap else rows[first][0]
+    return Table(text, delimiter, first_line, header, kinds, sample)
+
+
+def kind_of(cell: str) -> Kind:
+    if cell.lower() in BLANKS:
+        return "blank"
+    if looks_like_number(cell):
+        return "number"
+    return "time" if looks_like_time(cell) else "text"
+
+
+def _rows(text: str, delimiter: str) -> Iterator[Row]:
+    lines = io.StringIO(text, newline=None)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    try:
+        for row in reader:
+            yield reader.line_num, [cell.strip() for cell in row]
+    except csv.Error as error:
+        raise ValueError(f"line {reader.line_num}: {error}") from None
+
+
+def _best_split(text: str) -> tuple[str, list[Row]]:
+    """The first delimiter that divides most lines of a sample, and that sample."""
+    head = "".join(itertools.islice(io.StringIO(text, newline=None), _ROWS_SAMPLED))
+    splits = {}
+    for delimiter in _DELIMITERS:
+        if delimiter in head or not splits:
+            rows = [(line, row) for line, row in _rows(head, delimiter) if any(row)]
+            splits[delimiter] = rows = [(line, _uncommented(row)) for line, row in rows]
+            digits = [row for _, row in rows if re.search(r"\d", "".join(row))]
+            body = digits[len(digits) // 2 :]
+            divided = sum(len(row) > 1 and "number" in map(kind_of, row) for row in body)
+            if 2 * divided >= len(body) > 0 or sum(len(row) > 1 for row in body) == len(body) > 0:
+                return delimiter, rows
+    return _DELIMITERS[0], splits[_DELIMITERS[0]]
+
+
+def _is_comment(row: list[str]) -> bool:
+    return bool(row) and re.match(r"#(\s|$|[a-z#])|//|%", row[0]) is not None
+
+
+def _uncommented(row: list[str]) -> list[str]:
+    """A header may be written as a comment. Any other comment is text, whatever it holds."""
+    if not _is_comment(row):
+        return row
+    cells = [row[0].lstrip("#%/ "), *row[1:]]
+    cells = cells if cells[0] else cells[1:]
+    return cells if all(kind_of(cell) in ("text", "blank") for cell in cells) else ["#"]
+
+
+def _usual_kind(cells: Sequence[str]) -> Kind:
+    counts: Counter[Kind] = Counter(map(kind_of, cells))
+    del counts["blank"]
+    return counts.most_common(1)[0][0] if counts else "blank"
+
+
+def _is_data(row: list[str], kinds: list[Kind]) -> bool:
+    """Whether a row's times are times, and its numbers for the most part numbers."""
+    pairs = [(kind, kind_of(cell)) for kind, cell in zip(kinds, row, strict=False)]
+    if "time" in kinds:
+        return all(own == "time" for kind, own in pairs if kind == "time") and _label(row) == ""
+    found = Counter(own for kind, own in pairs if kind == "number")
+    return found["number"] >= max(found["text"], 1) and _label(row) == ""
+
+
+def _is_names(row: list[str], kinds: list[Kind]) -> bool:
+    own = [kind_of(cell) for kind, cell in zip(kinds, row, strict=False) if kind != "text"]
+    return own.count("text") > max(own.count("number") + own.count("time"), (len(own) - 1) // 3)
+
+
+def _first_reading(rows: list[list[str]], kinds: list[Kind]) -> int:
+    """A title may look like a row of readings, but then a header follows it."""
+    titles = [i for i, row in enumerate(rows[: _ROWS_OF_HEADER + 1]) if _is_names(row, kinds)]
+    for place, row in enumerate(rows):
+        is_title = (
+            len(kinds) > 1
+            and place < 2
+            and any(
+                later > place
+                and not _is_data(rows[later], kinds)
+                and rows[later] not in rows[:place]
+                and later < len(rows) / 2
+                for later in titles
+            )
+        )
+        if _is_data(row, kinds) and not is_title:
+            return place
+    raise ValueError("the file holds no table of numbers")
+
+
+def _header(above: list[list[str]], kinds: list[Kind]) -> list[list[str]]:
+    """The rows of names and units just above the readings."""
+    near = [row for row in above[-_ROWS_OF_HEADER:] if row[0] != "#" and _is_names(row, kinds)]
+    if len(kinds) == 1:
+        return near[-1:]
+
+    def filled(row: list[str]) -> int:
+        return sum(kind_of(cell) == "text" for cell in row[: len(kinds)])
+
+    return near[near.index(max(near, key=filled)) :] if near else []
+
+
+def _used_width(row: list[str]) -> int:
+    return max((place + 1 for place, cell in enumerate(row) if cell), default=0)
+
+
+def _label(row: list[str]) -> str:
+    """The word that makes a row a sum or a mean of the others."""
+    return row[0] if row and _SUMMARY.fullmatch(row[0].rstrip(":")) else ""
