@@ -1,0 +1,1 @@
+"""What a battery earns when each harvest lasts for very many channel uses."""

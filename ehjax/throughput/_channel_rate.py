@@ -1,0 +1,95 @@
+"""The capacity of a memoryless channel, as a function of its budget."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ehjax.channels._memoryless import MemorylessChannel
+from ehjax.core._slopes import with_slope_of
+from ehjax.methods._memoryless import memoryless_capacity
+from ehjax.throughput._rates import Line, Rate, Values, between
+
+_TABLE_BUDGETS = 4096
+_AT_ONCE = 8
+# Prices come from the table, so the tangents stand off far enough to cover its error.
+_BESIDE = 2.0**-10
+
+
+class TabulatedRate(Rate):
+    """Chords below and tangents above, at budgets that crowd towards 0, where the rate bends."""
+
+    budgets: Float[Array, " node"]
+    lower: Float[Array, " node"]
+    tangents: Line
+
+    def earned(self, spending: Values) -> Values:
+        return self._interpolated(self.lower, spending)
+
+    def bounds(self, spending: Values, slope: Values) -> tuple[Values, Line]:
+        steeper = jnp.searchsorted(-self.tangents.slope, -slope) - 1
+        cell = jnp.clip(steeper, 0, len(self.budgets) - 2)
+        left, right = (Line(*(part[node] for part in self.tangents)) for node in (cell, cell + 1))
+        return self.earned(spending), between(left, right, slope)
+
+    def enclosure(self, spending: Values) -> tuple[Values, Values]:
+        lower, line = self.bounds(spending, self.slope(spending))
+        return lower, with_slope_of(line.intercept + line.slope * spending, lower)
+
+    def slope(self, spending: Values) -> Values:
+        return self._interpolated(self.tangents.slope, spending)
+
+    def _interpolated(self, table: Float[Array, " node"], spending: Values) -> Values:
+        # Past the dearest input, more energy buys nothing.
+        spending = jnp.minimum(spending, self.budgets[-1])
+        cell = self._cell(spending)
+        share = (spending - self.budgets[cell]) / (self.budgets[cell + 1] - self.budgets[cell])
+        return table[cell] + share * (table[cell + 1] - table[cell])
+
+    def _cell(self, spending: Values) -> Int[Array, "*n"]:
+        cells = len(self.budgets) - 1
+        return jnp.clip((cells * jnp.sqrt(spending / self.budgets[-1])).astype(int), 0, cells - 1)
+
+
+class ChannelRate(Rate):
+    """One capacity for each spending. The budget that the channel came with plays no part."""
+
+    channel: MemorylessChannel
+
+    def earned(self, spending: Values) -> Values:
+        return self._solved(spending)[0]
+
+    def bounds(self, spending: Values, slope: Values) -> tuple[Values, Line]:
+        lower, lines = self._solved(jnp.stack([spending * (1 + n * _BESIDE) for n in (-1, 0, 1)]))
+        left, own, right = (Line(*(part[place] for part in lines)) for place in range(3))
+        steeper, flatter = between(left, own, slope), between(own, right, slope)
+        line = jax.tree.map(lambda a, b: jnp.where(slope > own.slope, a, b), steeper, flatter)
+        return lower[1], line
+
+    def slope(self, spending: Values) -> Values:
+        return self._solved(spending)[1].slope
+
+    def enclosure(self, spending: Values) -> tuple[Values, Values]:
+        lower, line = self._solved(spending)
+        return lower, with_slope_of(line.intercept + line.slope * spending, lower)
+
+    def quick(self) -> Rate:
+        dearest = jax.lax.stop_gradient(jnp.max(jnp.asarray(self.channel.costs)))
+        budgets = jnp.where(dearest > 0, dearest, 1) * np.linspace(0, 1, _TABLE_BUDGETS) ** 2
+        return TabulatedRate(budgets, *self._solved(budgets))
+
+    def _solved(self, budgets: Values) -> tuple[Values, Line]:
+        """The multiplier of a budget is the slope of a line above the capacity at every budget."""
+        ceiling = math.log2(min(np.shape(self.channel.matrix)))
+
+        def solve(budget: Array) -> tuple[Array, Line]:
+            result = memoryless_capacity(self.channel._with(budget=budget))
+            # An upper end that was cut to the ceiling belongs to the level line there.
+            slope = jnp.where(result.upper < ceiling, result.params["multiplier"], 0)
+            return result.lower, jax.lax.stop_gradient(Line(result.upper - slope * budget, slope))
+
+        padded = jnp.pad(budgets.ravel(), (0, -budgets.size % _AT_ONCE), mode="edge")
+        solved = jax.lax.map(solve, padded, batch_size=_AT_ONCE)
+        return jax.tree.map(lambda leaf: leaf[: budgets.size].reshape(budgets.shape), solved)
