@@ -67,6 +67,7 @@ def parser() -> argparse.ArgumentParser:
         ("sweep", "compute rates and bounds over a grid of q and other settings", _sweep),
         ("reproduce", "write the paper's table and figures", _reproduce),
         ("plot", "draw saved JSON or CSV results", _plot),
+        ("throughput", "find the bits that a measured trace earns with each battery", _throughput),
         ("certify", "write a proof of a bracket on the capacity", _certify),
         ("verify", "check such a proof in ball arithmetic", _verify),
     ]:
@@ -134,6 +135,54 @@ def _plot(command: argparse.ArgumentParser) -> None:
         help=f"a file ending in .{', .'.join(FIGURE_FORMATS)} (default: the first FILE as .pdf)",
     )
     add("--x", help="the setting along the horizontal axis (default: q if it was swept)")
+
+
+def _throughput(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("file", type=_path, metavar="FILE", help="a logger's or a spreadsheet's table of readings")
+    add("--column", metavar="NAME", help="its name, a unique part of that, or its place from 0")
+    add("--scale", type=_number, default=1.0, help="watts for a reading of 1 (default: 1)")
+    add(
+        "--noise",
+        type=_number,
+        required=True,
+        metavar="WATTS",
+        help="the transmit power at which the signal-to-noise ratio is 1",
+    )
+    add(
+        "--battery",
+        nargs="+",
+        action="extend",
+        metavar="JOULES",
+        help="a list, or start:stop:step with the stop included",
+    )
+    add(
+        "--target",
+        type=_number,
+        metavar="SHARE",
+        help="find the least battery that earns this share of what an unlimited one does",
+    )
+    add("--efficiency", type=_number, default=1.0, help="kept of what is stored (default: 1)")
+    add("--format", type=str.lower, choices=list(FORMATS.values()), help="default: table")
+    add("--out", type=_path, help=f"a file ending in {', '.join(FORMATS)} (default: print)")
+    add("--plot", type=_path, metavar="FILE", help=f"ending in .{', .'.join(FIGURE_FORMATS)}")
+    _quiet(command)
+
+    add = command.add_argument_group("the process behind the online policy").add_argument
+    add("--modes", type=_whole, default=2, metavar="N", help="hidden modes (default: 2)")
+    add("--period", type=_whole, metavar="ROWS", help="of a cycle (default: a day, given two)")
+
+    add = command.add_argument_group(
+        "reading the file", "A message says if one is needed."
+    ).add_argument
+    add("--time", nargs="+", metavar="NAME", help="the columns of the clock, or none to ignore it")
+    add("--seconds", type=_number, help="the length of an interval")
+    add("--dayfirst", type=str.lower, choices=["yes", "no"], help="whether 01/02 is 1 February")
+    add("--date-format", metavar="FORM", help="such as %%d.%%m.%%Y")
+    add("--timezone", metavar="ZONE", help="of a clock with daylight saving, as in Europe/Berlin")
+    add("--sort", action="store_true", help="put the rows in order of time")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal point: . or ,")
+    add("--missing", nargs="+", default=(), metavar="MARK", help="what marks a missing reading")
 
 
 def _certify(command: argparse.ArgumentParser) -> None:

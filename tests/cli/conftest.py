@@ -14,7 +14,7 @@ from tests.sweeps.loopback import GLOO_ON_LOOPBACK
 def ehjax_here(tmp_path, monkeypatch, capsys):
     """Run a command in this process, in an empty directory, leaving JAX's settings alone."""
     monkeypatch.chdir(tmp_path)
-    for command in ("sweep", "certify", "reproduce"):
+    for command in ("sweep", "certify", "reproduce", "throughput"):
         monkeypatch.setattr(f"ehjax.cli._{command}.configure", lambda: None)
 
     def run(command, *more):
