@@ -3,12 +3,15 @@ from .channels._constraints import constrained as constrained
 from .channels._constraints import run_length_graph as run_length_graph
 from .channels._energy_harvesting import EnergyHarvestingChannel as EnergyHarvestingChannel
 from .channels._finite_state import FiniteStateChannel as FiniteStateChannel
-from .channels._gaussian import gaussian_noise as gaussian_noise
+from .channels._gaussian import GaussianNoise as GaussianNoise
+from .channels._gaussian_matrix import gaussian_noise as gaussian_noise
 from .channels._harvest import HarvestProcess as HarvestProcess
+from .channels._interference import isi_channel as isi_channel
 from .channels._memoryless import MemorylessChannel as MemorylessChannel
 from .channels._noise import erasure_noise as erasure_noise
 from .channels._noise import symmetric_noise as symmetric_noise
 from .channels._noise import z_noise as z_noise
+from .channels._noisy import with_noise as with_noise
 from .channels._rule import channel_from_rule as channel_from_rule
 from .channels._source import MarkovSource as MarkovSource
 from .channels._strategies import threshold_strategies as threshold_strategies

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ehjax.channels._channel import Channel as Channel
+from ehjax.channels._gaussian import GaussianNoise
 from ehjax.channels._parameters import map_grid, side_by_side
 
 Kind = TypeVar("Kind", bound=Channel)
@@ -30,6 +31,11 @@ def require_channel(channel: Kind) -> Kind:
     """Refuse anything but a channel, with the way to make one of it."""
     if isinstance(channel, Channel):
         return channel
+    if isinstance(channel, GaussianNoise):
+        raise ValueError(
+            "a GaussianNoise is not yet a channel; write MemorylessChannel(noise), "
+            "EnergyHarvestingChannel(q, noise=noise) or with_noise(channel, noise)"
+        )
     axes = np.array(channel, object).ndim if isinstance(channel, list | tuple) else None
     advice = {
         2: "for a matrix p(y | x) write MemorylessChannel(matrix)",

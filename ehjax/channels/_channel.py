@@ -1,12 +1,13 @@
 """What every channel has. Methods ask for these, and never for a channel's class."""
 
 import math
-from typing import NamedTuple, Self
+from typing import NamedTuple, NoReturn, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from ehjax.channels._gaussian import GaussianNoise
 from ehjax.channels._parameters import Batched, Shape
 
 MAX_KERNEL_ENTRIES = 2**24
@@ -114,3 +115,25 @@ class Channel(Batched):
     def _inside_edges(self, margin: float) -> Self:
         """A copy whose own parameters are this far from where the slope is one-sided."""
         return self
+
+    @property
+    def _gaussian(self) -> GaussianNoise | None:
+        """The noise, if the output is a real number. Whatever needs a kernel then raises."""
+        return None
+
+    @property
+    def _seen_count(self) -> int:
+        """How many values there are of what the receiver sees beside that number."""
+        return 1
+
+    def _through(self, matrix: Float[ArrayLike, "*batch z y"]) -> "Channel":
+        """The channel that has this matrix in place of `_gaussian`."""
+        raise NotImplementedError
+
+
+def refuse_real_output() -> NoReturn:
+    raise ValueError(
+        "this needs finitely many outputs, but with a GaussianNoise the output is a real number. "
+        "For a receiver that quantises it, use the matrix gaussian_noise(points, sigma, "
+        "thresholds=...) as the noise; results are then about that receiver"
+    )

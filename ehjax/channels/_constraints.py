@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, Int
 
 from ehjax.channels._batching import check_channel
-from ehjax.channels._battery import seen_count
 from ehjax.channels._causal_state import CausalStateChannel
 from ehjax.channels._channel import MAX_KERNEL_ENTRIES, Channel
 from ehjax.channels._finite_state import FiniteStateChannel
+from ehjax.channels._noisy import NoisyChannel, before_the_noise, with_all_it_knows
 from ehjax.channels._start import checked_start, first_states
 from ehjax.core._checks import (
     float_array,
@@ -46,7 +46,7 @@ def constrained(
     channel: Channel,
     graph: Int[ArrayLike, "node x"] | list,
     start: int | Sequence[int] | None = None,
-) -> FiniteStateChannel | CausalStateChannel:
+) -> FiniteStateChannel | CausalStateChannel | NoisyChannel:
     """The channel whose symbols must follow a graph.
 
     Its state is node × (states of `channel`) + state. A forbidden symbol acts exactly as the first
@@ -55,16 +55,20 @@ def constrained(
 
     Args:
         channel: Any channel without a budget. If its transmitter sees the state, the result is a
-            `CausalStateChannel`, and otherwise a `FiniteStateChannel`.
+            `CausalStateChannel`, and otherwise a `FiniteStateChannel`. A `GaussianNoise` stays
+            on its outputs, as `with_noise` would put it there.
         graph: `graph[node, x]` is the node after symbol x, or −1 if x is forbidden there.
         start: The first node. Nodes that it cannot reach play no part. By default a bracket spans
             all nodes.
     """
     checked = check_channel(channel)
+    if (noise := checked._gaussian) is not None:
+        clean: Any = constrained(before_the_noise(checked), graph, start)
+        return NoisyChannel(clean, noise, checked._seen_count)
     successors = _checked_graph(graph, checked._symbol_shape[1])
     nodes = len(successors)
     first_nodes = first_states(checked_start(start, nodes, "node"))
-    kernel, feasible, first = _with_all_it_knows(checked)
+    kernel, feasible, first = with_all_it_knows(checked)
     *grid, states, inputs, outputs, _ = kernel.shape
     shape = (*grid, nodes * states, inputs, outputs, nodes * states)
     within_limit(shape, MAX_KERNEL_ENTRIES, "the constrained kernel")
@@ -82,21 +86,6 @@ def constrained(
     if checked._sees_state:
         return CausalStateChannel(joint.reshape(shape), allowed, starts)
     return FiniteStateChannel(joint.reshape(shape), starts)
-
-
-def _with_all_it_knows(channel: Channel) -> tuple[Any, np.ndarray, tuple[int, ...] | None]:
-    """The kernel, the feasible symbols and the first states, with nothing known beside the state.
-
-    A harvest that the receiver sees joins the state, which would not show one that is lost.
-    """
-    kernel, feasible = channel.input_kernel, channel.feasible
-    if getattr(channel, "receiver_sees", None) != "harvest":
-        return kernel, feasible, channel._first_states
-    *grid, states, inputs, outputs, _ = kernel.shape
-    count = seen_count(channel)
-    seen = np.eye(count)[np.arange(outputs) % count]
-    joint = (kernel[..., None] * seen[:, None]).reshape(*grid, states, inputs, outputs, -1)
-    return joint.repeat(count, axis=-4), feasible.repeat(count, axis=0), None
 
 
 def _without_dead_ends(

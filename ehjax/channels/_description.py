@@ -9,15 +9,23 @@ from ehjax.channels._batching import Channel, require_channel
 from ehjax.channels._causal_state import CausalStateChannel
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 from ehjax.channels._finite_state import FiniteStateChannel
+from ehjax.channels._gaussian import GaussianNoise
 from ehjax.channels._harvest import HarvestProcess
 from ehjax.channels._memoryless import MemorylessChannel
+from ehjax.channels._noisy import NoisyChannel
 from ehjax.core._checks import known_value
 
 Kind = TypeVar("Kind", bound=Channel)
 
 _KINDS = {
     kind.__name__: kind
-    for kind in (EnergyHarvestingChannel, FiniteStateChannel, CausalStateChannel, MemorylessChannel)
+    for kind in (
+        EnergyHarvestingChannel,
+        FiniteStateChannel,
+        CausalStateChannel,
+        MemorylessChannel,
+        NoisyChannel,
+    )
 }
 # These are written only if set, so that a channel without them reads as older files describe it.
 _OPTIONAL = ("start", "receiver_sees")
@@ -43,6 +51,12 @@ def from_description(description: dict[str, Any]) -> Channel:
         raise ValueError(f"a channel's kind must be one of {', '.join(_KINDS)}")
     if arguments.get("harvest") is not None:
         arguments["harvest"] = HarvestProcess(**arguments["harvest"])
+    if kind is NoisyChannel:
+        arguments["clean"] = from_description(arguments["clean"])
+    for name in ("noise", "matrix"):
+        if isinstance(arguments.get(name), dict):
+            given = {key: x for key, x in arguments[name].items() if key != "kind"}
+            arguments[name] = GaussianNoise(**given)
     return kind(**arguments)
 
 
@@ -53,6 +67,10 @@ def _arguments(model: Any) -> dict[str, Any]:
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, Channel):
+        return describe(value)
+    if isinstance(value, GaussianNoise):
+        value = {"kind": "GaussianNoise"} | _arguments(value)
     if isinstance(value, HarvestProcess):
         value = _arguments(value)
     if isinstance(value, dict):

@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ehjax.channels._battery import seen_count, seen_moves
-from ehjax.channels._channel import MAX_KERNEL_ENTRIES, Channel, NoiseSplit
+from ehjax.channels._channel import MAX_KERNEL_ENTRIES, Channel, NoiseSplit, refuse_real_output
+from ehjax.channels._gaussian import GaussianNoise
 from ehjax.channels._harvest import HarvestProcess
 from ehjax.channels._noise import alphabet_size, checked_noise
 from ehjax.channels._parameters import (
@@ -66,7 +67,7 @@ class EnergyHarvestingChannel(Channel):
         q: The harvest probability. With `harvest`, the probability that a harvest is captured.
         battery: How many units can be stored.
         alphabet: The number of input symbols. Symbol 0 is free.
-        noise: `noise[x, y]` = p(y | x); None for a noiseless channel.
+        noise: `noise[x, y]` = p(y | x), or a `GaussianNoise`; None for a noiseless channel.
         costs: The energy of each symbol; by default 1 for all but symbol 0.
         harvest_size: How many units one harvest brings.
         burstiness: The correlation in [0, 1) of successive harvests, which then form a Markov
@@ -84,7 +85,7 @@ class EnergyHarvestingChannel(Channel):
     """
 
     q: Float[Array, "*q"]
-    noise: Float[Array, "*q x y"] | None
+    noise: Float[Array, "*q x y"] | GaussianNoise | None
     burstiness: Float[Array, "*q"] | None
     discharge: Float[Array, "*q"] | None
     harvest: HarvestProcess | None
@@ -101,7 +102,7 @@ class EnergyHarvestingChannel(Channel):
         q: Float[ArrayLike, "*q"] | Sequence[float],
         battery: int = 1,
         alphabet: int = 2,
-        noise: Float[ArrayLike, "*q x y"] | list | None = None,
+        noise: Float[ArrayLike, "*q x y"] | list | GaussianNoise | None = None,
         *,
         costs: Sequence[int] | None = None,
         harvest_size: int = 1,
@@ -153,7 +154,9 @@ class EnergyHarvestingChannel(Channel):
         """The symbol that each input u sends at each energy level. Input 0 is silence."""
         if self._chosen_strategies is not None:
             return np.array(self._chosen_strategies)
-        self._check_size(self._strategy_count)
+        (self if self._gaussian is None else self._with(noise=None))._check_size(
+            self._strategy_count
+        )
         return every_strategy(self._affordable)
 
     @property
@@ -196,8 +199,21 @@ class EnergyHarvestingChannel(Channel):
 
     @property
     def _outputs(self) -> int:
+        if isinstance(self.noise, GaussianNoise):
+            refuse_real_output()
         received = self.alphabet if self.noise is None else np.shape(self.noise)[-1]
         return received * seen_count(self)
+
+    @property
+    def _gaussian(self) -> GaussianNoise | None:
+        return self.noise if isinstance(self.noise, GaussianNoise) else None
+
+    @property
+    def _seen_count(self) -> int:
+        return seen_count(self)
+
+    def _through(self, matrix: Float[ArrayLike, "*q x y"]) -> "EnergyHarvestingChannel":
+        return self._with(noise=matrix)
 
     @property
     def _affordable(self) -> Bool[np.ndarray, "level x"]:
@@ -389,7 +405,7 @@ def _kernel(
     stored = jnp.minimum(level - jnp.asarray(channel.costs)[symbols], channel.battery)
 
     def at(single: EnergyHarvestingChannel) -> Array:
-        noise = jnp.eye(single.alphabet) if single.noise is None else single.noise
+        noise: Any = jnp.eye(single.alphabet) if single.noise is None else single.noise
         moves = seen_moves(single)[stored, mode]  # state, input, what is seen, next state
         joint = noise[symbols][..., None, None] * moves[:, :, None]
         return joint.reshape(*stored.shape, -1, len(stored))

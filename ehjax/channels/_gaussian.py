@@ -1,70 +1,215 @@
-"""Finite channels on either side of the Gaussian one, y = points[x] + sigma × N(0, 1).
-
-Quantising y gives a worse channel. For two points, splitting each y between the two nearest
-likelihood ratios of a grid gives a better one: from its output a receiver could draw y itself
-(Tal and Vardy, "How to construct polar codes", 2013). Both errors fall like 1 / bins².
-"""
+"""Gaussian noise as it is, with a real output and perhaps with fading."""
 
 import functools
 import math
-import statistics
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, Float
 
-from ehjax.channels._channel import MAX_KERNEL_ENTRIES
+from ehjax.channels import _gaussian_laws as laws
+from ehjax.channels._gaussian_cuts import cuts_among, normal_quantiles, ratio_levels, spread
+from ehjax.channels._parameters import (
+    Batched,
+    Shape,
+    batch_shapes,
+    known_copy,
+    map_grid,
+    short_repr,
+)
 from ehjax.channels._reals import finite_reals
-from ehjax.core._checks import flag, whole_number, within_limit
-from ehjax.core._precision import prefer_float64
+from ehjax.core._checks import (
+    flag,
+    probability,
+    probability_rows,
+    size_of,
+    whole_number,
+    within_limit,
+)
 
 MAX_BINS = 2**16
+MAX_AMPLITUDES = 2**11
 MAX_SNR_DB = 300
 
-# Closer points would leave the likelihood ratios equal to rounding. Moving them apart only makes
-# the better channel better still.
-_LEAST_SEPARATION = 1e-6
+# The spread of points, in standard deviations, that needs no more bins than two points do, and
+# the length that the cuts cover beside any spread.
+_USUAL_SPREAD, _MARGINS = 2.0, 4.0
+# Added to every chance. One that underflowed would let a transmitter seem to know the output.
+_LEAST_CHANCE = 1e-100
+_INSTEAD_OF_COMPLEX = (
+    "Gaussian noise here is real. For a square constellation such as QPSK or QAM, pass the points "
+    "of one axis and the sigma of one axis; without memory or a budget, the capacity is twice that "
+    "of this channel. A fading phase that the receiver knows can be dropped: pass abs(gains). For "
+    "anything else, integrate the density over cells of the plane, and pass that matrix as the "
+    "noise; its lower ends hold for the complex output"
+)
 
 
-@prefer_float64
-def gaussian_noise(
-    points: Float[ArrayLike, "*batch x"] | Sequence[float],
-    sigma: Float[ArrayLike, "*batch"],
-    bins: int = 64,
-    better: bool = False,
-) -> Float[Array, "*batch x bins"]:
-    """The noise matrix of y = points[x] + sigma × N(0, 1), with `bins` outputs in the order of y.
+class Binning(NamedTuple):
+    """Which finite channel stands in for a real output: a quantiser, or a better channel."""
 
-    By default the receiver quantises y, so every rate of this matrix is achievable on the
-    continuous channel. The matrix is differentiable in `points` and `sigma`, with the thresholds
-    moving along.
+    bins: int
+    better: bool
+
+
+class Cuts(NamedTuple):
+    """Where a binning cuts the line: log-likelihood ratios, or values of y for each known gain."""
+
+    places: Float[Array, "block t"]
+    pairs: Float[Array, "block 2 t-1"] | None = None
+
+
+class GaussianNoise(Batched):
+    """The real output Y = gain × points[X] + sigma × N(0, 1).
+
+    Give it to a channel as its noise, and a bracket holds for that output and for no quantiser in
+    its place. Every real parameter may have batch axes in front.
 
     Args:
-        points: The real amplitude of each input symbol.
-        sigma: The standard deviation of the noise. An array gives a batch of matrices.
-        bins: The number of outputs. The error in bits falls like 1 / bins².
-        better: For two points, give a finite channel that is better than the continuous one, so
-            that every upper bound on it holds for continuous outputs.
+        points: The real amplitude of each symbol, in any order, equal ones too.
+        sigma: The standard deviation of the noise.
+        gains: The values of a gain that is drawn anew in each slot; None for no fading. The
+            transmitter does not know it.
+        gain_law: The chance of each gain; by default they are equally likely.
+        gain_known: Whether the receiver sees the gain.
+        before: A noise matrix that acts first: symbol x sends `points[z]` with the chance
+            `before[x, z]`.
+        erasure: The chance that the receiver gets a mark of erasure in place of Y.
+        bins: How many bins the finite channels on either side have. By default they are chosen
+            from the effort or `tol`. It changes the width of a bracket, and not what it encloses.
     """
-    points, sigma = finite_reals(points, "points"), finite_reals(sigma, "sigma", positive=True)
-    bins, better = whole_number(bins, "bins", 2, MAX_BINS), flag(better, "better")
-    if points.ndim == 0 or points.shape[-1] < 2:
-        raise ValueError(f"points must list at least two amplitudes, got shape {points.shape}")
-    if better and points.shape[-1] != 2:
-        raise ValueError(f"better=True needs exactly two points, got {points.shape[-1]}")
-    try:
-        batch = np.broadcast_shapes(points.shape[:-1], sigma.shape)
-    except ValueError:
-        raise ValueError(
-            f"the batch axes do not fit together: points has {points.shape[:-1]}, "
-            f"sigma has {sigma.shape}"
-        ) from None
-    within_limit((*batch, points.shape[-1], bins), MAX_KERNEL_ENTRIES, "the noise matrix")
-    return _matrices(points, sigma, bins, better)
+
+    points: Float[Array, "*batch z"]
+    sigma: Float[Array, "*batch"]
+    gains: Float[Array, "*batch g"] | None
+    gain_law: Float[Array, "*batch g"] | None
+    before: Float[Array, "*batch x z"] | None
+    erasure: Float[Array, "*batch"] | None
+    gain_known: bool = eqx.field(static=True)
+    bins: int | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        points: Float[ArrayLike, "*batch z"] | Sequence[float],
+        sigma: Float[ArrayLike, "*batch"] | Sequence[float],
+        gains: Float[ArrayLike, "*batch g"] | Sequence[float] | None = None,
+        gain_law: Float[ArrayLike, "*batch g"] | Sequence[float] | None = None,
+        gain_known: bool = True,
+        *,
+        before: Float[ArrayLike, "*batch x z"] | list | None = None,
+        erasure: Float[ArrayLike, "*batch"] | Sequence[float] | None = None,
+        bins: int | None = None,
+    ) -> None:
+        self.gain_known = flag(gain_known, "gain_known")
+        self.bins = None if bins is None else whole_number(bins, "bins", 2, MAX_BINS)
+        given: Any = points, sigma, gains, gain_law, before, erasure
+        self.points, self.sigma, self.gains, self.gain_law, self.before, self.erasure = given
+        given = self._constructed_fields().values()
+        self.points, self.sigma, self.gains, self.gain_law, self.before, self.erasure = given
+
+    def __repr__(self) -> str:
+        shown = self._arguments | {"gain_known": None if self.gains is None else self.gain_known}
+        return short_repr(self, **shown)
+
+    @property
+    def _arguments(self) -> dict[str, Any]:
+        names = ["points", "sigma", "gains", "gain_law", "gain_known", "before", "erasure", "bins"]
+        return {name: getattr(self, name) for name in names}
+
+    @property
+    def _symbols(self) -> int:
+        return np.shape(self.points)[-1] if self.before is None else np.shape(self.before)[-2]
+
+    @property
+    def _gain_count(self) -> int:
+        return 1 if self.gains is None else np.shape(self.gains)[-1]
+
+    @property
+    def _cuts_ratios(self) -> bool:
+        """Whether one likelihood ratio holds all that the receiver learns, whatever the gain."""
+        return np.shape(self.points)[-1] == 2 and (self.gain_known or self._gain_count == 1)
+
+    @property
+    def _blocks(self) -> int:
+        """How many sets of bins the outputs have."""
+        return self._gain_count if self.gain_known and not self._cuts_ratios else 1
+
+    def _bins_like(self, bins: int, most_outputs: int, most_entries: int) -> int:
+        """The bins that serve these points as so many serve two, within the limits."""
+        if self.bins is not None:
+            return self.bins
+        points = np.shape(self.points)[-1]
+        if not self._cuts_ratios:
+            known = known_copy(self)
+            amplitudes = None if known is None else known._standard_amplitudes()
+            length = spread(amplitudes, points * self._gain_count // self._blocks)
+            more = (length + _MARGINS) / (_USUAL_SPREAD + _MARGINS)
+            bins *= 2 ** max(math.ceil(math.log2(more)), 0)
+        spare = most_outputs - (self.erasure is not None) - points * (not self._cuts_ratios)
+        by_entries = most_entries // (points * self._gain_count)
+        return max(min(bins, spare // self._blocks, by_entries, MAX_BINS), 2)
+
+    def _matrices(self, binning: Binning) -> Float[Array, "*batch x y"]:
+        """Of a checked copy. An erasure is the last output."""
+        return _matrices(self, binning)
+
+    def _cuts(self, binning: Binning) -> Cuts:
+        """Of a single checked copy."""
+        return _cuts(self, binning)
+
+    def _amplitudes(self) -> Float[Array, "*batch g z"]:
+        points = self.points[..., None, :]
+        return points if self.gains is None else self.gains[..., None] * points
+
+    def _standard_amplitudes(self) -> Float[Any, "*batch block amplitude"]:
+        with np.errstate(all="ignore"):
+            standard = np.nan_to_num(self._amplitudes() / self.sigma[..., None, None])
+        return standard.reshape(
+            *self._grid, self._blocks, math.prod(standard.shape[-2:]) // self._blocks
+        )
+
+    def _batch_shapes(self) -> dict[str, Shape]:
+        return batch_shapes(self, points=1, sigma=0, gains=1, gain_law=1, before=2, erasure=0)
+
+    def _checked_fields(self) -> dict[str, Any]:
+        points = checked_points(self.points)
+        gains, gain_law = _checked_fading(self.gains, self.gain_law)
+        count = 1 if gains is None else gains.shape[-1]
+        within_limit((points.shape[-1], count), MAX_AMPLITUDES, "the list of points × gains")
+        before = None if self.before is None else probability_rows(self.before, "before")
+        if before is not None and (before.ndim < 2 or before.shape[-1] != points.shape[-1]):
+            raise ValueError(
+                f"before must have a column for each of the {points.shape[-1]} points, "
+                f"got shape {before.shape}"
+            )
+        return {
+            "points": points,
+            "sigma": finite_reals(self.sigma, "sigma", positive=True),
+            "gains": gains,
+            "gain_law": gain_law,
+            "before": before,
+            "erasure": None if self.erasure is None else probability(self.erasure, "erasure"),
+        }
+
+    def _checked(self) -> "GaussianNoise":
+        return super()._checked()._spread(*self._batch_shapes())
+
+
+def checked_points(points: Any) -> Float[Array, "*batch z"]:
+    array = real_amplitudes(points, "points")
+    if array.ndim == 0 or array.shape[-1] < 2:
+        raise ValueError(f"points must list at least two amplitudes, got shape {array.shape}")
+    return array
+
+
+def real_amplitudes(values: Any, name: str) -> Float[Array, "..."]:
+    if math.prod(size_of(values)) and any(map(np.iscomplexobj, jax.tree.leaves(values))):
+        raise ValueError(f"{name} must hold real numbers, not complex ones. {_INSTEAD_OF_COMPLEX}")
+    return finite_reals(values, name)
 
 
 def sigma_at(snr_db: Any) -> float:
@@ -74,64 +219,75 @@ def sigma_at(snr_db: Any) -> float:
     return 10 ** (-snr_db / 20)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
-def _matrices(points: Array, sigma: Array, bins: int, better: bool) -> Array:
-    def matrix(points: Array, sigma: Array) -> Array:
-        # From here on, y is measured in standard deviations from the middle of the points.
-        means = (points - (points.min() + points.max()) / 2) / sigma
-        if better:
-            return _upgraded(means[1], bins)
-        return _masses(means, _thresholds(means, bins))
-
-    return jnp.vectorize(matrix, signature="(x),()->(x,y)")(points, sigma)
-
-
-def _thresholds(means: Float[Array, " x"], bins: int) -> Float[Array, " bins-1"]:
-    shares = np.arange(1, bins) / bins
-    if len(means) == 2:
-        return _informative_width(means[1]) * _normal_quantiles(shares)
-    # Beyond this margin lies a probability of about 1 / bins².
-    margin = math.sqrt(2) * _normal_quantiles(np.array([1 - 0.5 / bins]))[0]
-    return (means.max() + margin) * (2 * shares - 1)
+def _checked_fading(gains: Any, gain_law: Any) -> tuple[Any, Any]:
+    if gains is None:
+        if gain_law is not None:
+            raise ValueError("gain_law has no effect without gains")
+        return None, None
+    gains = real_amplitudes(gains, "gains")
+    if gains.ndim == 0:
+        raise ValueError("gains must list the values that the gain can take, got one number")
+    law = None if gain_law is None else probability_rows(gain_law, "gain_law")
+    if law is not None and law.shape[-1] != gains.shape[-1]:
+        raise ValueError(
+            f"gain_law needs one entry for each of the {gains.shape[-1]} gains, "
+            f"got shape {law.shape}"
+        )
+    return gains, law
 
 
-def _informative_width(mean: Float[Array, ""]) -> Float[Array, ""]:
-    """How widely to spread the thresholds between the points ±mean.
-
-    The best density of thresholds is the cube root of p₀p₁ / (p₀ + p₁). It has variance 3 when
-    the points are close, and about (4 / mean)² when they are far apart.
-    """
-    return jax.lax.rsqrt(1 / 3 + mean**2 / 16)
+def _half_gaps(noise: GaussianNoise) -> Float[Array, " g"]:
+    gains = jnp.ones(1) if noise.gains is None else noise.gains
+    return jnp.abs(gains * (noise.points[1] - noise.points[0])) / (2 * noise.sigma)
 
 
-def _normal_quantiles(shares: np.ndarray) -> np.ndarray:
-    return np.array([statistics.NormalDist().inv_cdf(share) for share in shares])
+@functools.partial(jax.jit, static_argnums=1)
+def _cuts(noise: GaussianNoise, binning: Binning) -> Cuts:
+    bins, better = binning
+    if noise._cuts_ratios:
+        quantiles = normal_quantiles(max(bins - 1 - better, 1), as_nodes=better)
+        return Cuts(ratio_levels(_half_gaps(noise).max(), quantiles)[None])
+    # Cuts among many points move in jerks, and the slope for fixed ones is as good.
+    noise = jax.lax.stop_gradient(noise)
+    blocks, sigma = noise._amplitudes().reshape(noise._blocks, -1), noise.sigma
+    count = bins if better else bins - 1
+    places = jax.vmap(lambda points: cuts_among(points, sigma, count, as_nodes=better))(blocks)
+    if not better:
+        return Cuts(places)
+    return Cuts(places, jax.vmap(laws.reference_pairs, (0, None, 0))(blocks, sigma, places))
 
 
-def _masses(means: Float[Array, " x"], thresholds: Float[Array, " t"]) -> Float[Array, "x t+1"]:
-    """The probability of each interval, as a difference of the nearer tail to keep its digits."""
-    distances = thresholds - means[:, None]
-    below = jnp.diff(ndtr(distances), prepend=0.0, append=1.0)
-    above = -jnp.diff(ndtr(-distances), prepend=1.0, append=0.0)
-    starts_above_mean = jnp.pad(distances > 0, ((0, 0), (1, 0)))
-    masses = jnp.where(starts_above_mean, above, below)
-    return jnp.where(masses < 0, 0.0, masses)
+@functools.partial(jax.jit, static_argnums=1)
+@jax.default_matmul_precision("highest")
+def _matrices(noise: GaussianNoise, binning: Binning) -> Float[Array, "*batch x y"]:
+    def matrix(single: GaussianNoise) -> Array:
+        rows = _rows_of_points(single, _cuts(single, binning), binning.better)
+        if single.before is not None:
+            rows = single.before @ rows
+        if single.erasure is not None:
+            rows = jnp.hstack(
+                [(1 - single.erasure) * rows, jnp.full((len(rows), 1), single.erasure)]
+            )
+        # A bad traced value has become NaN, which no choice of branch may hide.
+        invalid = sum(jnp.isnan(leaf).any() for leaf in jax.tree.leaves(single))
+        return (rows + _LEAST_CHANCE) * jnp.where(invalid, jnp.nan, 1.0)
+
+    return map_grid(jax.lax.map, matrix, noise)
 
 
-def _upgraded(mean: Float[Array, ""], bins: int) -> Float[Array, "2 bins"]:
-    """Split each interval's mass between the posteriors at its ends, keeping the mean posterior."""
-    apart = jnp.maximum(jnp.abs(mean), _LEAST_SEPARATION)
-    inner = bins - 2
-    if inner == 0:
-        return jnp.eye(2) + 0 * mean
-    nodes = _informative_width(apart) * _normal_quantiles((np.arange(inner) + 0.5) / inner)
-    # The posterior of each point at each node, with certainty at y = ∓∞.
-    high = jnp.pad(jax.nn.sigmoid(2 * apart * nodes), 1, constant_values=(0, 1))
-    low = jnp.pad(jax.nn.sigmoid(-2 * apart * nodes), 1, constant_values=(1, 0))
-    from_low, from_high = _masses(jnp.stack([-apart, apart]), nodes)
-    step = high[1:] * low[:-1] - high[:-1] * low[1:]
-    upward = (from_high * low[:-1] - from_low * high[:-1]) / jnp.where(step > 0, step, 1)
-    upward = jnp.clip(upward, 0, from_low + from_high)
-    weights = jnp.pad(upward, (1, 0)) + jnp.pad(from_low + from_high - upward, (0, 1))
-    matrix = jnp.stack([low, high]) * weights
-    return jnp.where(mean < 0, matrix[::-1], matrix)
+def _rows_of_points(noise: GaussianNoise, cuts: Cuts, better: bool) -> Float[Array, "z y"]:
+    gains, points = noise._gain_count, len(noise.points)
+    law = jnp.full(gains, 1 / gains) if noise.gain_law is None else noise.gain_law
+    if noise._cuts_ratios:
+        by_gain = jax.vmap(laws.quantised_ratios, (0, None))(_half_gaps(noise), cuts.places[0])
+        masses = jnp.tensordot(law, by_gain, 1)
+        return laws.split_ratios(masses, cuts.places[0]) if better else masses
+    blocks = noise._amplitudes().reshape(noise._blocks, -1)
+    if cuts.pairs is not None:
+        split = jax.vmap(laws.split_densities, (0, None, 0, 0))
+        parts = split(blocks, noise.sigma, cuts.places, cuts.pairs)
+    else:
+        parts = jax.vmap(laws.quantised, (0, None, 0))(blocks, noise.sigma, cuts.places)
+    parts = law[:, None, None] * parts.reshape(gains, points, -1)
+    rows = parts.swapaxes(0, 1).reshape(points, -1) if noise.gain_known else parts.sum(0)
+    return laws.with_the_rest_revealed(rows, noise.points) if better else rows

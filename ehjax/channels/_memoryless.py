@@ -5,9 +5,10 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ehjax.channels._channel import MAX_KERNEL_ENTRIES, Channel
+from ehjax.channels._channel import MAX_KERNEL_ENTRIES, Channel, refuse_real_output
+from ehjax.channels._gaussian import GaussianNoise
 from ehjax.channels._parameters import Shape, batch_shapes, short_repr
 from ehjax.channels._reals import finite_reals
 from ehjax.core._ambiguous_slopes import warn_of_ambiguous_slope
@@ -15,24 +16,24 @@ from ehjax.core._checks import float_array, known_value, probability_rows, withi
 
 
 class MemorylessChannel(Channel):
-    """A discrete memoryless channel.
+    """A memoryless channel with finitely many inputs.
 
     Further axes in front of any argument hold a batch of channels, and give results of that shape.
 
     Args:
-        matrix: `matrix[x, y]` = p(y | x). Each row sums to 1.
+        matrix: `matrix[x, y]` = p(y | x). Each row sums to 1. Or a `GaussianNoise`.
         costs: The cost of each input, any real number.
         budget: The most that the inputs may cost on average. It comes together with `costs`.
             `capacity` honours it, and a function that cannot do so refuses the channel.
     """
 
-    matrix: Float[Array, "*batch x y"]
+    matrix: Float[Array, "*batch x y"] | GaussianNoise
     costs: Float[Array, "*batch x"] | None
     budget: Float[Array, "*batch"] | None
 
     def __init__(
         self,
-        matrix: Float[ArrayLike, "*batch x y"] | list,
+        matrix: Float[ArrayLike, "*batch x y"] | list | GaussianNoise,
         costs: Float[ArrayLike, "*batch x"] | Sequence[float] | None = None,
         budget: Float[ArrayLike, "*batch"] | Sequence[float] | None = None,
     ) -> None:
@@ -49,7 +50,7 @@ class MemorylessChannel(Channel):
     def kernel(self) -> Float[Array, "*batch 1 x y 1"]:
         """The matrix as a kernel with one state. A kernel cannot hold a budget, so that raises."""
         self._refuse_budget()
-        return self.matrix[..., None, :, :, None]
+        return self._finite_matrix[..., None, :, :, None]
 
     @property
     def input_kernel(self) -> Float[Array, "*batch 1 x y 1"]:
@@ -59,7 +60,25 @@ class MemorylessChannel(Channel):
     @property
     def _symbol_shape(self) -> Shape:
         self._refuse_budget()
-        return 1, *np.shape(self.matrix)[-2:], 1
+        return 1, *np.shape(self._finite_matrix)[-2:], 1
+
+    @property
+    def feasible(self) -> Bool[np.ndarray, "1 x"]:
+        """Every symbol can be sent."""
+        return np.ones((1, _input_count(self.matrix)), bool)
+
+    @property
+    def _finite_matrix(self) -> Float[Array, "*batch x y"]:
+        if isinstance(self.matrix, GaussianNoise):
+            refuse_real_output()
+        return self.matrix
+
+    @property
+    def _gaussian(self) -> GaussianNoise | None:
+        return self.matrix if isinstance(self.matrix, GaussianNoise) else None
+
+    def _through(self, matrix: Float[ArrayLike, "*batch x y"]) -> "MemorylessChannel":
+        return self._with(matrix=matrix)
 
     def _refuse_budget(self) -> None:
         if self.budget is not None:
@@ -72,20 +91,15 @@ class MemorylessChannel(Channel):
         return batch_shapes(self, matrix=2, costs=1, budget=0)
 
     def _checked_fields(self) -> dict[str, Any]:
-        if hasattr(self.matrix, "shape"):
-            within_limit(np.shape(self.matrix), MAX_KERNEL_ENTRIES, "the matrix")
-        matrix = float_array(self.matrix, "matrix")
-        if matrix.ndim < 2:
-            raise ValueError(f"matrix must have shape (inputs, outputs), got {matrix.shape}")
-        matrix = probability_rows(matrix, "matrix")
+        matrix = _checked_matrix(self.matrix)
         if self.costs is None and self.budget is None:
             return {"matrix": matrix, "costs": None, "budget": None}
         if self.costs is None or self.budget is None:
             raise ValueError("costs and budget come together: the mean cost is at most the budget")
         costs = finite_reals(self.costs, "costs")
-        if costs.shape[-1:] != matrix.shape[-2:-1]:
+        if costs.shape[-1:] != (_input_count(matrix),):
             raise ValueError(
-                f"costs needs one entry for each of the {matrix.shape[-2]} inputs, "
+                f"costs needs one entry for each of the {_input_count(matrix)} inputs, "
                 f"got shape {costs.shape}"
             )
         return {"matrix": matrix, "costs": costs, "budget": finite_reals(self.budget, "budget")}
@@ -109,3 +123,18 @@ class MemorylessChannel(Channel):
                 f"input, {cheapest[short].flat[0]:.15g}"
             )
         return self.budget
+
+
+def _checked_matrix(given: Any) -> Float[Array, "*batch x y"] | GaussianNoise:
+    if isinstance(given, GaussianNoise):
+        return given._checked()
+    if hasattr(given, "shape"):
+        within_limit(np.shape(given), MAX_KERNEL_ENTRIES, "the matrix")
+    matrix = float_array(given, "matrix")
+    if matrix.ndim < 2:
+        raise ValueError(f"matrix must have shape (inputs, outputs), got {matrix.shape}")
+    return probability_rows(matrix, "matrix")
+
+
+def _input_count(matrix: Float[Array, "*batch x y"] | GaussianNoise) -> int:
+    return matrix._symbols if isinstance(matrix, GaussianNoise) else np.shape(matrix)[-2]

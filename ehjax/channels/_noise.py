@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from ehjax.channels._channel import MAX_KERNEL_ENTRIES
+from ehjax.channels._gaussian import GaussianNoise
 from ehjax.core._checks import probability, probability_rows, size_of, whole_number, within_limit
 from ehjax.core._precision import prefer_float64
 from ehjax.core._slopes import opened
@@ -17,11 +18,22 @@ def alphabet_size(alphabet: int) -> int:
     return whole_number(alphabet, "alphabet", 2, MAX_ALPHABET)
 
 
-def checked_noise(noise: Any, alphabet: int) -> Float[Array, "*batch x y"]:
+def checked_noise(
+    noise: Any, alphabet: int, symbols: str = "input symbols"
+) -> Float[Array, "*batch x y"] | GaussianNoise:
+    if isinstance(noise, GaussianNoise):
+        noise = noise._checked()
+        if noise._symbols != alphabet:
+            each = "point" if noise.before is None else "row of before"
+            raise ValueError(
+                f"noise must have one {each} for each of the {alphabet} {symbols}, "
+                f"got {noise._symbols}"
+            )
+        return noise
     matrix = probability_rows(noise, "noise")
     if matrix.ndim < 2 or matrix.shape[-2] != alphabet:
         raise ValueError(
-            f"noise must have one row for each of the {alphabet} input symbols, "
+            f"noise must have one row for each of the {alphabet} {symbols}, "
             f"got shape {matrix.shape}"
         )
     return matrix

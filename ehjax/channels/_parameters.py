@@ -123,12 +123,14 @@ def known_copy(model: Out) -> Out | None:
 
 def batch_shapes(model: Any, **own_axes: int) -> dict[str, Shape]:
     """The axes in front of each named field's own, for the fields that are not None."""
-    shapes = {name: np.shape(getattr(model, name)) for name in own_axes}
-    return {
-        name: shape[: max(len(shape) - own_axes[name], 0)]
-        for name, shape in shapes.items()
-        if getattr(model, name) is not None
-    }
+
+    def batch(value: Any, own: int) -> Shape:
+        if isinstance(value, Batched):
+            return value._grid
+        return np.shape(value)[: max(np.ndim(value) - own, 0)]
+
+    fields = {name: getattr(model, name) for name in own_axes}
+    return {name: batch(x, own_axes[name]) for name, x in fields.items() if x is not None}
 
 
 def short_repr(model: Any, **shown: Any) -> str:

@@ -81,7 +81,7 @@ def _battery_spoils(channel: Any) -> Trait:
 def _noise_spoils(channel: Any) -> Trait:
     import numpy as np
 
-    noise = _concrete(channel.noise)
+    noise = _concrete(None if channel._gaussian else channel.noise)
     identity = noise is not None and (noise == np.eye(*noise.shape[-2:])).all()
     return _spoiled_if(channel.noise is not None and not identity, _WEAKER | Trait.NOISELESS)
 
@@ -113,7 +113,8 @@ def _noise_from(settings: Mapping[str, Any]) -> Any:
     """The stages act in the order miss, crossover, Gaussian noise, erasure."""
     import numpy as np
 
-    from ehjax.channels._gaussian import gaussian_noise, sigma_at
+    from ehjax.channels._gaussian import sigma_at
+    from ehjax.channels._gaussian_matrix import gaussian_noise
     from ehjax.channels._noise import alphabet_size, erasure_noise, symmetric_noise, z_noise
 
     symbols, stages = alphabet_size(settings["alphabet"]), []

@@ -2,6 +2,7 @@
 
 import abc
 import functools
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
@@ -12,15 +13,22 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ehjax.channels._channel import Channel, NoiseSplit
+from ehjax.channels._gaussian import Binning
+from ehjax.channels._parameters import known_copy
+from ehjax.channels._real_output import binned, binning_like
 from ehjax.channels._views import View, viewed_kernel
 from ehjax.core._checks import known_value
 from ehjax.core._entropy import binary_entropy_nats
+from ehjax.finite_state._effort import PowerLaw
 from ehjax.finite_state._traced_effort import Effort
 from ehjax.finite_state.genie._judge import GenieTables
 from ehjax.finite_state.genie._search import search_genie
 
 # In nats, per unit of the values: far above the rounding of a sweep, and far below an open bracket.
 ROUNDING = 1e-11
+# For a real output: the bins of a method that needs no search, the entries of a kernel that are
+# comfortable, and how many times its bins for two points a search may get for more of them.
+_BINS_AT_ONCE, _COMFORTABLE_ENTRIES, _MOST_MORE_BINS = 512, 2**20, 8
 
 Nats = Float[Array, ""]
 
@@ -35,6 +43,7 @@ class Candidate(NamedTuple):
     view: View = View()
     tables: Any = None
     sizes: Any = None
+    binning: Binning | None = None  # the finite channel that it is about, if the output is real
 
 
 class Evidence(NamedTuple):
@@ -55,6 +64,21 @@ class Problem:
     report: Callable[[float], None] = lambda _: None  # takes the share of a search that is done
     latest: dict[str, Candidate] = field(default_factory=dict)
     dual_step: float = 1.0
+    binning: Binning | None = None  # by which `channel` stands in for one with a real output
+    _stand_ins: dict[Binning, "Problem"] = field(default_factory=dict)
+
+    def on(self, binning: Binning | None) -> "Problem":
+        """The problem of a finite channel beside this one. It knows only of its own candidates."""
+        if binning is None or binning == self.binning:
+            return self
+        if binning not in self._stand_ins:
+            finite = binned(self.channel, binning)
+            finite = known_copy(finite) or finite
+            self._stand_ins[binning] = Problem(finite, self.feedback, self.tol, binning=binning)
+        problem = self._stand_ins[binning]
+        problem.latest = {name: one for name, one in self.latest.items() if one.binning == binning}
+        problem.report = self.report
+        return problem
 
     @property
     def states(self) -> int:
@@ -91,13 +115,17 @@ class Problem:
 class Method(abc.ABC):
     """One route to one end. It proposes candidates in up to three ways, and judges them all alike.
 
-    Only `judge` has to be right, and it tests every condition of its inequality itself.
+    Only `judge` has to be right, and it tests every condition of its inequality itself. A
+    method sees only finite channels. For a real output, `proposals`, `searched`, `searched_traced`
+    and `judged` hand it a quantiser if its end is the lower, and otherwise a better channel.
     """
 
     name: str
     end: Literal["lower", "upper"]
     # In nats: by how much a rate must win before the bracket takes its slope.
     handicap: float = 0.0
+    # For a real output, the bins that a search of so many seconds wants for two points.
+    bins: PowerLaw = PowerLaw(12, 0.2)
 
     def at_once(self, problem: Problem) -> list[Candidate]:
         """Candidates that cost next to nothing, for a concrete or a traced channel."""
@@ -131,8 +159,33 @@ class Method(abc.ABC):
         """For a lower end, what `params` shows of the scheme behind it, if anything."""
         return None
 
+    def proposals(self, problem: Problem) -> list[Candidate]:
+        finite = self.stand_in(problem)
+        return [one._replace(binning=finite.binning) for one in self.at_once(finite)]
+
+    def searched(self, problem: Problem, seconds: float) -> Candidate | None:
+        found = self.search(finite := self.stand_in(problem, seconds), seconds)
+        return found and found._replace(binning=finite.binning)
+
+    def searched_traced(self, problem: Problem, effort: Effort) -> Candidate | None:
+        found = self.search_traced(finite := self.stand_in(problem, effort.source_seconds), effort)
+        return found and found._replace(binning=finite.binning)
+
+    def stand_in(self, problem: Problem, seconds: float | None = None) -> Problem:
+        """The problem that this method is given, at once or for a search of so many seconds."""
+        if problem.channel._gaussian is None:
+            return problem
+        bins = _BINS_AT_ONCE
+        if seconds is not None:
+            # Few distinct sizes, so that stages and methods share their programs and results.
+            bins = 2 ** round(math.log2(self.bins.at(seconds)))
+        better, most = self.end == "upper", _MOST_MORE_BINS * bins
+        return problem.on(binning_like(problem.channel, bins, better, _COMFORTABLE_ENTRIES, most))
+
     def judged(self, problem: Problem, candidate: Candidate) -> Candidate:
-        nats = jnp.asarray(self.judge(problem, candidate))
+        on_its_side = candidate.binning is None or candidate.binning.better == (self.end == "upper")
+        finite = problem.on(candidate.binning)
+        nats = jnp.asarray(self.judge(finite, candidate) if on_its_side else np.nan)
         nothing = jnp.inf if self.end == "upper" else -jnp.inf
         return candidate._replace(nats=jnp.where(jnp.isfinite(nats), nats, nothing))
 

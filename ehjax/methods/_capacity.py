@@ -1,6 +1,7 @@
 """The capacity of any channel, by the best method that covers it."""
 
 import dataclasses
+from typing import Any
 
 from jaxtyping import PRNGKeyArray
 
@@ -35,9 +36,9 @@ def capacity(
 
     Args:
         channel: Any channel. Chosen strategies narrow the search for the lower end only.
-        tol: The bracket width wanted, in bits; by default 1e-9 where the bracket closes.
-            Elsewhere the search stops once it is met, and without a `tol`, `converged` means that
-            the effort asked for was done.
+        tol: The bracket width wanted, in bits; by default 1e-9 where the bracket closes, or 1e-5
+            with a `GaussianNoise`. Elsewhere the search stops once it is met, and without a `tol`,
+            `converged` means that the effort asked for was done.
         horizon: On the noiseless unit battery, the longest gap treated on its own.
         feedback: Whether the transmitter sees the outputs. Without noise it knows them anyway.
         effort: The most to spend, from 0 to 3: about a second, 10 seconds, a minute and 10 minutes.
@@ -53,15 +54,15 @@ def capacity(
     effort = whole_number(effort, "effort", 0, len(EFFORTS) - 1)
     feedback = flag(feedback, "feedback")
     tol = None if tol is None else tolerance(tol)
-    closing = 1e-9 if tol is None else tol
+    closing: dict[str, Any] = {} if tol is None else {"tol": tol}
     channel = check_channel(channel)
     if is_memoryless(channel):
-        return memoryless_capacity(channel, tol=closing)
+        return memoryless_capacity(channel, **closing)
     if not unit_battery_obstacle(channel):
-        return unit_battery_capacity(channel, tol=closing, horizon=horizon)
+        return unit_battery_capacity(channel, tol=1e-9 if tol is None else tol, horizon=horizon)
     if len(channel.feasible) == 1:
-        best = genie_bound(channel, tol=closing)
+        best = genie_bound(channel, **closing)
         return dataclasses.replace(best, value=best.lower)
     if stores_nothing(channel):
-        return zero_storage_capacity(channel, tol=closing)
+        return zero_storage_capacity(channel, **closing)
     return general_capacity(channel, feedback, effort, tol)

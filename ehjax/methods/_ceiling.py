@@ -13,4 +13,6 @@ def trivial_bits(channel: Channel, symbols: int | None = None) -> Float[Array, "
 
     By default they are the channel's symbols or its outputs, whichever are fewer.
     """
+    if channel._gaussian is not None:
+        symbols = symbols or len(channel.feasible[0])
     return jnp.where(channel._is_mute, 0.0, math.log2(symbols or min(channel._symbol_shape[1:3])))

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from ehjax.channels._batching import Channel, grid_shape
 from ehjax.channels._parameters import known_copy, map_grid
+from ehjax.channels._real_output import binned
 from ehjax.core._checks import is_traced, known_value
 from ehjax.core._entropy import LN2
 from ehjax.core._envelope import envelope
@@ -50,9 +51,9 @@ def _searched_bracket(channel: Channel, *, feedback: bool, effort: int, tol: Any
         found = best_candidates(problem, effort)
         rates, standings = _rates(found)
         winner = rates[int(np.argmax(standings))] if rates else None
-        params = _params(fixed, found)
+        params = _params(problem, found)
     moves = winner is not None and any(map(is_traced, jax.tree.leaves(channel)))
-    moving = METHODS[winner.name].slope(channel, winner) if winner and moves else 0.0
+    moving = _slope(channel, winner) if winner and moves else 0.0
     return _bracket(fixed, params, jnp.asarray(moving), tol)
 
 
@@ -60,16 +61,17 @@ def _searched_bracket(channel: Channel, *, feedback: bool, effort: int, tol: Any
 def _traced_bracket(channel: Channel, feedback: bool, effort: int, tol: Any) -> Result:
     def solve(single: Channel) -> Result:
         fixed = jax.lax.stop_gradient(single)
-        found = traced_candidates(Problem(fixed, feedback), effort)
+        problem = Problem(fixed, feedback)
+        found = traced_candidates(problem, effort)
         rates, standings = _rates(found)
         won = jnp.stack(standings).argmax() == jnp.arange(len(rates))
         # A loser sees the fixed channel, so that its slope cannot leak in even if it is NaN.
         moving = [
-            METHODS[one.name].slope(optax.tree.where(wins, single, fixed), one)
+            _slope(optax.tree.where(wins, single, fixed), one)
             for wins, one in zip(won, rates, strict=True)
         ]
         slope_of = jnp.where(won, jnp.stack(moving), 0).sum()
-        return _bracket(fixed, _params(fixed, found), slope_of, tol)
+        return _bracket(fixed, _params(problem, found), slope_of, tol)
 
     return map_grid(jax.lax.map, solve, channel)
 
@@ -80,17 +82,21 @@ def _rates(found: list[Candidate]) -> tuple[list[Candidate], list[Array]]:
     return rates, [one.nats - METHODS[one.name].handicap for one in rates]
 
 
-def _params(channel: Channel, found: list[Candidate]) -> dict[str, Any]:
+def _slope(channel: Channel, rate: Candidate) -> Float[Array, ""]:
+    return METHODS[rate.name].slope(binned(channel, rate.binning), rate)
+
+
+def _params(problem: Problem, found: list[Candidate]) -> dict[str, Any]:
     params: dict[str, Any] = {"rates": {}, "bounds": {}}
     for name in dict.fromkeys(one.name for one in found):
         method, rivals = METHODS[name], [one for one in found if one.name == name]
         nats = jnp.stack([one.nats for one in rivals])
         best = jnp.maximum(nats.max(), 0) if method.end == "lower" else nats.min()
         params[_ENDS[method.end]][name] = best / LN2
-        schemes = [method.scheme(channel, one) for one in rivals]
+        schemes = [method.scheme(problem.on(one.binning).channel, one) for one in rivals]
         if schemes[0] is not None:
             params[name] = _pick(of_one_shape(schemes), nats.argmax())
-    if (strategies := channel._listed_strategies) is not None:
+    if (strategies := problem.channel._listed_strategies) is not None:
         params["strategies"] = strategies
     return params
 

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from ehjax.channels._batching import Channel, check_channel, over_q
 from ehjax.channels._memoryless import MemorylessChannel
+from ehjax.channels._real_output import closes_for_real_outputs
 from ehjax.channels._unit_battery import as_unit_battery
 from ehjax.core._checks import tolerance
 from ehjax.core._entropy import binary_entropy_nats
@@ -25,6 +26,7 @@ from ehjax.timing._grid import solve_unit_battery
 
 
 @require_float64
+@closes_for_real_outputs("upper")
 def genie_bound(channel: Channel, *, tol: float = 1e-9) -> Result:
     """The capacity if the receiver knew the state: an upper bound, with or without feedback.
 
@@ -33,7 +35,7 @@ def genie_bound(channel: Channel, *, tol: float = 1e-9) -> Result:
 
     Args:
         channel: Any channel.
-        tol: The bracket width wanted, in bits.
+        tol: The bracket width wanted, in bits. With a `GaussianNoise` it is 1e-5 unless given.
 
     Returns:
         `params["p_x"][s, x]` is the best law of the input in each state.

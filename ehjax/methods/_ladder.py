@@ -44,11 +44,11 @@ def best_candidates(problem: Problem, effort: int) -> list[Candidate]:
 def traced_candidates(problem: Problem, effort: int) -> list[Candidate]:
     """Every candidate of this effort and of those below it, judged. The channel may be traced."""
     methods = METHODS.values()
-    found = [method.judged(problem, one) for method in methods for one in method.at_once(problem)]
+    found = [method.judged(problem, one) for method in methods for one in method.proposals(problem)]
     for sizes in TRACED_EFFORTS[: effort + 1]:
         problem.latest = {}
         for method in methods:
-            if (candidate := method.search_traced(problem, sizes)) is not None:
+            if (candidate := method.searched_traced(problem, sizes)) is not None:
                 problem.latest[method.name] = method.judged(problem, candidate)
         found += problem.latest.values()
     return found
@@ -64,12 +64,14 @@ class _End:
         self.proved: dict[str, Candidate] = {}
         self.waiting: list[Candidate] = []
         for method in self.methods:
-            for candidate in method.at_once(problem):
+            for candidate in method.proposals(problem):
                 self._keep_better(candidate)
 
     def admit_searches(self) -> None:
         fresh = (method for method in self.methods if method not in self.searched)
-        self.searched += [method for method in fresh if method.is_searched(self.problem)]
+        self.searched += [
+            method for method in fresh if method.is_searched(method.stand_in(self.problem, 1))
+        ]
 
     def merits(self) -> dict[str, float]:
         found = sorted([*self.proved.values(), *self.waiting], key=self._merit)
@@ -123,7 +125,7 @@ class _Ladder:
         self._report(0)
         # A search may overflow or divide by 0. Its judge then finds that it proves nothing.
         with np.errstate(all="ignore"):
-            found = method.search(self.problem, seconds)
+            found = method.searched(self.problem, seconds)
         if found is not None:
             end.waiting.append(found)
             if math.isfinite(found.nats):

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 from ehjax.channels._batching import Channel, check_channel
 from ehjax.channels._memoryless import MemorylessChannel
 from ehjax.channels._parameters import map_grid
+from ehjax.channels._real_output import closes_for_real_outputs
 from ehjax.core._checks import tolerance
 from ehjax.core._entropy import mutual_information_nats
 from ehjax.core._envelope import optimum_bracket
@@ -32,6 +33,7 @@ def is_memoryless(channel: Channel) -> bool:
     )
 
 
+@closes_for_real_outputs("lower")
 def memoryless_capacity(channel: Channel, *, tol: float = 1e-9, quote: Quote = "lower") -> Result:
     """The capacity of a channel that `is_memoryless`, which feedback does not raise.
 
@@ -51,7 +53,7 @@ def _over_grid(channel: Channel, tol: Float[Array, ""], quote: Quote) -> Result:
             return matrix_capacity(single.input_kernel[0, :, :, 0], None, tol, quote=quote)
         costs, most = single.costs, single.budget
         budget = None if costs is None or most is None else Budget(costs, most)
-        return matrix_capacity(single.matrix, budget, tol, quote=quote)
+        return matrix_capacity(single._finite_matrix, budget, tol, quote=quote)
 
     return map_grid(_in_groups, solve, channel)
 

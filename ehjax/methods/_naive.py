@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from ehjax.channels._batching import Channel, check_channel, over_q
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
+from ehjax.channels._real_output import closes_for_real_outputs
 from ehjax.channels._source import MarkovSource, symmetric_source
 from ehjax.channels._unit_battery import as_unit_battery
 from ehjax.core._chains import has_one_recurrent_class
@@ -31,6 +32,7 @@ _FRUGAL_SHARE = 0.1
 
 
 @require_float64
+@closes_for_real_outputs("lower")
 def naive_rate(channel: Channel, *, tol: float = 1e-9) -> Result:
     """The best I(U;Y) of one slot in the steady state, over i.i.d. laws on the inputs.
 
@@ -39,7 +41,7 @@ def naive_rate(channel: Channel, *, tol: float = 1e-9) -> Result:
 
     Args:
         channel: Any channel whose long-run state does not depend on where it starts.
-        tol: The bracket width wanted, in bits.
+        tol: The bracket width wanted, in bits. With a `GaussianNoise` it is 1e-5 unless given.
 
     Returns:
         `params["source"]` is the best i.i.d. source.

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 from ehjax.channels._batching import Channel, check_channel, over_q
 from ehjax.channels._channel import MAX_KERNEL_ENTRIES
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
+from ehjax.channels._real_output import closes_for_real_outputs
 from ehjax.channels._unit_battery import (
     has_hidden_battery,
     has_independent_harvests,
@@ -32,6 +33,7 @@ from ehjax.timing._grid import solve_unit_battery
 
 
 @require_float64
+@closes_for_real_outputs("lower")
 def zero_storage_capacity(channel: Channel, *, tol: float = 1e-9) -> Result:
     """The capacity if each harvest had to be spent in its own slot, or be lost.
 
@@ -39,7 +41,7 @@ def zero_storage_capacity(channel: Channel, *, tol: float = 1e-9) -> Result:
 
     Args:
         channel: An energy-harvesting channel with independent harvests.
-        tol: The bracket width wanted, in bits.
+        tol: The bracket width wanted, in bits. With a `GaussianNoise` it is 1e-5 unless given.
 
     Returns:
         `params["p_u"]` is the best law on the strategies "send x after a harvest". In general a
@@ -64,6 +66,7 @@ def zero_storage_capacity(channel: Channel, *, tol: float = 1e-9) -> Result:
 
 
 @require_float64
+@closes_for_real_outputs("upper")
 def infinite_storage_capacity(channel: Channel, *, tol: float = 1e-9) -> Result:
     """The capacity with an unlimited battery that does not leak: only mean energy is limited.
 
@@ -72,7 +75,7 @@ def infinite_storage_capacity(channel: Channel, *, tol: float = 1e-9) -> Result:
 
     Args:
         channel: An energy-harvesting channel.
-        tol: The bracket width wanted, in bits.
+        tol: The bracket width wanted, in bits. With a `GaussianNoise` it is 1e-5 unless given.
 
     Returns:
         `params["p_x"]` is the best law of the input symbol.
@@ -209,4 +212,4 @@ def _mean_energy_problem(channel: EnergyHarvestingChannel) -> tuple[Float[Array,
 
 
 def _noise_matrix(channel: EnergyHarvestingChannel) -> Float[Array, "x y"]:
-    return jnp.eye(channel.alphabet) if channel.noise is None else channel.noise
+    return jnp.eye(channel.alphabet) if channel.noise is None else jnp.asarray(channel.noise)

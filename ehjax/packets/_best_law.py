@@ -48,7 +48,7 @@ def letters_of(channel: Any) -> Letters:
         return Letters(jnp.asarray(channel.input_kernel)[0, :, :, 0], None)
     overspent = jnp.asarray(channel.costs) - channel.budget
     size = jax.lax.stop_gradient(jnp.abs(overspent).max())
-    return Letters(jnp.asarray(channel.matrix), overspent / jnp.where(size == 0, 1, size))
+    return Letters(jnp.asarray(channel._finite_matrix), overspent / jnp.where(size == 0, 1, size))
 
 
 def checked_shape(channel: Channel) -> tuple[int, int]:

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray, Shaped
 
 from ehjax.channels._batching import over_q
 from ehjax.channels._battery import seen_count
+from ehjax.channels._channel import refuse_real_output
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 from ehjax.channels._transmitter import MAX_SLOTS, Transmitter
 from ehjax.core._chains import stationary_law
@@ -61,6 +62,8 @@ def simulate_battery(
             "write Transmitter(send, memory)"
         )
     channel = channel._checked()
+    if channel._gaussian is not None:
+        refuse_real_output()
     check_key(key)
     slots = whole_number(slots, "slots", 1, MAX_SLOTS)
     within_limit((channel.q.size, slots), MAX_SLOTS, "the trace (q × slots)")
@@ -120,7 +123,8 @@ def _simulate(
         levels, inputs, faults = jax.lax.scan(step, start, harvests)[1]
         # A traced setting that is out of range has become NaN.
         invalid = jnp.stack([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(single)]).any()
-        outputs = _through_noise(single.noise, inputs, noise_key)
+        noise: Any = single.noise
+        outputs = _through_noise(noise, inputs, noise_key)
         if channel.receiver_sees:
             seen = harvests if channel.receiver_sees == "harvest" else levels
             outputs = outputs * seen_count(channel) + jnp.roll(seen, -1)

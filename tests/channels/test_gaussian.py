@@ -87,7 +87,6 @@ def test_slopes_against_differences_and_a_batch_against_its_members(better):
         (([0, 1j], 1), "real numbers"),
         ((1, 1), "at least two amplitudes"),
         (([0, 1], 1, 1), "bins must be a whole number from 2"),
-        (([0, 1, 2], 1, 8, True), "exactly two points"),
         ((np.arange(1000), 1, 2**16), "past the limit"),
     ],
 )

@@ -1,0 +1,121 @@
+"""One finite channel beside the Gaussian one, for those who want the matrix itself."""
+
+import functools
+import math
+import statistics
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from ehjax.channels import _gaussian_laws as laws
+from ehjax.channels._channel import MAX_KERNEL_ENTRIES
+from ehjax.channels._gaussian import MAX_AMPLITUDES, MAX_BINS, checked_points
+from ehjax.channels._gaussian_cuts import (
+    cuts_among,
+    informative_width,
+    normal_quantiles,
+    ratio_levels,
+)
+from ehjax.channels._reals import finite_reals
+from ehjax.core._checks import flag, known_value, whole_number, within_limit
+from ehjax.core._precision import prefer_float64
+
+_DEFAULT_BINS = 64
+
+
+@prefer_float64
+def gaussian_noise(
+    points: Float[ArrayLike, "*batch x"] | Sequence[float],
+    sigma: Float[ArrayLike, "*batch"],
+    bins: int = _DEFAULT_BINS,
+    better: bool = False,
+    *,
+    thresholds: Float[ArrayLike, "*batch t"] | Sequence[float] | None = None,
+) -> Float[Array, "*batch x y"]:
+    """The noise matrix of a receiver that quantises y = points[x] + sigma × N(0, 1).
+
+    A result on this matrix is about that receiver. For the real output itself, use
+    `GaussianNoise`. Unless you give `thresholds`, they move with `points` and `sigma`, so the
+    matrices of a batch have different outputs and must not be averaged.
+
+    Args:
+        points: The real amplitude of each input symbol.
+        sigma: The standard deviation of the noise. An array gives a batch of matrices.
+        bins: The number of outputs, in the order of y. The error in bits falls like 1 / bins².
+        better: Give a finite channel that is better than the continuous one, so that every upper
+            bound on it holds for continuous outputs. One output for each point reveals it, and
+            the `bins` include two of those.
+        thresholds: Rising values of y at which to cut, in place of `bins`. With `better` there is
+            an output for each threshold, and then one for each point.
+    """
+    points, sigma = checked_points(points), finite_reals(sigma, "sigma", positive=True)
+    bins, better = whole_number(bins, "bins", 2, MAX_BINS), flag(better, "better")
+    batches = {"points": points.shape[:-1], "sigma": sigma.shape}
+    cuts = None if thresholds is None else _checked_thresholds(thresholds, bins)
+    if cuts is not None:
+        bins, batches["thresholds"] = cuts.shape[-1] + 1, cuts.shape[:-1]
+    try:
+        batch = np.broadcast_shapes(*batches.values())
+    except ValueError:
+        listed = ", ".join(f"{name} has {shape}" for name, shape in batches.items())
+        raise ValueError(f"the batch axes do not fit together: {listed}") from None
+    count = points.shape[-1]
+    within_limit((*batch, count, bins + better * count), MAX_KERNEL_ENTRIES, "the noise matrix")
+    within_limit((better * count,), MAX_AMPLITUDES, "the points of a better channel")
+    if cuts is not None:
+        return _on_thresholds(points, sigma, cuts, better)
+    return _matrices(points, sigma, bins, better)
+
+
+def _checked_thresholds(thresholds: Any, bins: int) -> Float[Array, "*batch t"]:
+    cuts = finite_reals(thresholds, "thresholds")
+    cuts = cuts.reshape(cuts.shape or (1,))
+    within_limit((cuts.shape[-1] + 1,), MAX_BINS, "the list of bins")
+    if bins not in (_DEFAULT_BINS, cuts.shape[-1] + 1):
+        raise ValueError(f"{cuts.shape[-1]} thresholds do not make {bins} bins; leave out bins")
+    if (known := known_value(cuts)) is None:
+        return cuts * jnp.where((jnp.diff(cuts) > 0).all(-1, keepdims=True), 1.0, jnp.nan)
+    if (np.diff(known) <= 0).any():
+        raise ValueError("thresholds must rise strictly; sort them, and list each once")
+    return cuts
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _on_thresholds(points: Array, sigma: Array, thresholds: Array, better: bool) -> Array:
+    matrix = _better if better else laws.quantised
+    return jnp.vectorize(matrix, signature="(x),(),(t)->(x,y)")(points, sigma, thresholds)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _matrices(points: Array, sigma: Array, bins: int, better: bool) -> Array:
+    def matrix(points: Array, sigma: Array) -> Array:
+        # From here on, y is measured in standard deviations from the middle of the points.
+        means, one = (points - (points.min() + points.max()) / 2) / sigma, jnp.ones(())
+        if not better:
+            return laws.quantised(means, one, _thresholds(means, bins))
+        if bins == 2:
+            return jnp.eye(len(means)) + 0 * means
+        if len(means) > 2:
+            return _better(means, one, cuts_among(means, one, bins - 2, as_nodes=True))
+        levels = ratio_levels(jnp.abs(means[1]), normal_quantiles(bins - 2, as_nodes=True))
+        rows = laws.split_ratios(laws.quantised_ratios(jnp.abs(means[1]), levels), levels)
+        return jnp.where(means[1] < 0, rows[::-1], rows)
+
+    return jnp.vectorize(matrix, signature="(x),()->(x,y)")(points, sigma)
+
+
+def _better(points: Array, sigma: Array, nodes: Array) -> Float[Array, "x y"]:
+    chances = laws.split_densities(points, sigma, nodes, laws.reference_pairs(points, sigma, nodes))
+    return laws.with_the_rest_revealed(chances, points)
+
+
+def _thresholds(means: Float[Array, " x"], bins: int) -> Float[Array, " bins-1"]:
+    if len(means) == 2:
+        return informative_width(means[1]) * normal_quantiles(bins - 1, as_nodes=False)
+    # Beyond this margin lies a probability of about 1 / bins².
+    margin = math.sqrt(2) * statistics.NormalDist().inv_cdf(1 - 0.5 / bins)
+    return (means.max() + margin) * (2 * np.arange(1, bins) / bins - 1)
