@@ -31,6 +31,8 @@ from .methods._genie import genie_bound as genie_bound
 from .methods._markov import markov_rate as markov_rate
 from .methods._markov import source_rate as source_rate
 from .methods._naive import naive_rate as naive_rate
+from .methods._scheme_rate import scheme_rate as scheme_rate
+from .methods._scheme_rate import transmitter as transmitter
 from .methods._storage import infinite_storage_capacity as infinite_storage_capacity
 from .methods._storage import zero_storage_capacity as zero_storage_capacity
 from .packets._coding_rate import coding_rate as coding_rate

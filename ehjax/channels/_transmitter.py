@@ -4,9 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-from jaxtyping import Array, Int, PyTree
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 MAX_SLOTS = 10**8
+
+Index = Int[Array, ""]
 
 
 class Transmitter(eqx.Module):
@@ -16,7 +20,43 @@ class Transmitter(eqx.Module):
         send: `send(memory, level)`, giving the next memory and the symbol to send. It runs inside
             `jax.lax.scan`, so it branches with `jnp.where`.
         memory: The first memory, any pytree of arrays: a counter, a message or a random key.
+        informed: If true, it is called as `send(memory, level, state, output)`. The state is
+            level × modes + mode, and the output is that of the slot before, or −1 in the first.
+            Reading the output is feedback.
     """
 
-    send: Callable[[Any, Int[Array, ""]], tuple[Any, Any]]
+    send: Callable[..., tuple[Any, Any]]
     memory: PyTree = None
+    informed: bool = eqx.field(default=False, static=True)
+
+
+def draw_from(law: Float[Array, " k"], key: PRNGKeyArray) -> tuple[Index, PRNGKeyArray]:
+    """An index in proportion to `law`, and the key for the next draw."""
+    key, used = jax.random.split(key)
+    return jax.random.choice(used, len(law), p=law).astype(int), key
+
+
+def source_transmitter(
+    probs: Float[ArrayLike, "h u"], symbols: Int[ArrayLike, "u s"], key: PRNGKeyArray
+) -> Transmitter:
+    """Draws each input from a Markov source, and sends that input's symbol for the state."""
+    tables = jnp.asarray(probs), jnp.asarray(symbols)
+    return Transmitter(_send_from_source, (tables, jnp.zeros((), int), key), informed=True)
+
+
+def _send_from_source(memory: Any, level: Index, state: Index, output: Any) -> tuple[Any, Index]:
+    (probs, symbols), history, key = memory
+    chosen, key = draw_from(probs[history], key)
+    history = (history * len(symbols) + chosen) % len(probs)
+    return ((probs, symbols), history, key), symbols[chosen, state]
+
+
+def policy_transmitter(policy: Float[ArrayLike, "s x"], key: PRNGKeyArray) -> Transmitter:
+    """Draws each symbol from the law of the state."""
+    return Transmitter(_send_from_policy, (jnp.asarray(policy), key), informed=True)
+
+
+def _send_from_policy(memory: Any, level: Index, state: Index, output: Any) -> tuple[Any, Index]:
+    policy, key = memory
+    symbol, key = draw_from(policy[state], key)
+    return (policy, key), symbol

@@ -17,7 +17,7 @@ from ehjax.core._envelope import optimum_bracket
 from ehjax.core._precision import require_float64
 from ehjax.core._result import Result
 from ehjax.exact._band import Scalar
-from ehjax.exact._closed_forms import genie_ceiling, uniform_modulo_rate
+from ehjax.exact._closed_forms import genie_ceiling, good_frame, uniform_modulo_rate
 from ehjax.exact._path_judge import path_bound
 from ehjax.exact._policy_judge import rate_nats
 from ehjax.exact._search import (
@@ -43,7 +43,8 @@ def unit_battery_capacity(
     """The bracket from the best attempt policy and its dual vector ρ.
 
     `params["policy"]` has `horizon` rows. `params["rho"]` holds ρ₁, ρ₂, …, and its last entry
-    stands for all later times too.
+    stands for all later times too. Where equally likely symbols modulo a frame beat the policy,
+    they give the lower end, and `params["uniform_frame"]` is that frame; elsewhere it is 0.
     """
     channel = require_unit_battery(channel, "unit_battery_capacity", "capacity")
     known = known_value(tolerance(tol))
@@ -75,7 +76,8 @@ def _capacity(q: Scalar, m: Scalar, tol: Scalar, *, horizon: int, band: int) -> 
 
     fell_short = ~(upper - lower <= tol * LN2)
     modulo, genie = uniform_modulo_rate(q, m), genie_ceiling(jax.lax.stop_gradient(q), m)
-    lower = jnp.where(fell_short & (modulo > lower), modulo, lower)
+    replaced = fell_short & (modulo > lower)
+    lower = jnp.where(replaced, modulo, lower)
     upper = jnp.where(fell_short, jnp.fmin(upper, genie), upper)
     return optimum_bracket(
         lower * (1 - _ROUNDING),
@@ -83,6 +85,6 @@ def _capacity(q: Scalar, m: Scalar, tol: Scalar, *, horizon: int, band: int) -> 
         slope_of=lower,
         quote="lower",
         tol=tol,
-        params={"policy": policy, "rho": rho},
+        params={"policy": policy, "rho": rho, "uniform_frame": replaced * good_frame(q, m)},
         ceiling=log2_of_count(m + 1),
     )

@@ -11,11 +11,19 @@ Scalar = Float[Array, ""]
 
 
 def uniform_modulo_rate(q: Scalar, m: Scalar) -> Scalar:
-    """log(mN) / E[T] for equally likely symbols modulo a good frame N."""
+    return uniform_frame_rate(q, m, good_frame(q, m))
+
+
+def good_frame(q: Scalar, m: Scalar) -> Scalar:
     fixed_q = jax.lax.stop_gradient(q)
     frame = 1 / fixed_q
     for _ in range(_REFINEMENTS):
         frame = jnp.ceil(2 / (fixed_q * jnp.maximum(jnp.log(m) + jnp.log(frame) - 1, 1)))
+    return frame
+
+
+def uniform_frame_rate(q: Scalar, m: Scalar, frame: Scalar) -> Scalar:
+    """log(mN) / E[T] for equally likely symbols modulo the frame N."""
     return q * (jnp.log(m) + jnp.log(frame)) / (1 + q * (frame - 1) / 2)
 
 

@@ -10,12 +10,13 @@ from typing import Any, Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ehjax.channels._channel import Channel, NoiseSplit
 from ehjax.channels._gaussian import Binning
 from ehjax.channels._parameters import known_copy
 from ehjax.channels._real_output import binned, binning_like
+from ehjax.channels._transmitter import Transmitter
 from ehjax.channels._views import View, viewed_kernel
 from ehjax.core._checks import known_value
 from ehjax.core._entropy import binary_entropy_nats
@@ -126,6 +127,8 @@ class Method(abc.ABC):
     handicap: float = 0.0
     # For a real output, the bins that a search of so many seconds wants for two points.
     bins: PowerLaw = PowerLaw(12, 0.2)
+    # For a lower end, what makes its scheme legal. It completes "the scheme needs …".
+    needs: str = "a channel like its own"
 
     def at_once(self, problem: Problem) -> list[Candidate]:
         """Candidates that cost next to nothing, for a concrete or a traced channel."""
@@ -156,8 +159,31 @@ class Method(abc.ABC):
         raise NotImplementedError
 
     def scheme(self, channel: Channel, candidate: Candidate) -> Any:
-        """For a lower end, what `params` shows of the scheme behind it, if anything."""
+        """For a lower end, `params[name]`: a dictionary of arrays, or a source."""
         return None
+
+    def params(self, channel: Channel, candidate: Candidate) -> dict[str, Any]:
+        """All that a candidate adds to `params`. Over a grid, `of_one_shape` pads each entry."""
+        scheme = self.scheme(channel, candidate)
+        if scheme is None:
+            return {}
+        # The length of an array is known even under `jit`, so it holds the quantiser's size.
+        bins = candidate.binning and {f"{self.name}_bins": np.ones(candidate.binning.bins, bool)}
+        return {self.name: scheme} | (bins or {})
+
+    def rebuilt(self, problem: Problem, params: dict[str, Any]) -> Candidate:
+        """For a lower end, the scheme in `params` as a candidate on this channel, with no search.
+
+        Both may be traced. `judge` and `slope` come next, so what they need beside the scheme is
+        fitted to this channel here. A scheme is refused where the judge proves nothing, or by a
+        ValueError from here, as `check_fit` raises. It counts as converged if the judge comes close
+        to the candidate's `nats`, so put 0 if nothing is iterated.
+        """
+        raise ValueError(f"the lower end {self.name!r} has no scheme that can be rebuilt")
+
+    def transmitter(self, problem: Problem, candidate: Candidate, key: PRNGKeyArray) -> Transmitter:
+        """A `rebuilt` candidate that the judge accepts, at work on a harvesting channel."""
+        raise ValueError(f"the lower end {self.name!r} has no transmitter")
 
     def proposals(self, problem: Problem) -> list[Candidate]:
         finite = self.stand_in(problem)
@@ -188,6 +214,38 @@ class Method(abc.ABC):
         nats = jnp.asarray(self.judge(finite, candidate) if on_its_side else np.nan)
         nothing = jnp.inf if self.end == "upper" else -jnp.inf
         return candidate._replace(nats=jnp.where(jnp.isfinite(nats), nats, nothing))
+
+
+def check_fit(what: str, own: Any, other: Any) -> None:
+    """Refuse a scheme whose own channel differs from the other in the number of `what`."""
+    if own != other:
+        raise ValueError(
+            f"the scheme was made for a channel of another shape: its {what} number {own}, and "
+            f"this channel's {other}"
+        )
+
+
+def refusal(name: str, needs: str) -> ValueError:
+    return ValueError(f"the scheme {name!r} is not legal on this channel: it needs {needs}")
+
+
+def searched_part(
+    laws: Float[Array, "a u *b"], channel: Channel, params: dict[str, Any]
+) -> Float[Array, "a searched *b"]:
+    """Laws on the inputs that `params` lists, cut to those that this channel's searches use.
+
+    They are refused, or NaN if traced, unless that leaves what they send unchanged.
+    """
+    own, other, rows = params.get("strategies"), channel._listed_strategies, channel._searched_rows
+    fits = getattr(own, "shape", None) == getattr(other, "shape", None)
+    if fits and own is not None:
+        fits = (own == other).all() & ~laws[:, np.setdiff1d(range(len(own)), rows)].any()
+    if (known := known_value(fits)) is not None and not known:
+        raise ValueError(
+            "the scheme was made for other strategies than this channel's; both transmitters must "
+            "see the state or neither, and have the same feasible symbols and strategies"
+        )
+    return laws[:, rows] * jnp.where(fits, 1, jnp.nan)
 
 
 def rounding(values: Float[ArrayLike, "..."]) -> Nats:

@@ -2,17 +2,27 @@
 
 from typing import Any
 
+import jax
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from ehjax.channels._battery import arrivals
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
+from ehjax.channels._transmitter import Transmitter
 from ehjax.channels._unit_battery import can_act_as_unit_battery, has_hidden_battery
 from ehjax.core._entropy import LN2
 from ehjax.exact._evidence import unit_battery_tables
-from ehjax.finite_state._method import Candidate, Evidence, Method, Nats, Problem
+from ehjax.finite_state._method import Candidate, Evidence, Method, Nats, Problem, refusal
 from ehjax.methods._ceiling import trivial_bits
 from ehjax.methods._storage import infinite_storage_capacity, infinite_storage_tables
+from ehjax.timing._attempts import attempting_transmitter
+from ehjax.timing._edges import just_below_one
 from ehjax.timing._modulo import modulo_rate
+from ehjax.timing._modulo_objective import modulo_rate_nats
+
+IMITATION = "a channel that can act as the noiseless unit battery"
+
+_modulo_nats = jax.jit(modulo_rate_nats)
 
 
 class Trivial(Method):
@@ -54,6 +64,7 @@ class Modulo(Method):
     name, end = "modulo", "lower"
     # At q = 1 the unit battery ties with every larger one, but has another slope.
     handicap = 1e-9
+    needs = IMITATION
 
     def at_once(self, problem: Problem) -> list[Candidate]:
         return [Candidate(self.name, 0)] if can_act_as_unit_battery(problem.channel) else []
@@ -62,11 +73,30 @@ class Modulo(Method):
         return self.slope(problem.channel, candidate)
 
     def slope(self, channel: Any, candidate: Candidate) -> Nats:
-        unit = EnergyHarvestingChannel(channel.q, alphabet=channel.alphabet)
-        return modulo_rate(unit).value * LN2
+        """A candidate without tables stands for the best scheme."""
+        if candidate.tables is None:
+            return modulo_rate(_unit_battery(channel)).value * LN2
+        return _modulo_nats(just_below_one(channel.q), channel.alphabet - 1.0, **candidate.tables)
+
+    def scheme(self, channel: Any, candidate: Candidate) -> dict[str, Any]:
+        return modulo_rate(_unit_battery(channel)).params
+
+    def rebuilt(self, problem: Problem, params: dict[str, Any]) -> Candidate:
+        if not can_act_as_unit_battery(problem.channel):
+            raise refusal(self.name, self.needs)
+        return Candidate(self.name, 0, tables=params[self.name])
+
+    def transmitter(self, problem: Problem, candidate: Candidate, key: PRNGKeyArray) -> Transmitter:
+        channel: Any = problem.channel
+        law, frame = candidate.tables["p_u"], candidate.tables["frame"]
+        return attempting_transmitter(channel, law[None], frame, key)
 
     def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
         """The unit battery's best policy does at least as well."""
         channel: Any = problem.channel
         tables = unit_battery_tables(float(channel.q), channel.alphabet, problem.tol or 1e-9)
         return Evidence("unit_battery", {}, {"policy": tables["policy"]})
+
+
+def _unit_battery(channel: Any) -> EnergyHarvestingChannel:
+    return EnergyHarvestingChannel(channel.q, alphabet=channel.alphabet)

@@ -38,7 +38,9 @@ def general_capacity(channel: Channel, feedback: bool, effort: int, tol: Any) ->
         leaves_at_hand = jax.tree.map(lambda x: x if is_traced(x) else np.asarray(x), channel)
         solve = functools.partial(_searched_bracket, feedback=feedback, effort=effort, tol=tol)
         result = map_grid(_one_by_one, solve, leaves_at_hand)
-    params = jax.tree.map(jnp.asarray, result.params)
+    # The entry is there only with feedback, so that `scheme_rate` can tell even under `jit`.
+    setting = {"feedback": np.ones(grid_shape(channel), bool)} if feedback else {}
+    params = jax.tree.map(jnp.asarray, result.params | setting)
     return dataclasses.replace(result, params=refuse_derivative(params, channel))
 
 
@@ -93,9 +95,9 @@ def _params(problem: Problem, found: list[Candidate]) -> dict[str, Any]:
         nats = jnp.stack([one.nats for one in rivals])
         best = jnp.maximum(nats.max(), 0) if method.end == "lower" else nats.min()
         params[_ENDS[method.end]][name] = best / LN2
-        schemes = [method.scheme(problem.on(one.binning).channel, one) for one in rivals]
-        if schemes[0] is not None:
-            params[name] = _pick(of_one_shape(schemes), nats.argmax())
+        shown = [method.params(problem.on(one.binning).channel, one) for one in rivals]
+        for entry in shown[0]:
+            params[entry] = _pick(of_one_shape([one[entry] for one in shown]), nats.argmax())
     if (strategies := problem.channel._listed_strategies) is not None:
         params["strategies"] = strategies
     return params

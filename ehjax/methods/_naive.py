@@ -15,7 +15,7 @@ from ehjax.core._chains import has_one_recurrent_class
 from ehjax.core._checks import has_known_nan, tolerance
 from ehjax.core._drifts import value_changes
 from ehjax.core._entropy import binary_entropy_nats, mutual_information_nats
-from ehjax.core._envelope import optimum_bracket
+from ehjax.core._envelope import envelope, optimum_bracket
 from ehjax.core._precision import require_float64
 from ehjax.core._result import Result
 from ehjax.core._simplex import bisect
@@ -44,9 +44,23 @@ def naive_rate(channel: Channel, *, tol: float = 1e-9) -> Result:
         tol: The bracket width wanted, in bits. With a `GaussianNoise` it is 1e-5 unless given.
 
     Returns:
-        `params["source"]` is the best i.i.d. source.
+        `params["source"]` is the best i.i.d. source, and `params["p_u"]` its law.
     """
-    channel = check_channel(channel)
+    result = _with_source(check_channel(channel), tol)
+    law = result.params["source"].probs[..., 0, :]
+    return dataclasses.replace(result, params=result.params | {"p_u": law})
+
+
+def one_slot_nats(channel: Channel, law: Float[Array, " u"]) -> Float[Array, ""]:
+    """The rate of a given law on a single channel, with its slope. NaN if the start matters."""
+    margins = _margins(channel)
+    fixed = jax.lax.stop_gradient(margins)
+    slot = judge_naive(fixed, jax.lax.stop_gradient(law))
+    forgets = has_one_recurrent_class(law @ fixed.moves) | channel._is_mute
+    return envelope(slot.nats, _first_order(margins, slot)) * jnp.where(forgets, 1, jnp.nan)
+
+
+def _with_source(channel: Channel, tol: float) -> Result:
     if is_memoryless(channel):
         result = memoryless_capacity(channel, tol=tol)
         law = result.params["p_x"].reshape(*result.value.shape, 1, -1)

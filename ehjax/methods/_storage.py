@@ -1,12 +1,13 @@
 """The capacities with no battery and with an unlimited one."""
 
 import functools
+import itertools
 import math
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ehjax.channels._batching import Channel, check_channel, over_q
 from ehjax.channels._channel import MAX_KERNEL_ENTRIES
@@ -146,11 +147,11 @@ def _noiseless_infinite_storage(
 @jax.jit
 def _any_zero_storage(channel: EnergyHarvestingChannel, tol: Float[Array, ""]) -> Result:
     def best_law(single: EnergyHarvestingChannel) -> Array:
-        return search_memoryless(_strategy_rows(single), None).law
+        return search_memoryless(strategy_rows(single), None).law
 
     def solve(single: EnergyHarvestingChannel) -> Result:
         return matrix_capacity(
-            _strategy_rows(single),
+            strategy_rows(single),
             None,
             tol,
             law_name="p_u",
@@ -161,7 +162,7 @@ def _any_zero_storage(channel: EnergyHarvestingChannel, tol: Float[Array, ""]) -
     return over_q(solve, channel._with(discharge=None))
 
 
-def _strategy_rows(channel: EnergyHarvestingChannel) -> Float[Array, "u y"]:
+def strategy_rows(channel: EnergyHarvestingChannel) -> Float[Array, "u y"]:
     """The harvest is a state that the transmitter sees, so the inputs are Shannon's strategies."""
     noise = _noise_matrix(channel)
     chances, affordable = _harvest_classes(channel)
@@ -171,6 +172,15 @@ def _strategy_rows(channel: EnergyHarvestingChannel) -> Float[Array, "u y"]:
     for chance, symbols in zip(chances, affordable, strict=True):
         rows = (rows[:, None] + chance * noise[symbols]).reshape(-1, outputs)
     return rows
+
+
+def strategy_symbols(channel: EnergyHarvestingChannel) -> Int[np.ndarray, "u level"]:
+    """What each of those strategies sends at each energy level of a channel without storage."""
+    affordable = _harvest_classes(channel)[1]
+    table = np.array(list(itertools.product(*map(np.flatnonzero, affordable))))
+    sizes = (affordable <= channel._affordable[:, None]).all(2).sum(1) - 1
+    sizes[0] = 0  # both sizes may pay for the same symbols
+    return table[:, sizes]
 
 
 def _harvest_classes(

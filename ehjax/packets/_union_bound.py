@@ -118,7 +118,7 @@ def _log_rivals(rows: Rows, ensemble: _Ensemble, slots: int, error: Scalar) -> S
         shape = log_transform(each) @ whole
     table = tabulate(shape, lambda tilt: log_moment(rows, law, metric, tilt), contour, fixed_error)
     threshold = _last_within(table, allowed)
-    if counts is not None:
+    if counts is not None and whole is not None:
         # What one more letter adds to the threshold. It gives the counts their slope.
         means = (rows * metric).sum(1)
         worth = means - centring / 2 * (rows * (metric - means[:, None]) ** 2).sum(1)

@@ -98,13 +98,24 @@ def _simulate(
     harvest_key, repeat_key, leak_key, noise_key = jax.random.split(key, 4)
     costs = jnp.asarray(channel.costs)
 
+    def with_seen(output: Array, next_harvest: Array, next_level: Array) -> Array:
+        seen = next_harvest if channel.receiver_sees == "harvest" else next_level
+        return output * seen_count(channel) + seen if channel.receiver_sees else output
+
     def run(single: EnergyHarvestingChannel) -> tuple[Trace, Array]:
-        def step(carry: tuple[Array, Array, Any], harvest: Array) -> tuple[tuple, tuple]:
-            slot, stored, memory = carry
+        noise: Any = single.noise
+
+        def step(carry: tuple[Array, Array, Array, Any], drawn: tuple) -> tuple[tuple, tuple]:
+            (slot, stored, sent, memory), (harvest, mode) = carry, drawn
             level = stored + harvest * channel.harvest_size
             if not channel.harvest_first:
                 level = jnp.minimum(level, channel.battery)
-            memory, symbol = transmitter.send(memory, level)
+            told = ()
+            if transmitter.informed:
+                output = _receive(noise, sent, noise_keys[slot - 1])
+                output = jnp.where(slot == 0, -1, with_seen(output, harvest, level))
+                told = level * channel._modes + mode, output
+            memory, symbol = transmitter.send(memory, level, *told)
             symbol = _as_symbol(symbol)
             stored = jnp.minimum(level - costs[symbol], channel.battery)
             fault = (stored < 0) | (symbol < 0) | (symbol >= channel.alphabet)
@@ -113,21 +124,19 @@ def _simulate(
                     jax.random.fold_in(leak_key, slot), single.discharge, (channel.battery,)
                 )
                 stored -= (leaks & (jnp.arange(channel.battery) < stored)).sum()
-            return (slot + 1, stored, memory), (level, symbol, fault)
+            return (slot + 1, stored, symbol, memory), (level, symbol, fault)
 
         harvesting = _harvests if single.harvest is None else _captured_units
         # What the receiver sees at the end of a slot is the harvest or the level of the next.
         more = slots + bool(channel.receiver_sees)
-        harvests = harvesting(single, more, harvest_key, repeat_key)
-        start = jnp.zeros((), int), jnp.zeros((), int), transmitter.memory
-        levels, inputs, faults = jax.lax.scan(step, start, harvests)[1]
+        harvests, modes = harvesting(single, more, harvest_key, repeat_key)
+        noise_keys = jax.random.split(noise_key, more)
+        start: Any = *[jnp.zeros((), int)] * 3, transmitter.memory
+        levels, inputs, faults = jax.lax.scan(step, start, (harvests, modes))[1]
         # A traced setting that is out of range has become NaN.
         invalid = jnp.stack([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(single)]).any()
-        noise: Any = single.noise
         outputs = _through_noise(noise, inputs, noise_key)
-        if channel.receiver_sees:
-            seen = harvests if channel.receiver_sees == "harvest" else levels
-            outputs = outputs * seen_count(channel) + jnp.roll(seen, -1)
+        outputs = with_seen(outputs, jnp.roll(harvests, -1), jnp.roll(levels, -1))
         trace = Trace(harvests, levels, inputs, outputs)
         return jax.tree.map(lambda path: path[:slots], (trace, faults | invalid))
 
@@ -136,18 +145,19 @@ def _simulate(
 
 def _harvests(
     channel: EnergyHarvestingChannel, slots: int, key: PRNGKeyArray, repeat_key: PRNGKeyArray
-) -> Bool[Array, " slot"]:
+) -> tuple[Bool[Array, " slot"], Int[Array, " slot"]]:
     """With probability `burstiness` a slot repeats the one before, and otherwise tosses afresh."""
     tosses = jax.random.bernoulli(key, channel.q, (slots,))
     if channel.burstiness is None:
-        return tosses
+        return tosses, jnp.zeros(slots, int)
     repeats = jax.random.bernoulli(repeat_key, channel.burstiness, (slots,))
-    return tosses[jax.lax.cummax(jnp.where(repeats, 0, jnp.arange(slots)))]
+    harvests = tosses[jax.lax.cummax(jnp.where(repeats, 0, jnp.arange(slots)))]
+    return harvests, harvests.astype(int)
 
 
 def _captured_units(
     channel: EnergyHarvestingChannel, slots: int, key: PRNGKeyArray, mode_key: PRNGKeyArray
-) -> Int[Array, " slot"]:
+) -> tuple[Int[Array, " slot"], Int[Array, " slot"]]:
     """The mode starts from its stationary law. Each harvest is captured with probability q."""
     process: Any = channel.harvest
     capture_key, size_key = jax.random.split(key)
@@ -161,7 +171,7 @@ def _captured_units(
         start = stationary_law(process.transitions)
         modes = jax.lax.scan(move, start, jax.random.split(mode_key, slots))[1]
     units = _through_noise(jnp.atleast_2d(process.units), modes, size_key)
-    return units * jax.random.bernoulli(capture_key, channel.q, (slots,))
+    return units * jax.random.bernoulli(capture_key, channel.q, (slots,)), modes
 
 
 def _through_noise(
@@ -169,12 +179,12 @@ def _through_noise(
 ) -> Int[Array, " slot"]:
     if noise is None:
         return inputs
+    pairs = inputs, jax.random.split(key, inputs.size)
+    return jax.lax.map(lambda pair: _receive(noise, *pair), pairs, batch_size=4096)
 
-    def receive(sent_and_key: tuple[Array, Array]) -> Array:
-        sent, key = sent_and_key
-        return jax.random.choice(key, noise.shape[1], p=noise[sent])
 
-    return jax.lax.map(receive, (inputs, jax.random.split(key, inputs.size)), batch_size=4096)
+def _receive(noise: Array | None, sent: Int[Array, ""], key: PRNGKeyArray) -> Int[Array, ""]:
+    return sent if noise is None else jax.random.choice(key, noise.shape[1], p=noise[sent])
 
 
 def _as_symbol(symbol: Any) -> Int[Array, ""]:

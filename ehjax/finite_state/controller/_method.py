@@ -2,11 +2,13 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ehjax.channels._channel import Channel
+from ehjax.channels._transmitter import Transmitter
 from ehjax.channels._views import View, listed_inputs, searched_actions, viewed_kernel
 from ehjax.finite_state import _traced_effort
 from ehjax.finite_state._effort import most_layers
@@ -16,21 +18,27 @@ from ehjax.finite_state._method import (
     Method,
     Nats,
     Problem,
+    check_fit,
     clean_table,
     misfit_cost,
+    refusal,
     rounding,
+    searched_part,
 )
 from ehjax.finite_state.common._layered_graph import Kernel, Outline, outline
 from ehjax.finite_state.controller import _traced_search
 from ehjax.finite_state.controller._judge import (
+    ControllerProof,
     clock_of,
     controller_floor,
     equivocation,
     mean_reward,
     reads_only,
 )
+from ehjax.finite_state.controller._refit_solver import refitted
 from ehjax.finite_state.controller._search import search_controller
 from ehjax.finite_state.controller._sizes import controller_sizes
+from ehjax.finite_state.controller._transmitter import Rules, controller_transmitter
 
 # With more outputs than this a source's window is short, and a blind controller may beat it.
 _FEW_OUTPUTS = 4
@@ -42,12 +50,14 @@ _RAREST_ENERGY, _COMMONEST_ENERGY = 0.01, 0.5
 _TINY_BATTERY_STATES = 3
 _FEWEST_BLOCKS = 3
 _ALIKE = 1e-12  # probabilities this close differ by rounding
+_SAME_CHECKSUM = 1e-14
 
 
 class Controller(Method):
     """For a transmitter that knows the outputs."""
 
     name, end = "controller", "lower"
+    needs = "to know the outputs that it reads, which takes feedback where they are noisy"
 
     def is_searched(self, problem: Problem) -> bool:
         return bool(problem.knows_outputs)
@@ -76,18 +86,45 @@ class Controller(Method):
         return mean_reward(viewed_kernel(channel, candidate.view), candidate.tables)
 
     def scheme(self, channel: Channel, candidate: Candidate) -> dict[str, Any]:
-        """Over all the listed inputs, with the counting of silent slots written into `update`."""
+        """Over all the listed inputs. The entries after `update` serve `rebuilt`."""
         spread, proof = np.eye(listed_inputs(channel))[channel._searched_rows], candidate.tables
-        _, memories, _, heads = proof.update.shape
-        counts = (np.arange(len(spread)) == 0)[:, None] & (np.arange(memories) < memories - heads)
-        to_heads = proof.update @ np.eye(heads, memories) * ~counts[..., None, None]
-        update = to_heads + (counts[..., None] * np.eye(memories, k=heads))[:, :, None]
         return {
             "successors": proof.successors,
             "live": proof.live,
             "policy": spread.T @ proof.policy,
-            "update": update[spread.argmax(0)],
+            "update": _with_counting(proof.update)[spread.argmax(0)],
+            "to_heads": proof.update[spread.argmax(0)],
+            "mass": proof.mass.astype(float),
+            "values": proof.values.astype(float),
+            "checksum": _checksum(viewed_kernel(channel, candidate.view)),
         }
+
+    def rebuilt(self, problem: Problem, params: dict[str, Any]) -> Candidate:
+        channel, scheme, view = problem.channel, params[self.name], self._view(problem)
+        kernel = viewed_kernel(channel, view)
+        own = scheme["live"].shape[1], scheme["policy"].shape[1], scheme["successors"].shape[1]
+        other = problem.states, listed_inputs(channel), kernel.shape[2]
+        check_fit("states, inputs and outputs", own, other)
+        proof = ControllerProof._make(scheme[name] for name in ControllerProof._fields)._replace(
+            policy=searched_part(scheme["policy"], channel, params),
+            update=scheme["to_heads"][channel._searched_rows],
+        )
+        nats, proof = _fitted(kernel, proof, scheme["checksum"])
+        return Candidate(self.name, nats, view, proof)
+
+    def transmitter(self, problem: Problem, candidate: Candidate, key: PRNGKeyArray) -> Transmitter:
+        proof, heard = candidate.tables, problem.heard
+        of_symbol = np.zeros(problem.channel._symbol_shape[1], int)
+        if candidate.view.noiseless:  # a clean output is the symbol, and what the receiver sees
+            seen = proof.successors.shape[1] // len(of_symbol)
+            of_symbol, heard = np.arange(len(of_symbol)) * seen, np.arange(len(heard)) % seen
+        tables: Any = _with_counting(proof.update), candidate.view.strategies, of_symbol, heard
+        return controller_transmitter(
+            Rules(proof.successors, proof.live, proof.policy, *tables), key
+        )
+
+    def _view(self, problem: Problem) -> View:
+        return searched_actions(problem.channel)
 
     def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
         tables = candidate.tables._asdict() | {"strategies": candidate.view.strategies}
@@ -142,6 +179,10 @@ class NoiselessController(Controller):
     """It is made for the clean outputs, which the transmitter knows, and pays for the noise."""
 
     name = "noiseless_controller"
+    needs = (
+        "noise that follows a clean output, which the transmitter knows; a kernel of your own "
+        "shows that only outside jit and vmap"
+    )
 
     def is_searched(self, problem: Problem) -> bool:
         if problem.knows_outputs or problem.split is None:
@@ -152,6 +193,15 @@ class NoiselessController(Controller):
         view = searched_actions(problem.channel)._replace(noiseless=True)
         found = self._climb(problem, view, None, seconds)
         return found and found._replace(nats=found.nats - float(_lost(problem.split)))
+
+    def rebuilt(self, problem: Problem, params: dict[str, Any]) -> Candidate:
+        if problem.split is None:
+            raise refusal(self.name, self.needs)
+        found = super().rebuilt(problem, params)
+        return found._replace(nats=found.nats - _lost(problem.split))
+
+    def _view(self, problem: Problem) -> View:
+        return super()._view(problem)._replace(noiseless=True)
 
     def judge(self, problem: Problem, candidate: Candidate) -> Nats | float:
         if problem.split is None:
@@ -166,6 +216,28 @@ class NoiselessController(Controller):
     def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
         tables = super().evidence(problem, candidate).tables
         return Evidence(self.name, {**tables, **clean_table(problem.split)})
+
+
+def _with_counting(update: Float[Array, "u m y head"]) -> Float[Array, "u m y m"]:
+    """The counting of silent slots, written into the update."""
+    inputs, memories, _, heads = update.shape
+    counts = (np.arange(inputs) == 0)[:, None] & (np.arange(memories) < memories - heads)
+    to_heads = update @ np.eye(heads, memories) * ~counts[..., None, None]
+    return to_heads + (counts[..., None] * np.eye(memories, k=heads))[:, :, None]
+
+
+@jax.jit
+def _checksum(kernel: Float[Array, "s u y s"]) -> Float[Array, ""]:
+    return kernel.ravel() @ (2 + jnp.sin(jnp.arange(kernel.size) ** 2.0))
+
+
+@jax.jit
+def _fitted(
+    kernel: Float[Array, "s u y s"], proof: ControllerProof, checksum: Float[Array, ""]
+) -> tuple[Nats, ControllerProof]:
+    """On its own kernel a proof is left as it is, so that it gives the very same floor."""
+    is_own = jnp.abs(_checksum(kernel) / checksum - 1) < _SAME_CHECKSUM
+    return jax.lax.cond(is_own, lambda *_: (jnp.zeros(()), proof), refitted, kernel, proof)
 
 
 def _lost(split: Any) -> Nats:

@@ -5,10 +5,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ehjax.channels._channel import Channel
+from ehjax.channels._transmitter import Transmitter, policy_transmitter
+from ehjax.core._chains import long_run
 from ehjax.core._checks import known_value
+from ehjax.core._drifts import drifts, relative_values
 from ehjax.finite_state._method import (
     ROUNDING,
     Candidate,
@@ -16,7 +19,9 @@ from ehjax.finite_state._method import (
     Method,
     Nats,
     Problem,
+    check_fit,
 )
+from ehjax.finite_state.genie._judge import GenieTables, Kernel, divergences, outcome_law
 from ehjax.finite_state.genie._slope import first_order
 from ehjax.finite_state.revealed._judge import is_revealed, revealed_rate
 from ehjax.finite_state.revealed._search import steered
@@ -27,6 +32,7 @@ _STIRRING = 1e-13
 
 class Revealed(Method):
     name, end = "revealed", "lower"
+    needs = "a state that both sides can follow, in which each of its symbols is feasible"
 
     def at_once(self, problem: Problem) -> list[Candidate]:
         revealed = known_value(_is_revealed(problem))
@@ -47,9 +53,37 @@ class Revealed(Method):
         states = _worst_class(jax.lax.stop_gradient(channel), candidate)[1]
         return first_order(channel.input_kernel, candidate.tables, states)
 
+    def scheme(self, channel: Channel, candidate: Candidate) -> dict[str, Any]:
+        policy = jnp.where(channel.feasible, jnp.maximum(candidate.tables.policy, 0), 0)
+        return {"policy": policy / policy.sum(1, keepdims=True)}
+
+    def rebuilt(self, problem: Problem, params: dict[str, Any]) -> Candidate:
+        channel, policy = problem.channel, params[self.name]["policy"]
+        check_fit("states and symbols", policy.shape, channel.feasible.shape)
+        return Candidate(
+            self.name, 0, tables=_tables(channel.input_kernel, channel.feasible, policy)
+        )
+
+    def transmitter(self, problem: Problem, candidate: Candidate, key: PRNGKeyArray) -> Transmitter:
+        return policy_transmitter(candidate.tables.policy, key)
+
     def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
         policy, _, values = candidate.tables
         return Evidence(self.name, {"policy": policy, "values": values})
+
+
+@jax.jit
+def _tables(
+    kernel: Kernel, feasible: Bool[Array, "s x"], policy: Float[Array, "s x"]
+) -> GenieTables:
+    """Those that give a fixed policy its slope. They are NaN if it is not feasible."""
+    policy = jnp.where(policy.any(where=~feasible), jnp.nan, policy)
+    outcomes = outcome_law(kernel, policy)
+    moves, rewards = outcomes.sum(1), (policy * divergences(kernel, outcomes)).sum(1)
+    values = relative_values(
+        long_run(moves), lambda v: rewards + drifts(moves[:, None], v)[0][:, 0]
+    )
+    return GenieTables(policy, outcomes, values)
 
 
 def _is_revealed(problem: Problem) -> Any:

@@ -1,11 +1,15 @@
 """A Markov source as a method of the general bracket."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from ehjax.channels._channel import Channel
 from ehjax.channels._source import MarkovSource, unchecked_source
+from ehjax.channels._transmitter import Transmitter, source_transmitter
 from ehjax.channels._views import (
     View,
     listed_inputs,
@@ -19,11 +23,13 @@ from ehjax.finite_state._method import (
     Method,
     Nats,
     Problem,
+    check_fit,
     is_unifilar,
     rounding,
+    searched_part,
 )
 from ehjax.finite_state.source._first_guess import first_logits, highest_order
-from ehjax.finite_state.source._judge import mean_floor, source_floor
+from ehjax.finite_state.source._judge import Windows, mean_floor, source_floor
 from ehjax.finite_state.source._search import climb_source, floor_and_proof
 from ehjax.finite_state.source._sizes import source_sizes
 
@@ -33,6 +39,7 @@ _FEW_STATES = 8
 _LAGGING = 0.85
 # Added to the probabilities of the last source, so that its rarest inputs can come back.
 _LIFT = 1e-3
+_SIZES = "states", "outputs", "output_slots", "noise_slots"
 
 
 class Source(Method):
@@ -86,12 +93,39 @@ class Source(Method):
             np.eye(listed_inputs(channel))[channel._searched_rows],
             candidate.tables.probs,
         )
-        histories = np.zeros(1, int)
-        for _ in range(unchecked_source(probs).order):
-            histories = (histories[:, None] * len(spread) + spread.argmax(0)).ravel()
+        histories = _histories(spread.argmax(0), len(spread), unchecked_source(probs).order)
         return unchecked_source(probs[histories] @ spread)
+
+    def params(self, channel: Channel, candidate: Candidate) -> dict[str, Any]:
+        """Lengths of arrays are known even under `jit`, so they hold the sizes for `rebuilt`."""
+        states, _, outputs, _ = channel._symbol_shape
+        sizes = dict(zip(_SIZES, (states, outputs, *candidate.sizes), strict=True))
+        lengths = {name: np.ones(size, bool) for name, size in sizes.items()}
+        return super().params(channel, candidate) | {"source_sizes": lengths}
+
+    def rebuilt(self, problem: Problem, params: dict[str, Any]) -> Candidate:
+        channel, source = problem.channel, params[self.name]
+        states, outputs, *slots = (len(params["source_sizes"][name]) for name in _SIZES)
+        inputs, view, windows = listed_inputs(channel), searched_actions(channel), Windows(*slots)
+        own = states, source.probs.shape[1], outputs
+        check_fit("states, inputs and outputs", own, (problem.states, inputs, problem.outputs))
+        histories = _histories(channel._searched_rows, inputs, source.order)
+        probs = searched_part(source.probs[histories], channel, params)
+        proof = floor_and_proof(viewed_kernel(channel, view), probs, windows)[1]
+        return Candidate(self.name, 0, view, proof, windows)
+
+    def transmitter(self, problem: Problem, candidate: Candidate, key: PRNGKeyArray) -> Transmitter:
+        return source_transmitter(candidate.tables.probs, np.array(candidate.view.strategies), key)
 
     def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
         tables = candidate.tables._asdict() | {"strategies": candidate.view.strategies}
         windows = {"output_slots": candidate.sizes.outputs, "noise_slots": candidate.sizes.noise}
         return Evidence(self.name, tables, windows)
+
+
+def _histories(inputs: np.ndarray, base: int, order: int) -> np.ndarray:
+    """The rows of all histories of these inputs, in a source over `base` inputs."""
+    histories = np.zeros(1, int)
+    for _ in range(order):
+        histories = (histories[:, None] * base + inputs).ravel()
+    return histories

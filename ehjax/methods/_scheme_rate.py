@@ -1,0 +1,256 @@
+"""The scheme behind a lower end: its rate on any channel of its shape, and its transmitter."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import eval_context
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ehjax.channels._batching import Channel, check_channel, grid_shape
+from ehjax.channels._battery import seen_count
+from ehjax.channels._channel import refuse_real_output
+from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
+from ehjax.channels._gaussian import Binning
+from ehjax.channels._parameters import known_copy, map_grid, one_by_one
+from ehjax.channels._real_output import between, binned, binning_like, bins_for
+from ehjax.channels._transmitter import Transmitter
+from ehjax.core._checks import flag, has_known_nan, is_traced, known_value
+from ehjax.core._entropy import LN2
+from ehjax.core._envelope import envelope
+from ehjax.core._keys import check_key
+from ehjax.core._precision import require_float64
+from ehjax.core._result import Result, bracket
+from ehjax.finite_state._method import Candidate, Method, Problem, refusal
+from ehjax.methods._ceiling import trivial_bits
+from ehjax.methods._markov import source_rate
+from ehjax.methods._memoryless import is_memoryless
+from ehjax.methods._plain_schemes import PLAIN_SCHEMES, Params, PlainScheme, driven_transmitter
+from ehjax.methods._table import METHODS
+
+_SETTLED = 1e-6  # nats by which a floor may lie below what its tables would settle to
+
+
+@require_float64
+def scheme_rate(channel: Channel, result: Result, *, feedback: bool | None = None) -> Result:
+    """The proved rate of the scheme behind `result.lower`, on any channel of the same shape.
+
+    The transmitter stays as it is, and the receiver knows the new channel. Nothing is searched, so
+    the rate can be mapped over a grid and differentiated in the channel. On the scheme's own
+    channel it is `result.lower`.
+
+    Args:
+        channel: Any channel, or a grid of them.
+        result: From `capacity` or another function that finds an achievable rate. It holds one
+            scheme, or one for each point of the channel's grid.
+        feedback: Whether the transmitter sees the outputs; by default as when the scheme was found.
+
+    Returns:
+        The `value` is the lower end. Where the scheme's rate is not known exactly, `upper` is only
+        the trivial bound, and `converged` says that the proof was carried to its end.
+
+    Raises:
+        ValueError: If the scheme is not legal on this channel. Under `jit` or `vmap` the result
+            may instead be NaN and not converged.
+    """
+    channel = check_channel(channel)
+    params, feedback = _read(channel, result, feedback)
+    if "rates" in params:
+        rate = functools.partial(_method_rate, feedback=feedback)
+        if known_copy(channel) is None or 0 in grid_shape(channel):
+            return _at_each_point(jax.lax.map, rate, channel, params, np.shape(result.value))
+        # Each point stays concrete, so that it is seen to be noiseless, say, as `capacity` saw it.
+        return _at_each_point(one_by_one, rate, channel, params, np.shape(result.value))
+    if params.keys() == {"source"}:
+        return dataclasses.replace(source_rate(channel, params["source"]), params={})
+    scheme = PLAIN_SCHEMES[frozenset(params)]
+    if not scheme.suits(channel):
+        raise refusal(scheme.name, scheme.needs)
+    rate = functools.partial(_plain_rate, scheme, params=params, own_grid=np.shape(result.value))
+    if channel._gaussian is None:
+        rated = rate(channel)
+    else:
+        sides = (binning_like(channel, bins_for(None), better) for better in (False, True))
+        worse, better = (rate(binned(channel, side)) for side in sides)
+        rated = between(worse, better, "lower", None)
+    if has_known_nan(rated.value):
+        raise refusal(scheme.name, scheme.needs)
+    return rated
+
+
+@require_float64
+def transmitter(
+    channel: Channel, result: Result, *, key: PRNGKeyArray, feedback: bool | None = None
+) -> Transmitter:
+    """The scheme behind `result.lower`, for `simulate_battery`.
+
+    Its random choices stand for a random codeword. A scheme is refused as by `scheme_rate`.
+
+    Args:
+        channel: One energy-harvesting channel, on which the scheme is to run.
+        result: One result, as for `scheme_rate`.
+        key: A JAX random key for the transmitter's choices. Give the simulation another.
+        feedback: Whether the transmitter sees the outputs; by default as when the scheme was found.
+    """
+    check_key(key)
+    given, channel = channel, check_channel(channel)
+    if not isinstance(channel, EnergyHarvestingChannel):
+        raise ValueError(
+            f"a Transmitter runs on an EnergyHarvestingChannel, got {type(channel).__name__}; "
+            "simulate_channel drives any channel by a Markov source"
+        )
+    if channel._gaussian is not None:
+        refuse_real_output()
+    params, feedback = _read(channel, result, feedback)
+    if grid_shape(channel):
+        raise ValueError("transmitter takes one channel and one result; take result[i] of a grid")
+    if known_copy((channel, params)) is None:
+        raise ValueError(
+            "transmitter must see the channel and the result, to know that the scheme is legal; "
+            "build it outside jit and vmap, though the key may be traced"
+        )
+    if params.keys() == {"source"}:
+        return driven_transmitter(channel, params, key)
+    with eval_context():  # an enclosing `jit` must not hide an illegal scheme
+        if "rates" not in params:
+            scheme_rate(channel, result)
+            build: Any = PLAIN_SCHEMES[frozenset(params)].transmitter
+            build = functools.partial(build, channel, params)
+        else:
+            method, problem = METHODS[_winners(params)[0]], Problem(channel, feedback)
+            candidate = _proved(method, problem, params)[0]
+            build = functools.partial(method.transmitter, problem, candidate)
+    return _for_outputs_of(given, channel, build(key))
+
+
+def _read(channel: Channel, result: Any, feedback: bool | None) -> tuple[Params, bool]:
+    """The params, checked to hold a scheme, and whether there is feedback."""
+    if not isinstance(result, Result):
+        raise ValueError(f"expected a Result, as capacity returns, got {type(result).__name__}")
+    params, grid = result.params if isinstance(result.params, dict) else {}, np.shape(result.value)
+    if grid and grid != grid_shape(channel):
+        raise ValueError(
+            f"a result of shape {grid} needs a channel of that shape, got {grid_shape(channel)}; "
+            "take result[i] to use one scheme throughout"
+        )
+    feedback = "feedback" in params if feedback is None else flag(feedback, "feedback")
+    by_state = params.keys() == {"p_x"} and np.ndim(params["p_x"]) > len(grid) + 1
+    if by_state and not is_memoryless(channel):  # as the genie bound has
+        params = {"rates": {"revealed": result.lower}, "revealed": {"policy": params["p_x"]}}
+    if not (
+        params.get("rates") or params.keys() == {"source"} or frozenset(params) in PLAIN_SCHEMES
+    ):
+        raise ValueError(
+            "this result holds no scheme; take one from capacity, markov_rate, naive_rate, "
+            "modulo_rate, extended_modulo_rate or zero_storage_capacity"
+        )
+    return params, feedback
+
+
+def _at_each_point(
+    mapping: Callable[..., Result],
+    rate: Callable[[Any, Params], Result],
+    channel: Channel,
+    params: Params,
+    own_grid: tuple[int, ...],
+) -> Result:
+    if own_grid:
+        per_point: Any = params
+        return map_grid(mapping, rate, channel, per_point)
+    return map_grid(mapping, lambda single: rate(single, params), channel)
+
+
+@functools.partial(jax.jit, static_argnames=("scheme", "own_grid"))
+def _plain_rate(
+    scheme: PlainScheme, channel: Channel, params: Params, own_grid: tuple[int, ...]
+) -> Result:
+    def rate(single: Channel, params: Params) -> Result:
+        bits = scheme.nats(single, params) / LN2
+        upper = bits if scheme.is_exact(single) else envelope(trivial_bits(single), bits)
+        # A tiny q scales every term of a rate down with it.
+        size = 4 * jnp.minimum(getattr(single, "q", 1.0), 1) + 4 * bits
+        return bracket(
+            bits, upper, quote="lower", tol=math.inf, params={}, magnitude=size, ceiling=math.inf
+        )
+
+    return _at_each_point(jax.lax.map, rate, channel, params, own_grid)
+
+
+def _method_rate(channel: Channel, params: Params, *, feedback: bool) -> Result:
+    fixed = known_copy(channel) or jax.tree.map(_held, channel)
+    params, problem = jax.tree.map(_held, params), Problem(fixed, feedback)
+    moves = any(map(is_traced, jax.tree.leaves(channel)))
+
+    def rated(name: str) -> Float[Array, "3"]:
+        candidate, nats = _proved(METHODS[name], problem, params)
+        moving = (
+            METHODS[name].slope(binned(channel, candidate.binning), candidate) if moves else 0.0
+        )
+        return jnp.stack([nats, candidate.nats - nats, moving * jnp.where(nats == nats, 1, nats)])
+
+    def rated_if_possible(name: str) -> Float[Array, "3"]:
+        try:
+            return rated(name)
+        except ValueError:  # it may not be the winner
+            return jnp.full(3, jnp.nan)
+
+    if len(names := _winners(params)) == 1:
+        nats, unsettled, moving = rated(names[0])
+    else:
+        winner = jnp.stack([params["rates"][name] for name in names]).argmax()
+        options = [functools.partial(rated_if_possible, name) for name in names]
+        nats, unsettled, moving = jax.lax.switch(winner, options)
+    return _floor_result(nats, unsettled, moving, trivial_bits(fixed))
+
+
+@jax.jit
+def _floor_result(nats: Array, unsettled: Array, moving: Array, ceiling: Array) -> Result:
+    lower = jnp.maximum(jax.lax.stop_gradient(nats), 0) / LN2
+    ends = (envelope(end, moving / LN2) for end in (lower, ceiling + 0 * lower))
+    found = bracket(*ends, quote="lower", tol=math.inf, params={}, ceiling=ceiling)
+    return dataclasses.replace(found, converged=found.converged & (unsettled <= _SETTLED))
+
+
+def _held(leaf: Any) -> Any:
+    return jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf
+
+
+def _winners(params: Params) -> list[str]:
+    """The name behind the lower end, or every name if the rates cannot be seen."""
+    rates = known_copy(params["rates"])
+    return list(params["rates"]) if rates is None else [max(rates, key=rates.__getitem__)]
+
+
+def _proved(method: Method, problem: Problem, params: Params) -> tuple[Candidate, Array]:
+    """The rebuilt candidate, and what its judge finds: NaN if the scheme is not legal."""
+    binning = None
+    if problem.channel._gaussian is not None:
+        if (bins := params.get(f"{method.name}_bins")) is None:
+            raise ValueError(
+                "the scheme was made for finitely many outputs, but this channel's is a real "
+                "number; use the matrix gaussian_noise(points, sigma, thresholds=...) as the noise"
+            )
+        binning = Binning(len(bins), False)
+    candidate = method.rebuilt(problem.on(binning), params)._replace(binning=binning)
+    nats = method.judged(problem, candidate).nats
+    if (known := known_value(nats)) is not None and not np.isfinite(known):
+        raise refusal(method.name, method.needs)
+    return candidate, jnp.where(jnp.isfinite(nats), nats, jnp.nan)
+
+
+def _for_outputs_of(given: Any, checked: Channel, built: Transmitter) -> Transmitter:
+    """A checked channel tells a receiver only whether a harvest came, if it has just one size."""
+    count = seen_count(given)
+    if not built.informed or count == seen_count(checked):
+        return built
+
+    def send(memory: Any, level: Array, state: Array, output: Array) -> Any:
+        merged = 2 * (output // count) + (output % count > 0)
+        return built.send(memory, level, state, jnp.where(output < 0, output, merged))
+
+    return Transmitter(send, built.memory, informed=True)
