@@ -12,6 +12,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
 
 from ehjax.channels._batching import Channel, check_channel, each_q, grid_shape
+from ehjax.channels._real_output import binned, binning_like
 from ehjax.channels._source import MarkovSource, probs_per_q
 from ehjax.channels._start import checked_start, first_states
 from ehjax.core._checks import float_array, known_value, whole_number, within_limit
@@ -44,6 +45,8 @@ MAX_MATRIX_ENTRIES, MAX_INPUTS_TIMES_SLOTS = 2**14, 2**18
 # By default enough packets are drawn to see about this many fail, if that takes at most these
 # many slots. With a traced error probability the number of packets is fixed.
 _FAILURES, _DEFAULT_SLOTS, _TRACED_PACKETS = 200, 2**27, 2**16
+# For two points and a real output. They widen a bracket by about 2 / bins² bits.
+_BINS, _BINS_WITH_A_STATE = 64, 16
 _WHOLE = 1e-9  # covers the rounding of log M, before M is cut to a whole number
 
 
@@ -92,23 +95,38 @@ def coding_rate(
     if packets is not None:
         packets = whole_batches(whole_number(packets, "packets", 1, MAX_PACKETS))
         within_limit((packets, slots), MAX_SAMPLED_SLOTS, "the sample (packets × blocklength)")
+    channel, better = _finite_sides(channel)
     if source is not None:
         channel, source, _ = check_model(channel, source)
+    fixed_error = jax.lax.stop_gradient(error)
     if is_memoryless(channel):
-        inputs, outputs = checked_shape(channel)
+        inputs, outputs = checked_shape(better)
         within_limit((inputs, outputs), MAX_MATRIX_ENTRIES, "the matrix")
         within_limit((inputs, slots), MAX_INPUTS_TIMES_SLOTS, "inputs × blocklength")
-        best = best_laws(channel, error > 0.5)  # above an error of ½, variance helps
-        bounds = _memoryless_bounds(*jax.lax.stop_gradient((channel, best, error)), slots)
-        if source is None or source.order == 0:
-            law = probs_per_q(source, grid_shape(channel))[..., 0, :] if source else best.law
+        most_variance = fixed_error > 0.5  # above an error of ½, variance helps
+        better = jax.lax.stop_gradient(better)
+        bounds = _memoryless_bounds(better, best_laws(better, most_variance), fixed_error, slots)
+        if source is None:
+            law = best_laws(channel, most_variance).law
+            return _bracket(*_computed(channel, law, error, slots), bounds, slots)
+        if source.order == 0:
+            law = probs_per_q(source, grid_shape(channel))[..., 0, :]
             return _bracket(*_computed(channel, law, error, slots), bounds, slots)
     else:
         if source is None:
             channel, source, _ = check_model(channel, default_source(channel, key))
-            source = jax.lax.stop_gradient(source)
-        bounds = state_converses(channel, first, slots, jax.lax.stop_gradient(error), effort)
+        bounds = state_converses(better, first, slots, fixed_error, effort)
     return _sampled_bracket(channel, source, first, error, slots, key, packets, bounds)
+
+
+def _finite_sides(channel: Channel) -> tuple[Channel, Channel]:
+    """For a real output, a quantiser and a better channel, which bound each code's error."""
+    if channel._gaussian is None:
+        return channel, channel
+    bins = _BINS if is_memoryless(channel) else _BINS_WITH_A_STATE
+    outputs = min(4 * bins, MAX_MATRIX_ENTRIES // channel._gaussian._symbols)
+    worse, better = (binning_like(channel, bins, side, outputs=outputs) for side in (False, True))
+    return binned(channel, worse), binned(channel, better)
 
 
 def _first_states(channel: Channel, start: int | None) -> tuple[int, ...]:
@@ -234,7 +252,9 @@ def _default_packets(share: np.ndarray | None, slots: int) -> int:
         return whole_batches(min(_TRACED_PACKETS, most))
     # Where the most that can be afforded would show nothing, they are not drawn.
     return (
-        whole_batches(min(_FAILURES / share, most)) if most * share > SURPRISE else FEWEST_PACKETS
+        whole_batches(min(_FAILURES / float(share), most))
+        if most * share > SURPRISE
+        else FEWEST_PACKETS
     )
 
 
@@ -254,6 +274,7 @@ def _sampled(
         densities = sample_densities(model, start, seed, slots, packets)
         mean = densities.weights @ densities.whole
         variance = densities.weights @ (densities.whole - mean) ** 2
-        return *sampled_bound(densities, error / len(first)), _normal(mean, variance, error, slots)
+        rivals, stderr = sampled_bound(densities, error / len(first))
+        return rivals, stderr, _normal(mean, variance, error, slots)
 
     return each_q(sample, channel, probs)

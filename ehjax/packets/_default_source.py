@@ -16,4 +16,4 @@ def default_source(channel: Channel, key: PRNGKeyArray) -> MarkovSource:
     inputs = kernel_shape(channel)[1]
     order = max(order for order in range(_HIGHEST_ORDER + 1) if inputs**order <= _HISTORIES)
     found = markov_rate(jax.lax.stop_gradient(channel), order, key=jax.random.fold_in(key, 1))
-    return found.params["source"]
+    return jax.lax.stop_gradient(found.params["source"])
