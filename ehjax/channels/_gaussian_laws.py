@@ -49,13 +49,20 @@ def split_ratios(masses: Float[Array, "2 t+1"], levels: Float[Array, " t"]) -> F
 def reference_pairs(
     points: Float[Array, " x"], sigma: Float[Array, ""], nodes: Float[Array, " t"]
 ) -> Float[Array, "2 t-1"]:
-    """For each interval the two distinct points that are nearest to it, the lower one first."""
+    """For each interval the two distinct points that are nearest to it, the lower one first.
+
+    An interval whose densities could underflow gets one point twice, which leaves it out.
+    """
     distances = jnp.abs((nodes[1:] + nodes[:-1]) / 2 - points[:, None])
     nearest = points[distances.argmin(0)]
     distinct = jnp.abs(points[:, None] - nearest) > _LEAST_GAP * sigma
     second = points[jnp.where(distinct, distances, jnp.inf).argmin(0)]
     second = jnp.where(distinct.any(0), second, nearest + _LEAST_GAP * sigma)
-    return jnp.stack([jnp.minimum(nearest, second), jnp.maximum(nearest, second)])
+    low, high = jnp.minimum(nearest, second), jnp.maximum(nearest, second)
+    reach = sigma * math.sqrt(-math.log(jnp.finfo(nodes.dtype).tiny))
+    return jnp.stack(
+        [low, jnp.where((high - nodes[:-1] < reach) & (nodes[1:] - low < reach), high, low)]
+    )
 
 
 def split_densities(
@@ -72,9 +79,7 @@ def split_densities(
     """
     left, right = (nodes[:-1] - pairs) / sigma, (nodes[1:] - pairs) / sigma
     width, gap = jnp.diff(nodes) / sigma, (pairs[1] - pairs[0]) / sigma
-    # An interval whose densities could underflow is left out, and its mass reveals x.
-    reach = math.sqrt(-math.log(jnp.finfo(nodes.dtype).tiny))
-    kept = (left[1] > -reach) & (right[0] < reach) & (width > 0) & (gap > 0)
+    kept = (width > 0) & (gap > 0)
     left, right = jnp.where(kept, left, 0), jnp.where(kept, right, 0)
     width, gap = jnp.where(kept, width, 0), jnp.where(kept, gap, 0)
 

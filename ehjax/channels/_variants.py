@@ -113,8 +113,7 @@ def _noise_from(settings: Mapping[str, Any]) -> Any:
     """The stages act in the order miss, crossover, Gaussian noise, erasure."""
     import numpy as np
 
-    from ehjax.channels._gaussian import sigma_at
-    from ehjax.channels._gaussian_matrix import gaussian_noise
+    from ehjax.channels._gaussian import GaussianNoise, sigma_at
     from ehjax.channels._noise import alphabet_size, erasure_noise, symmetric_noise, z_noise
 
     symbols, stages = alphabet_size(settings["alphabet"]), []
@@ -122,13 +121,14 @@ def _noise_from(settings: Mapping[str, Any]) -> Any:
         stages.append(z_noise(settings["miss"], symbols))
     if settings["crossover"]:
         stages.append(symmetric_noise(settings["crossover"], symbols))
-    if settings["snr_db"] is not None:
-        points, sigma = np.linspace(0, 1, symbols), sigma_at(settings["snr_db"])
-        stages.append(gaussian_noise(points, sigma, settings["bins"], settings["better"]))
-        symbols = stages[-1].shape[1]
-    if settings["erasure"]:
+    if settings["erasure"] and settings["snr_db"] is None:
         stages.append(erasure_noise(settings["erasure"], symbols))
-    return functools.reduce(np.matmul, map(np.asarray, stages)) if stages else None
+    matrix = functools.reduce(np.matmul, map(np.asarray, stages)) if stages else None
+    if settings["snr_db"] is None:
+        return matrix
+    points, sigma = np.linspace(0, 1, symbols), sigma_at(settings["snr_db"])
+    erasure, bins = settings["erasure"] or None, settings["bins"] or None
+    return GaussianNoise(points, sigma, before=matrix, erasure=erasure, bins=bins)
 
 
 def _costs_from(settings: Mapping[str, Any]) -> list[int] | None:
@@ -186,13 +186,11 @@ VARIANTS = (
                 needs="snr_db",
             ),
             "bins": Setting(
-                64, "outputs to which Gaussian noise is quantised", int, "N", needs="snr_db"
-            ),
-            "better": Setting(
-                False,
-                "use a binary-input channel that is better than the Gaussian one, so that upper "
-                "ends hold for continuous outputs (otherwise the lower ends do)",
-                bool,
+                0,
+                "bins of the finite channels on either side of Gaussian noise, or 0 to have them "
+                "chosen; the bracket holds for the real output either way",
+                int,
+                "N",
                 needs="snr_db",
             ),
         },

@@ -8,6 +8,7 @@ import warnings
 from decimal import Decimal
 from typing import Any
 
+from ehjax.channels._real_output import CLOSING_TOL
 from ehjax.cli._channel import channel_from_options
 from ehjax.cli._runtime import configure
 from ehjax.proofs._certificate import certify, certify_channel
@@ -36,14 +37,9 @@ def run(options: argparse.Namespace) -> int:
         print(f"{proof['lower']} <= capacity <= {proof['upper']} bits per channel use")
     else:
         sys.stdout.write(text)
-    if options.snr_db is not None:
-        kind, end = ("better", "upper") if options.better else ("quantised", "lower")
-        _log.warning(
-            f"the proof is about the {kind} channel of {options.bins} outputs; only its {end} end "
-            "carries over to continuous outputs"
-        )
     closes = "rho" in proof or proof["upper_evidence"]["method"] in _CLOSING
-    tol = 1e-9 if options.tol is None and closes else options.tol
+    usual = 1e-9 if options.snr_db is None else None if options.bins else CLOSING_TOL
+    tol = usual if options.tol is None and closes else options.tol
     width = Decimal(proof["upper"]) - Decimal(proof["lower"])
     if tol is not None and width > Decimal(repr(tol)):
         _log.warning("the proof holds, but its bracket is %.2g wide, not %g", width, tol)

@@ -10,12 +10,10 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import ehjax
-from ehjax.channels._variants import SETTINGS as ALL_SETTINGS
-from ehjax.channels._variants import Setting
+from ehjax.channels._variants import SETTINGS, Setting
 from ehjax.reports._formats import FIGURE_FORMATS, FORMATS
 from ehjax.sweeps._grid import parse_number
 from ehjax.sweeps._rates import DEFAULT_RATES, RATES
-from ehjax.sweeps._settings import SETTINGS
 
 _EXIT_STATUS = "Exit status: 0 done; 1 a result did not converge or a proof is false; 2 bad input."
 
@@ -101,8 +99,7 @@ def _sweep(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group(
         "channel",
         "A number may be a list, or a range such as 1:4 or 0:0.2:0.05, and is then swept too. "
-        "With --snr-db, brackets on capacities and bounds hold for continuous outputs; those "
-        "marked b are for a receiver that quantises.",
+        "With --snr-db, every bracket holds for the real-valued output.",
     ).add_argument
     for name, setting in SETTINGS.items():
         _channel_flag(add, name, setting, **words)
@@ -198,10 +195,11 @@ def _certify(command: argparse.ArgumentParser) -> None:
     add("--out", type=_path, help="the JSON file to write (default: print)")
     _quiet(command)
     add = command.add_argument_group("channel", "As for sweep, but one value each.").add_argument
-    for name, setting in ALL_SETTINGS.items():
+    for name, setting in SETTINGS.items():
         read = {int: {"type": _whole}, float: {"type": _number}}
         reading = read.get(setting.kind, {"nargs": "+", "action": _Join})
         _channel_flag(add, name, setting, default=setting.default, **reading)
+    add("--better", action="store_true", help="not needed: both ends hold for the real output")
 
 
 def _verify(command: argparse.ArgumentParser) -> None:

@@ -6,13 +6,13 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from ehjax.channels._variants import SETTINGS
 from ehjax.reports._cells import is_built_in
 from ehjax.reports._files import load_sweep
 from ehjax.reports._formats import figure_format
 from ehjax.reports._plot import needs_outside_legend, plot_sweep
 from ehjax.reports._style import figure_in
 from ehjax.sweeps._atomic import check_writable
-from ehjax.sweeps._settings import SETTINGS
 from ehjax.sweeps._table import Sweep
 
 

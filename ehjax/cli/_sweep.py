@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from ehjax.channels._variants import SETTINGS
 from ehjax.cli._coordinator import joining_processes
 from ehjax.cli._runtime import configure
 from ehjax.cli._scheduler import cluster_executor
@@ -15,7 +16,6 @@ from ehjax.reports._files import render, save_sweep
 from ehjax.reports._formats import choose_format
 from ehjax.sweeps._atomic import check_writable, is_stream
 from ehjax.sweeps._checkpoint import discard
-from ehjax.sweeps._settings import SETTINGS
 from ehjax.sweeps._sweep import POINTS_THAT_KEEP_PARAMS, sweep
 
 _log = logging.getLogger("ehjax")

@@ -1,7 +1,8 @@
 """The rates of Markov sources on any channel, by the best method that covers it."""
 
 import contextlib
-from typing import Literal
+import dataclasses
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -9,6 +10,14 @@ import optax
 from jaxtyping import PRNGKeyArray
 
 from ehjax.channels._batching import Channel, check_channel, grid_shape, kernel_shape
+from ehjax.channels._real_output import (
+    CLOSING_TOL,
+    between,
+    binned,
+    binning_like,
+    bins_for,
+    on_either_side,
+)
 from ehjax.channels._source import MAX_ORDER, MarkovSource, check_source, probs_per_q, source_shape
 from ehjax.channels._unit_battery import (
     as_unit_battery,
@@ -18,20 +27,25 @@ from ehjax.channels._unit_battery import (
 from ehjax.core._checks import known_value, tolerance, whole_number
 from ehjax.core._precision import check_float64, prefer_float64, require_float64
 from ehjax.core._result import Result
+from ehjax.core._slopes import refuse_derivative
 from ehjax.methods._window_rate import (
     DEFAULT_TOL,
     suits_windows,
     window_markov_rate,
     window_source_rate,
 )
-from ehjax.simulation._information_rate import DEFAULT_SAMPLES
+from ehjax.simulation._information_rate import DEFAULT_SAMPLES, information_rate
 from ehjax.simulation._markov_simulated import (
     DEFAULT_STEPS,
+    MOST_EXTRA_SAMPLES,
     check_simulation,
     simulated_markov_rate,
 )
 from ehjax.timing._markov_exact import exact_markov_rate
 from ehjax.timing._source_rate import unit_battery_source_rate
+
+# For a real output: the bins on which a source is sought, and the most on which it is bracketed.
+_SEARCHED_BINS, _MOST_BINS_IN_WINDOWS = 16, 128
 
 
 @require_float64
@@ -73,7 +87,11 @@ def markov_rate(
     if method not in ("auto", "exact", "floor", "simulate"):
         raise ValueError(f"method must be 'auto', 'exact', 'floor' or 'simulate', got {method!r}")
     channel = check_channel(channel)
-    source_shape(kernel_shape(channel)[1], order)
+    if channel._gaussian is not None and method != "exact":
+        search = {"key": key, "samples": samples, "steps": steps, "optimizer": optimizer}
+        return _markov_rate_for_real_output(channel, order, method, tol, search)
+    if channel._gaussian is None:
+        source_shape(kernel_shape(channel)[1], order)
     if method == "auto" and not unit_battery_obstacle(channel):
         method = "exact"
     if optimizer is not None and method in ("exact", "floor"):
@@ -128,6 +146,13 @@ def source_rate(
             followed further back.
     """
     channel = check_channel(channel)
+    if channel._gaussian is not None:
+        wanted = DEFAULT_TOL if tol is None else tolerance(tol)
+        sides = on_either_side(channel, _bins_for_windows(channel, source, wanted))
+        ends = (source_rate(one, source, tol=wanted / 2, horizon=horizon) for one in sides)
+        # Either side may use up more than its half of the width, if the other leaves room.
+        ends = (dataclasses.replace(end, converged=end.lower <= end.upper) for end in ends)
+        return between(*ends, tol=wanted)
     source = check_source(source, kernel_shape(channel)[1], grid_shape(channel))
     if (unit := as_unit_battery(channel)) is not None:
         return unit_battery_source_rate(unit, source, tol, horizon, contexts)
@@ -135,3 +160,56 @@ def source_rate(
     probs = probs_per_q(source, grid_shape(channel))
     tol = None if tol is None else tolerance(tol)
     return window_source_rate(channel, probs, source.order, tol, horizon)
+
+
+def _bins_for_windows(channel: Channel, source: Any, tol: Any) -> int:
+    """Without memory a window is one slot, and can afford many. Otherwise they shorten it."""
+    known = known_value(tol)
+    wanted = DEFAULT_TOL if known is None else float(known)
+    if len(channel.feasible) == 1 and getattr(source, "order", None) == 0:
+        return bins_for(min(wanted / 2, CLOSING_TOL))
+    return min(bins_for(wanted / 2), _MOST_BINS_IN_WINDOWS)
+
+
+def _markov_rate_for_real_output(
+    channel: Channel, order: int, method: Any, tol: Any, search: dict[str, Any]
+) -> Result:
+    """Find the source on a coarse quantiser, and then bracket its rate on the real output."""
+    tol = None if tol is None else tolerance(tol)
+    fixed = jax.lax.stop_gradient(channel)
+    coarse = binned(fixed, binning_like(fixed, _SEARCHED_BINS, False))
+    found = markov_rate(coarse, order, method=method, **search)
+    source = found.params["source"]
+    result = None
+    if method == "floor" or (
+        method == "auto" and not search["optimizer"] and suits_windows(coarse, order)
+    ):
+        result = source_rate(channel, source, tol=tol)
+        width = known_value(result.upper - result.lower)
+        if method == "auto" and width is not None and (width > DEFAULT_TOL).any():
+            with contextlib.suppress(ValueError):
+                result = _simulated_within(channel, source, tol, search)
+    if result is None:
+        result = _simulated_within(channel, source, tol, search)
+    return dataclasses.replace(
+        result,
+        converged=result.converged & found.converged,
+        params=refuse_derivative({"source": source}, channel),
+    )
+
+
+def _simulated_within(
+    channel: Channel, source: MarkovSource, tol: Any, search: dict[str, Any]
+) -> Result:
+    """On samples that the search has not seen, and on more of them if `tol` needs that."""
+    key = jax.random.fold_in(jax.random.key(0) if search["key"] is None else search["key"], 1)
+    result = information_rate(channel, source, key=key, samples=search["samples"])
+    if tol is None:
+        return result
+    excess = known_value((result.upper - result.lower).max() / tol)
+    if excess is not None and excess > 1:
+        samples = round(search["samples"] * min(2 * excess**2, MOST_EXTRA_SAMPLES))
+        result = information_rate(channel, source, key=key, samples=samples)
+    return dataclasses.replace(
+        result, converged=result.converged & (result.upper - result.lower <= tol)
+    )

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,15 +13,13 @@ from jaxtyping import Array, ArrayLike, Float
 from ehjax.channels._batching import Channel, check_channel
 from ehjax.channels._memoryless import MemorylessChannel
 from ehjax.channels._parameters import map_grid
-from ehjax.channels._real_output import closes_for_real_outputs
+from ehjax.channels._real_output import Quote, closes_for_real_outputs
 from ehjax.core._checks import tolerance
 from ehjax.core._entropy import mutual_information_nats
 from ehjax.core._envelope import optimum_bracket
 from ehjax.core._result import Result
 from ehjax.finite_state.memoryless._judge import Budget, judge_memoryless
 from ehjax.finite_state.memoryless._search import search_memoryless
-
-Quote = Literal["lower", "upper"]
 
 _GROUP = 8
 

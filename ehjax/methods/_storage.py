@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ehjax.channels._batching import Channel, check_channel, over_q
 from ehjax.channels._channel import MAX_KERNEL_ENTRIES
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
-from ehjax.channels._real_output import closes_for_real_outputs
+from ehjax.channels._real_output import Quote, closes_for_real_outputs
 from ehjax.channels._unit_battery import (
     has_hidden_battery,
     has_independent_harvests,
@@ -28,13 +28,13 @@ from ehjax.core._slopes import opened
 from ehjax.finite_state.memoryless._judge import Budget, MemorylessTables
 from ehjax.finite_state.memoryless._search import search_memoryless
 from ehjax.methods._ceiling import trivial_bits
-from ehjax.methods._memoryless import Quote, matrix_capacity
+from ehjax.methods._memoryless import matrix_capacity
 from ehjax.methods._ties import law_for_slopes
 from ehjax.timing._grid import solve_unit_battery
 
 
 @require_float64
-@closes_for_real_outputs("lower")
+@closes_for_real_outputs("lower", needs_kernel=False)
 def zero_storage_capacity(channel: Channel, *, tol: float = 1e-9) -> Result:
     """The capacity if each harvest had to be spent in its own slot, or be lost.
 
@@ -67,7 +67,7 @@ def zero_storage_capacity(channel: Channel, *, tol: float = 1e-9) -> Result:
 
 
 @require_float64
-@closes_for_real_outputs("upper")
+@closes_for_real_outputs("upper", needs_kernel=False)
 def infinite_storage_capacity(channel: Channel, *, tol: float = 1e-9) -> Result:
     """The capacity with an unlimited battery that does not leak: only mean energy is limited.
 

@@ -15,6 +15,7 @@ from flint import fmpq
 from ehjax.channels._batching import Channel, check_channel, grid_shape, require_channel
 from ehjax.channels._description import describe
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
+from ehjax.channels._real_output import CLOSING_TOL
 from ehjax.core._checks import flag, tolerance, whole_number
 from ehjax.exact._evidence import unit_battery_tables
 from ehjax.finite_state._effort import EFFORTS
@@ -35,11 +36,18 @@ _TRIVIAL = {"lower": {"method": "zero"}, "upper": {"method": "alphabet"}}
 _NOTICEABLE = 1e-5  # bits by which a proof may fall short of a search without a warning
 
 
+class _Default(float):
+    """A released default, which can be told from the same number when a user gives it."""
+
+
+_DEFAULT_TOL = _Default(1e-9)
+
+
 def certify(
     q: Channel | str | float,
     *,
     alphabet: int = 2,
-    tol: float | None = 1e-9,
+    tol: float | None = _DEFAULT_TOL,
     feedback: bool = False,
     effort: int = 1,
 ) -> dict[str, Any]:
@@ -49,7 +57,8 @@ def certify(
         q: Any single channel. Or, for the noiseless unit battery, one harvest probability. Numbers
             are read as exact decimals: `"0.1"` and `0.1` are one tenth.
         alphabet: With a harvest probability, the number of input symbols.
-        tol: The bracket width wanted, in bits. A proof that falls short of it still holds.
+        tol: The bracket width wanted, in bits. With a `GaussianNoise` it is 1e-5 unless given. A
+            proof that falls short of it still holds.
         feedback: Whether the transmitter sees the outputs.
         effort: The most to spend on a bracket that does not close, from 0 to 3, as for `capacity`.
 
@@ -78,11 +87,12 @@ def certify_channel(
     effort = whole_number(effort, "effort", 0, len(EFFORTS) - 1)
     feedback = flag(feedback, "feedback")
     with jax.enable_x64(True):
-        tol = 1e-9 if tol is None else float(tolerance(tol))
+        if tol is None or tol is _DEFAULT_TOL:
+            tol = 1e-9 if channel._gaussian is None else CLOSING_TOL
+        tol = float(tolerance(tol))
         if shape := grid_shape(channel):
             raise ValueError(f"a proof is about one channel, but this is a batch of shape {shape}")
-        description = describe(channel) | ({} if exact_q is None else {"q": exact_q})
-        description.pop("strategies", None)  # they narrow the search, and change no capacity
+        description = _claimed(describe(channel)) | ({} if exact_q is None else {"q": exact_q})
         if not feedback and _is_the_papers(description):
             return _unit_battery_proof(str(description["q"]), int(description["alphabet"]), tol)
         read = checked.read_channel(description)
@@ -99,6 +109,15 @@ def certify_channel(
     return {"format": FORMAT, "version": least_version(fields), **fields}
 
 
+def _claimed(description: dict[str, Any]) -> dict[str, Any]:
+    """Without what narrows the search, and changes no capacity."""
+    return {
+        name: _claimed(value) if isinstance(value, dict) else value
+        for name, value in description.items()
+        if name not in ("strategies", "bins")
+    }
+
+
 def _is_the_papers(description: dict[str, Any]) -> bool:
     paper = describe(EnergyHarvestingChannel(0.5))
     keys = (paper.keys() | description.keys()) - {"q", "alphabet"}
@@ -112,7 +131,7 @@ def _unit_battery_proof(q: str, alphabet: int, tol: float) -> dict[str, Any]:
 
 
 def _best(
-    end: str, found: list[Offer], channel: checked.Channel, feedback: bool
+    end: str, found: list[Offer], channel: checked.Channel | checked.RealOutput, feedback: bool
 ) -> tuple[fmpq, dict[str, Any]]:
     """The best end that any offer proves, and its evidence. One that cannot win is not checked."""
     sign = 1 if end == "lower" else -1

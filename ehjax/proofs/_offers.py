@@ -6,8 +6,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from flint import ctx
 
 from ehjax.channels._batching import Channel
+from ehjax.channels._gaussian import Binning
+from ehjax.channels._real_output import binning_like, bins_for
 from ehjax.channels._unit_battery import as_unit_battery
 from ehjax.core._entropy import LN2
 from ehjax.exact._evidence import unit_battery_tables
@@ -18,7 +21,11 @@ from ehjax.methods._ladder import best_candidates
 from ehjax.methods._table import METHODS
 from ehjax.proofs._packing import evidence
 from ehjax.proofs.checker import _channel as checked
+from ehjax.proofs.checker._evidence import Evidence
+from ehjax.proofs.checker._methods import PRECISION
 from ehjax.proofs.checker._reading import Unproved
+
+_MOST_DENSITIES = 2**20  # each takes the checker some microseconds
 
 
 class Offer(NamedTuple):
@@ -29,10 +36,18 @@ class Offer(NamedTuple):
 
 
 def offers(
-    channel: Channel, read: checked.Channel, feedback: bool, effort: int, tol: float
+    channel: Channel,
+    read: checked.Channel | checked.RealOutput,
+    feedback: bool,
+    effort: int,
+    tol: float,
 ) -> dict[str, list[Offer]]:
     """For each end. `read` is the checker's reading of the same single, checked channel."""
-    if closing := _memoryless(read) or _unit_battery(channel, tol):
+    if isinstance(read, checked.RealOutput):
+        closing = _memoryless_with_real_output(channel, read, tol)
+    else:
+        closing = _memoryless(read) or _unit_battery(channel, tol)
+    if closing:
         return {end: [Offer(math.nan, lambda one=one: one)] for end, one in closing.items()}
     problem, found = Problem(channel, feedback, tol), {"lower": [], "upper": []}
     for one in best_candidates(problem, effort):
@@ -42,8 +57,35 @@ def offers(
 
 
 def written(problem: Problem, candidate: Candidate) -> dict[str, Any]:
-    method, tables, settings = METHODS[candidate.name].evidence(problem, candidate)
-    return evidence(method, tables, **settings)
+    finite = problem.on(candidate.binning)
+    method, tables, settings = METHODS[candidate.name].evidence(finite, candidate)
+    return evidence(method, {**tables, **_cuts(problem.channel, candidate.binning)}, **settings)
+
+
+def _cuts(channel: Channel, binning: Binning | None) -> dict[str, Any]:
+    if channel._gaussian is None or binning is None:
+        return {}
+    places, pairs = channel._gaussian._cuts(binning)
+    return {"cuts": places} if pairs is None else {"cuts": places, "pairs": pairs}
+
+
+def _memoryless_with_real_output(
+    channel: Channel, read: checked.RealOutput, tol: float
+) -> dict[str, dict[str, Any]] | None:
+    try:
+        read.finite("lower", Evidence({}, [])).rows()
+    except Unproved:
+        return None
+    found = {}
+    for end in ("lower", "upper"):
+        # Twice the bins that should do, since nothing here tries again.
+        binning = binning_like(channel, 2 * bins_for(tol), end == "upper", _MOST_DENSITIES)
+        cuts = evidence("memoryless", _cuts(channel, binning))
+        with ctx.workprec(PRECISION):
+            finite = read.finite(end, Evidence(cuts, cuts.keys() - {"method"}))
+        ends: Any = _memoryless(finite)
+        found[end] = ends[end] | cuts
+    return found
 
 
 def _memoryless(read: checked.Channel) -> dict[str, dict[str, Any]] | None:

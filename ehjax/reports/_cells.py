@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from ehjax.channels._variants import SETTINGS
 from ehjax.core._decoding import UNREADABLE
 from ehjax.reports._labels import FALSE, TRUE, Label
 from ehjax.sweeps._rates import RATES
-from ehjax.sweeps._settings import FIGURES, RESULT_COLUMNS, SETTINGS
+from ehjax.sweeps._settings import FIGURES, RESULT_COLUMNS
 
 REQUIRED = ("q", "rate", *FIGURES)
 

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ehjax.channels._variants import SETTINGS
 from ehjax.reports._cells import (
     REQUIRED,
     checked_columns,
@@ -18,7 +19,7 @@ from ehjax.reports._cells import (
     version_for,
 )
 from ehjax.reports._labels import Label, as_cell, from_cell, marked
-from ehjax.sweeps._settings import RESULT_COLUMNS, SETTINGS, settings_in_use
+from ehjax.sweeps._settings import RESULT_COLUMNS, settings_in_use
 from ehjax.sweeps._table import Sweep
 
 LATEST_VERSION = 3

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, UInt32
 
-from ehjax.channels._batching import Channel, each_q, grid_shape, kernel_shape
+from ehjax.channels._batching import Channel, check_channel, each_q, grid_shape, kernel_shape
+from ehjax.channels._real_output import between, on_either_side
 from ehjax.channels._source import MarkovSource, probs_per_q
 from ehjax.core._checks import whole_number
 from ehjax.core._entropy import LN2
@@ -27,6 +28,7 @@ from ehjax.simulation._sampling import BLOCK, Stream, seeds, uniforms
 DEFAULT_SAMPLES = 2**19
 MAX_SAMPLES = 10**12
 
+_BINS = 64  # for a real output and the default number of samples
 _FEWEST_CHAINS, _MOST_CHAINS = 64, 1024
 _SLOTS_PER_CHAIN = 256
 _WORKING_ENTRIES = 2**22
@@ -47,7 +49,9 @@ def information_rate(
     the value is an estimate of the true derivative, in the source and in the channel.
 
     Args:
-        channel: Any channel. A batch of channels is simulated from the same key.
+        channel: Any channel. A batch of channels is simulated from the same key. With a
+            `GaussianNoise`, a quantiser gives the value and the lower end, and a better channel
+            the upper end.
         source: The law of the channel's inputs: one source, or one for each q as `markov_rate`
             returns them.
         key: A JAX random key, which fixes the result.
@@ -62,6 +66,11 @@ def information_rate(
         ValueError: If the source or the channel is reducible, so that the rate depends on the
             start. Under `jit` or `vmap` the result is then NaN and not converged.
     """
+    if (channel := check_channel(channel))._gaussian is not None:
+        # The gap between the sides falls like 1 / bins², and stays below the standard error.
+        more = whole_number(samples, "samples", 1, MAX_SAMPLES) / DEFAULT_SAMPLES
+        sides = on_either_side(channel, _BINS * 2 ** max(round(math.log2(more) / 4), 0))
+        return between(*(information_rate(one, source, key=key, samples=samples) for one in sides))
     channel, source, entries = check_model(channel, source)
     result = simulate(channel, source, seeds(key, 1)[0], *plan_chains(entries, samples))
     refuse_if_start_matters(result.value, source.probs)

@@ -11,10 +11,10 @@ import numpy as np
 
 from ehjax.channels._batching import Channel, grid_shape
 from ehjax.channels._from_settings import channel_from_settings
-from ehjax.channels._variants import Scalar
+from ehjax.channels._variants import SETTINGS, Scalar
 from ehjax.core._checks import is_whole, probability, size_of
 from ehjax.sweeps._grid import check_size, parse_grid
-from ehjax.sweeps._settings import RESULT_COLUMNS, SETTINGS, settings_in_use
+from ehjax.sweeps._settings import RESULT_COLUMNS, settings_in_use
 
 built_in_channel = channel_from_settings
 

@@ -51,7 +51,11 @@ def _channel_bytes(channel: Any, rescaled: bool) -> bytes:
     kind = given["kind"]
     if kind == "FiniteStateChannel" and given.keys() == {"kind", "kernel"}:
         arrays, sizes, variant = [channel.kernel], "", "a general finite-state channel"
-    elif kind == "EnergyHarvestingChannel" and given.keys() <= _HARVESTING.keys():
+    elif (
+        kind == "EnergyHarvestingChannel"
+        and not channel._gaussian
+        and given.keys() <= _HARVESTING.keys()
+    ):
         arrays = [getattr(channel, name) for name in _ARRAYS]
         sizes = " " + ", ".join(repr(getattr(channel, name)) for name in _SIZES)
         variant = _first_variant(channel)

@@ -9,12 +9,10 @@ import jax
 import numpy as np
 
 from ehjax.sweeps._channels import built_in_channel
-from ehjax.sweeps._continuous import for_continuous_outputs
 from ehjax.sweeps._job import job_for
 from ehjax.sweeps._piece import Piece, joined, piece_of
 from ehjax.sweeps._plan import Group, Request
 from ehjax.sweeps._programs import program_for
-from ehjax.sweeps._rates import RATES
 
 
 def compute(
@@ -31,18 +29,9 @@ def compute(
 
 def _sharded(request: Request, group: Group, batches: np.ndarray) -> Iterator[Piece]:
     devices, lanes = jax.local_device_count(), batches.shape[1]
-    all_settings = [group.settings]
-    if request.needs_better_channel(group.rate, group.settings):
-        all_settings.append(group.settings | {"better": True})
-    programs = [
-        program_for(group.rate, group.keywords, built_in_channel(0.5, **settings), lanes)
-        for settings in all_settings
-    ]
+    channel = built_in_channel(0.5, **group.settings)
+    program = program_for(group.rate, group.keywords, channel, lanes)
     for start in range(0, len(batches), devices):
         rows = np.unique(batches[start : start + devices])  # without the filling of the last batch
         q = np.pad(request.q_of(rows), (0, devices * lanes - len(rows)), "edge")
-        piece, *better = (piece_of(rows, program(q), request.keep_params) for program in programs)
-        if better:
-            quotes_upper = RATES[group.rate].quotes_upper
-            piece = for_continuous_outputs(piece, better[0], quotes_upper, request.tol)
-        yield piece
+        yield piece_of(rows, program(q), request.keep_params)

@@ -11,7 +11,7 @@ from typing import Any
 
 from ehjax.channels._batching import Channel
 from ehjax.channels._description import describe
-from ehjax.sweeps._settings import SETTINGS
+from ehjax.channels._variants import SETTINGS
 
 
 def fingerprint(description: dict[str, Any]) -> str:

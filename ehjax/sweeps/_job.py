@@ -9,7 +9,6 @@ import numpy as np
 from ehjax.channels._batching import Channel
 from ehjax.sweeps._channels import channel_at
 from ehjax.sweeps._code import other_code, package_versions
-from ehjax.sweeps._continuous import for_continuous_outputs
 from ehjax.sweeps._layout import point_label
 from ehjax.sweeps._piece import Piece, outcome_of, piece_of
 from ehjax.sweeps._plan import Group, Request
@@ -22,7 +21,6 @@ class Job:
     """It runs outside `jit`, so that a search sees the channel and can reach its best bracket.
 
     Attributes:
-        better: The channel that gives the upper end for continuous outputs, if one is needed.
         label: Its name in the lines of progress.
         packages: The code that the sweep will record as having made the row.
     """
@@ -30,7 +28,6 @@ class Job:
     row: int
     rate: str
     channel: Channel
-    better: Channel | None
     keywords: dict[str, Any]
     seed: int
     keep_params: bool
@@ -43,34 +40,22 @@ class Job:
                 f"the sweep and its worker run different code ({differences}); install the same "
                 "on every machine, and restart whatever was running when it changed"
             )
-        piece = self._compute(self.channel, self.label)
-        if self.better is None:
-            return piece
-        better = self._compute(self.better, f"{self.label}, better channel")
-        tol = self.keywords.get("tol")
-        return for_continuous_outputs(piece, better, RATES[self.rate].quotes_upper, tol)
-
-    def _compute(self, channel: Channel, label: str) -> Piece:
         rate = RATES[self.rate]
-        with jax.enable_x64(True), labelled(label):
+        with jax.enable_x64(True), labelled(self.label):
             key = {"key": jax.random.key(self.seed)} if rate.searches else {}
-            result = rate.function()(channel, **self.keywords, **key)
+            result = rate.function()(self.channel, **self.keywords, **key)
             return piece_of(np.array([self.row]), outcome_of(result), self.keep_params)
 
 
 def job_for(request: Request, group: Group, row: int) -> Job:
     q, settings = request.q_of(row), group.settings
-
-    def channel(**more: Any) -> Channel:
-        with jax.enable_x64(True):
-            # A JAX array would be rounded to float32 as a worker unpickles it.
-            return jax.device_get(channel_at(request.make_channel, q, settings | more))
-
+    with jax.enable_x64(True):
+        # A JAX array would be rounded to float32 as a worker unpickles it.
+        channel = jax.device_get(channel_at(request.make_channel, q, settings))
     return Job(
         row=row,
         rate=group.rate,
-        channel=channel(),
-        better=channel(better=True) if request.needs_better_channel(group.rate, settings) else None,
+        channel=channel,
         keywords=group.keywords,
         seed=request.seed,
         keep_params=request.keep_params,

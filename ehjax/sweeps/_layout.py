@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ehjax.sweeps._settings import RESULT_COLUMNS, SETTINGS
+from ehjax.channels._variants import SETTINGS
+from ehjax.sweeps._settings import RESULT_COLUMNS
 
 Columns = dict[str, np.ndarray]
 

@@ -14,8 +14,8 @@ import jax
 import numpy as np
 
 from ehjax.channels._batching import Channel, kernel_shape
-from ehjax.channels._finite_state import FiniteStateChannel
-from ehjax.channels._memoryless import MemorylessChannel
+from ehjax.channels._gaussian import Binning
+from ehjax.channels._real_output import binned
 from ehjax.channels._source import source_shape
 from ehjax.channels._unit_battery import DEFAULT_SHAPES_SERVE_FROM, unit_battery_obstacle
 from ehjax.channels._variants import Scalar
@@ -63,10 +63,6 @@ class Request:
     def q_of(self, rows: Any) -> Any:
         return None if self.q is None else self.q[rows // len(self.rates) % len(self.q)]
 
-    def needs_better_channel(self, rate: str, settings: dict[str, Scalar]) -> bool:
-        """Whether a bracket is made to hold for continuous outputs, which takes two symbols."""
-        return self.is_gaussian and settings["alphabet"] == 2 and not RATES[rate].is_scheme
-
 
 @dataclass(frozen=True)
 class Group:
@@ -107,6 +103,8 @@ def survey(
     check_size(len(points) * len(settings), "channels to build", MAX_OWN_CHANNELS)
     kinds = {}
     digest = hashlib.sha256(b"" if q is None else q.tobytes())
+    if make is built_in_channel and "snr_db" in settings[0]:
+        digest.update(b"real output")  # a checkpoint of rows for a quantiser is of another sweep
     for chosen in settings:
         for value in points:
             channel = channel_at(make, value, chosen)
@@ -120,9 +118,7 @@ def survey(
 
 def is_long_search(rate: str, channel: Channel) -> bool:
     """Whether a row takes seconds rather than milliseconds."""
-    memoryless = isinstance(channel, MemorylessChannel) or (
-        isinstance(channel, FiniteStateChannel) and len(channel.kernel) == 1
-    )
+    memoryless = not channel._sees_state and len(channel.feasible) == 1
     return RATES[rate].searches and not memoryless and bool(unit_battery_obstacle(channel))
 
 
@@ -140,7 +136,8 @@ def covering_rates(names: list[str] | None, channels: list[Channel]) -> list[str
             raise ValueError(f"{name} does not cover {reason}; these do: {', '.join(others)}")
         if (order := RATES[name].order) is not None:
             for channel in filter(unit_battery_obstacle, channels):
-                source_shape(kernel_shape(channel)[1], order)
+                finite = binned(channel._checked(), channel._gaussian and Binning(2, False))
+                source_shape(kernel_shape(finite)[1], order)
     return names
 
 

@@ -32,8 +32,6 @@ class Rate:
             all lanes wait for the slowest.
         searches: Whether it takes a key, and off the noiseless unit battery runs a search that
             must see the channel.
-        is_scheme: Whether it is the rate of one scheme, and not a capacity or a bound on it.
-        quotes_upper: Whether its value is the upper end of its bracket.
         order: The order of a Markov rate.
     """
 
@@ -43,8 +41,6 @@ class Rate:
     shapes: Deferred | None = None
     lanes: int = 64
     searches: bool = False
-    is_scheme: bool = False
-    quotes_upper: bool = False
     order: int | None = None
 
     def obstacle_in(self, channel: Any) -> str | None:
@@ -77,21 +73,17 @@ def _markov(label: str, order: int) -> Rate:
         lambda: _coverage().no_budget,
         lanes=1,
         searches=True,
-        is_scheme=True,
         order=order,
     )
 
 
 RATES = {
-    "genie": Rate(
-        "Genie bound", lambda: ehjax.genie_bound, lambda: _coverage().no_budget, quotes_upper=True
-    ),
+    "genie": Rate("Genie bound", lambda: ehjax.genie_bound, lambda: _coverage().no_budget),
     "leakage": Rate(
         "Leakage bound",
         lambda: ehjax.leakage_bound,
         lambda: _coverage().unit_battery,
         lambda: _shapes().leakage_shapes,
-        quotes_upper=True,
     ),
     "capacity": Rate(
         "Capacity",
@@ -106,7 +98,6 @@ RATES = {
         lambda: _coverage().unit_battery,
         lambda: _shapes().extended_modulo_shapes,
         lanes=1,
-        is_scheme=True,
     ),
     "modulo": Rate(
         "Modulo",
@@ -114,14 +105,12 @@ RATES = {
         lambda: _coverage().unit_battery,
         lambda: _shapes().modulo_shapes,
         lanes=8,
-        is_scheme=True,
     ),
     "naive": Rate(
         "Naive i.i.d.",
         lambda: ehjax.naive_rate,
         lambda: _coverage().no_budget,
         lanes=8,
-        is_scheme=True,
     ),
     "iid": _markov("Optimal i.i.d.", 0),
     **{f"markov{k}": _markov(f"Markov, order {k}", k) for k in range(1, _MAX_NAMED_ORDER + 1)},

@@ -2,15 +2,11 @@
 
 from collections.abc import Collection
 
-from ehjax.channels._variants import SETTINGS as _DECLARED
+from ehjax.channels._variants import SETTINGS
 
 FIGURES = ("value", "lower", "upper", "stderr", "converged")
 # Every other column of a sweep is a setting.
 RESULT_COLUMNS = ("q", "rate", *FIGURES, "feedback", "quantised_only")
-
-# A sweep takes one end of a bracket from the better channel and one from the quantised channel,
-# so choosing between them is no setting of a sweep.
-SETTINGS = {name: setting for name, setting in _DECLARED.items() if name != "better"}
 
 
 def settings_in_use(given: Collection[str]) -> list[str]:

@@ -201,11 +201,7 @@ def _table(request: Request, collected: Collector, metadata: dict[str, Any]) -> 
     columns["converged"] = columns["converged"] == 1
     columns["feedback"] = along(2, [with_feedback and name == "capacity" for name in request.rates])
     if request.is_gaussian:
-        both_ends = [
-            [[request.needs_better_channel(name, chosen) for name in request.rates]]
-            for chosen in request.settings
-        ]
-        columns["quantised_only"] = ~np.broadcast_to(both_ends, request.shape).ravel()
+        columns["quantised_only"] = along(2, [False])  # true only in files of earlier releases
     for name in request.settings[0]:
         columns[name] = along(0, [chosen[name] for chosen in request.settings])
     params = None

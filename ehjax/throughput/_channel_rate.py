@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ehjax.channels._memoryless import MemorylessChannel
+from ehjax.channels._real_output import bins_for, on_either_side
 from ehjax.core._slopes import with_slope_of
 from ehjax.methods._memoryless import memoryless_capacity
 from ehjax.throughput._rates import Line, Rate, Values, between
@@ -82,13 +83,17 @@ class ChannelRate(Rate):
 
     def _solved(self, budgets: Values) -> tuple[Values, Line]:
         """The multiplier of a budget is the slope of a line above the capacity at every budget."""
-        ceiling = math.log2(min(np.shape(self.channel.matrix)))
+        worse = better = self.channel
+        if self.channel._gaussian is not None:
+            worse, better = on_either_side(self.channel, bins_for(None))
+        ceiling = math.log2(min(np.shape(better._finite_matrix)))
 
         def solve(budget: Array) -> tuple[Array, Line]:
-            result = memoryless_capacity(self.channel._with(budget=budget))
+            below = memoryless_capacity(worse._with(budget=budget))
+            result = below if better is worse else memoryless_capacity(better._with(budget=budget))
             # An upper end that was cut to the ceiling belongs to the level line there.
             slope = jnp.where(result.upper < ceiling, result.params["multiplier"], 0)
-            return result.lower, jax.lax.stop_gradient(Line(result.upper - slope * budget, slope))
+            return below.lower, jax.lax.stop_gradient(Line(result.upper - slope * budget, slope))
 
         padded = jnp.pad(budgets.ravel(), (0, -budgets.size % _AT_ONCE), mode="edge")
         solved = jax.lax.map(solve, padded, batch_size=_AT_ONCE)

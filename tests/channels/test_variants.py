@@ -55,8 +55,10 @@ def test_settings_become_arguments():
     channel = channel_from_settings(
         0.5, battery=3, miss=0.1, snr_db=20, bins=4, erasure=0.5, strategies="threshold"
     )
-    stages = ehjax.z_noise(0.1), ehjax.gaussian_noise([0, 1], 0.1, 4), ehjax.erasure_noise(0.5, 4)
-    np.testing.assert_allclose(channel.noise, np.linalg.multi_dot(stages))
+    noise = ehjax.GaussianNoise([0, 1], 0.1, before=ehjax.z_noise(0.1), erasure=0.5, bins=4)
+    assert describe(channel)["noise"] == describe(Channel(0.5, noise=noise))["noise"]
+    finite = channel_from_settings(0.5, miss=0.1, erasure=0.5).noise
+    np.testing.assert_allclose(finite, ehjax.z_noise(0.1) @ ehjax.erasure_noise(0.5))
     np.testing.assert_array_equal(channel.strategies, ehjax.threshold_strategies(3))
     assert all(setting.needs in (None, *SETTINGS) for setting in SETTINGS.values())
 

@@ -11,10 +11,9 @@ import numpy as np
 import pytest
 
 import ehjax
-from ehjax.channels._variants import Setting
+from ehjax.channels._variants import SETTINGS, Setting
 from ehjax.cli._channel import channel_from_options
 from ehjax.cli._parser import parser
-from ehjax.sweeps._settings import SETTINGS
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 

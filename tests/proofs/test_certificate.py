@@ -102,12 +102,10 @@ def test_the_command_takes_channel_flags(tmp_path, monkeypatch, capsys, caplog):
     flags = f"--q {q} --battery 0 --harvest-first --snr-db 10 --feedback --out".split()
     assert main(["certify", *flags, path]) == 0 and main(["verify", path]) == 0
     out = capsys.readouterr().out
-    assert (
-        f"(q={q}, battery=0, harvest_first=True, noise=<the 2 x 64" in out
-        and ", with feedback" in out
-    )
-    assert "only its lower end carries over" in caplog.text
-    assert main(["certify", "--tol", "1e-16", *flags, path]) == 1
+    named = f"(q={q}, battery=0, harvest_first=True, noise=GaussianNoise(points=[0.0, 1.0], sigma"
+    assert named in out and ", with feedback" in out
+    assert main(["certify", "--tol", "1e-6", "--bins", "8", "--better", *flags, path]) == 1
+    assert "the proof holds, but" in caplog.text
 
 
 @pytest.mark.long

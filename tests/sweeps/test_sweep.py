@@ -7,6 +7,7 @@ import pytest
 import ehjax
 from ehjax.sweeps._channels import built_in_channel, combinations, setting_values
 from ehjax.sweeps._plan import Request, covering_rates, groups
+from tests.quadrature import information
 from tests.reference import reference
 
 
@@ -107,28 +108,23 @@ def test_constrained_channels_and_harvest_processes_by_name():
     np.testing.assert_allclose(table["value"], np.log2((1 + 5**0.5) / 2), atol=1e-8)
 
 
-def continuous_capacity(snr_db):
-    """Of two equally likely points, by Gauss–Hermite quadrature."""
-    nodes, weights = np.polynomial.hermite_e.hermegauss(150)
-    half = 10 ** (snr_db / 20) / 2
-    return 1 - weights @ np.logaddexp(0, -2 * half * (half + nodes)) / weights.sum() / np.log(2)
-
-
 def test_gaussian_brackets_hold_for_continuous_outputs():
     table = ehjax.sweep(1, "zero-storage", snr_db="0,6:12:6", bins=8)
-    truth = np.array([continuous_capacity(snr_db) for snr_db in (0, 6, 12)])
+    truth = np.array([information([0.5, 0.5], [0, 1], 10 ** (-db / 20)) for db in (0, 6, 12)])
     assert (table["lower"] < truth).all() and (truth < table["upper"]).all()
     assert (table["upper"] - table["lower"] < 0.05).all()
     assert table["converged"].all() and not table["quantised_only"].any()
 
 
 @pytest.mark.long
-def test_gaussian_rows_say_when_only_their_lower_end_holds():
-    table = ehjax.sweep(1, "genie,naive", snr_db=6, bins=8, alphabet=[2, 3], tol=1e-6)
-    assert table["quantised_only"].tolist() == [False, True, True, True]
-    assert table["converged"].tolist() == [False, True, True, True]
-    assert table["value"][0] == table["upper"][0] > continuous_capacity(6) > table["upper"][1]
-    assert "b  for outputs quantised" in str(table)
+def test_gaussian_rows_close_for_any_alphabet_and_any_rate():
+    table = ehjax.sweep(1, "zero-storage,naive", snr_db=12, alphabet=3, erasure=0.25)
+    # With a harvest in every slot the channel has no memory, and its best law is symmetric.
+    laws = [[end, 1 - 2 * end, end] for end in np.linspace(0.3, 0.5, 401)]
+    truth = 0.75 * max(information(law, [0, 0.5, 1], 10**-0.6) for law in laws)
+    assert (table["lower"] < truth + 1e-6).all() and (truth < table["upper"]).all()
+    assert (table["upper"] - table["lower"] < 1e-5).all()
+    assert table["converged"].all() and not table["quantised_only"].any()
 
 
 def test_float64_in_a_float32_program():

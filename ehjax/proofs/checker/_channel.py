@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from ehjax.proofs.checker._balls import Ball
 from ehjax.proofs.checker._evidence import Evidence
+from ehjax.proofs.checker._gaussian import Gaussian
 from ehjax.proofs.checker._harvesting import Harvesting
 from ehjax.proofs.checker._kernel import Bare
 from ehjax.proofs.checker._laws import Chances
-from ehjax.proofs.checker._reading import afford, one_of, rational, require
+from ehjax.proofs.checker._reading import afford, one_of, rational, require, whole, with_keys
 
 _KINDS = (
     "EnergyHarvestingChannel",
@@ -19,17 +21,54 @@ _KINDS = (
     "CausalStateChannel",
     "MemorylessChannel",
 )
-_DEFAULTS = {"alphabet": 2, "harvest_size": 1}
-_FIRST = ("q", "matrix", "units")
+_NOISY, _MAX_SEEN = "NoisyChannel", 1024
+CUTS = ("cuts", "pairs")  # the tables of any evidence about a real output
+_DEFAULTS = {"alphabet": 2, "harvest_size": 1, "seen": 1}
+_FIRST = ("q", "matrix", "units", "points", "sigma")
 _LONGEST_SHOWN = 200  # characters of one setting
 
 
 Channel = Harvesting | Bare
 
 
-def read_channel(fields: Any) -> Channel:
-    harvesting = one_of(fields, "kind", "the channel", _KINDS) == _KINDS[0]
-    return Harvesting(fields) if harvesting else Bare(fields)
+class RealOutput:
+    """A channel with Gaussian noise. Each end is proved on a finite channel on its own side."""
+
+    def __init__(self, fields: dict[str, Any], noise: Any) -> None:
+        self._fields, self._noise, self._seen = fields, Gaussian(noise), 1
+        if fields["kind"] == _NOISY:
+            self._fields = with_keys(fields, "the channel", ["kind", "clean", "noise", "seen"])[
+                "clean"
+            ]
+            one_of(self._fields, "kind", "the clean channel", _KINDS[1:3])
+            self._seen = whole(fields["seen"], "seen", 1, _MAX_SEEN)
+        self.inputs = self.finite("lower", Evidence({}, [])).inputs
+
+    def finite(self, end: str, evidence: Evidence) -> Channel:
+        """The lower digit of a clean output, of `seen` values, passes the noise by."""
+        (matrix, possible), seen = self._noise.matrix(end == "upper", evidence), np.eye(self._seen)
+        afford("the noise", possible.size * seen.size)
+        rows = Ball(np.kron(matrix.mid, seen), np.kron(matrix.rad, seen))
+        return _finite(self._fields, Chances(rows, np.kron(possible, seen) > 0))
+
+
+def read_channel(fields: Any) -> Channel | RealOutput:
+    kind = one_of(fields, "kind", "the channel", (*_KINDS, _NOISY))
+    noise = fields.get("matrix" if kind == "MemorylessChannel" else "noise")
+    is_real = kind == _NOISY or (kind not in _KINDS[1:3] and isinstance(noise, dict))
+    return RealOutput(fields, noise) if is_real else _finite(fields, None)
+
+
+def on_its_side(channel: Channel | RealOutput, end: str, evidence: Evidence) -> Channel:
+    """The finite channel that the evidence for this end is about."""
+    if isinstance(channel, RealOutput):
+        return channel.finite(end, evidence)
+    require(not evidence.fields.keys() & CUTS, "it cuts an output that is not a real number")
+    return channel
+
+
+def _finite(fields: dict[str, Any], noise: Chances | None) -> Channel:
+    return Harvesting(fields, noise) if fields["kind"] == _KINDS[0] else Bare(fields, noise)
 
 
 def knows(channel: Channel, labels: np.ndarray) -> bool:
@@ -82,7 +121,7 @@ def in_words(fields: dict[str, Any]) -> str:
         if value in ("harvest", "battery"):
             return repr(value)
         if isinstance(value, dict):
-            return in_words(value | {"kind": "HarvestProcess"})
+            return in_words({"kind": "HarvestProcess"} | value)
         if isinstance(value, list) and len(text) > _LONGEST_SHOWN:
             return f"<the {' x '.join(map(str, np.shape(value)))} array in the proof>"
         return text
@@ -90,7 +129,7 @@ def in_words(fields: dict[str, Any]) -> str:
     settings = (
         f"{name}={shown(value)}"
         for name, value in sorted(fields.items(), key=lambda item: (item[0] not in _FIRST, item[0]))
-        if name != "kind" and value is not None and value is not False
+        if name != "kind" and value is not None and value is not (name == "gain_known")
         if name not in _DEFAULTS or rational(value, name) != _DEFAULTS[name]
     )
     return f"{fields['kind']}({', '.join(settings)})"

@@ -36,12 +36,15 @@ class Harvesting:
 
     sees_state, overspent = True, None
 
-    def __init__(self, fields: dict[str, Any]) -> None:
+    def __init__(self, fields: dict[str, Any], noise: Chances | None = None) -> None:
+        """`noise` stands in for Gaussian noise in the fields."""
         with_keys(fields, "the channel", _KEYS.split(), optional=["receiver_sees"])
         self.battery = whole(fields["battery"], "battery", 0, _MAX_UNITS)
         self.inputs = whole(fields["alphabet"], "alphabet", 2, _MAX_ALPHABET)
         self.costs = _costs(fields["costs"], self.inputs)
-        self.noise = _noise(fields["noise"], self.inputs)
+        self.noise = noise or _noise(fields["noise"], self.inputs)
+        if len(self.noise.possible) != self.inputs:
+            raise ValueError(f"noise must have one row for each of the {self.inputs} symbols")
         leak = fields["discharge"]
         self.discharge = probability(0 if leak is None else leak, "discharge")
         self.arrivals = _arrivals(fields)
@@ -156,9 +159,7 @@ def _costs(value: Any, alphabet: int) -> np.ndarray:
 def _noise(value: Any, alphabet: int) -> Chances:
     if value is None:
         return Chances(ball(np.eye(alphabet)), np.eye(alphabet, dtype=bool))
-    if len(matrix := laws(value, "noise", 2)) != alphabet:
-        raise ValueError(f"noise must have one row for each of the {alphabet} symbols")
-    return Chances.of(matrix)
+    return Chances.of(laws(value, "noise", 2))
 
 
 def _arrivals(fields: dict[str, Any]) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from flint import arb, fmpq
 
-from ehjax.proofs.checker._balls import Ball
+from ehjax.proofs.checker._balls import Ball, ball, contract, enclose
 from ehjax.proofs.checker._evidence import Evidence
 from ehjax.proofs.checker._laws import MAX_NUMBERS, Chances, Split, laws, rationals, reachable
 from ehjax.proofs.checker._reading import afford, flag, require, whole, with_keys
@@ -14,16 +14,19 @@ from ehjax.proofs.checker._reading import afford, flag, require, whole, with_key
 class Bare:
     """With a budget, `overspent[x]` is each cost less the budget."""
 
-    def __init__(self, fields: dict[str, Any]) -> None:
+    def __init__(self, fields: dict[str, Any], noise: Chances | None = None) -> None:
+        """`noise` follows the outputs, or stands in for Gaussian noise in place of a matrix."""
         self.overspent, self.sees_state = None, fields["kind"] == "CausalStateChannel"
         if fields["kind"] == "MemorylessChannel":
             with_keys(fields, "the channel", ["kind", "matrix", "costs", "budget"])
-            kernel = laws(fields["matrix"], "matrix", 2)[None, :, :, None]
-            self.overspent = _overspent(fields, kernel.shape[1])
-        else:
-            keys = ["kind", "kernel"] + ["feasible"] * self.sees_state
-            with_keys(fields, "the channel", keys, optional=["start"])
-            kernel = laws(fields["kernel"], "kernel", 4, law_axes=2)
+            rows = noise or Chances.of(laws(fields["matrix"], "matrix", 2))
+            self.states, (self.inputs, self.outputs) = 1, rows.possible.shape
+            self.feasible, self.first = np.ones((1, self.inputs), bool), np.ones(1, bool)
+            self.overspent, self._kernel = _overspent(fields, self.inputs), rows.at(None, ..., None)
+            return
+        keys = ["kind", "kernel"] + ["feasible"] * self.sees_state
+        with_keys(fields, "the channel", keys, optional=["start"])
+        kernel = laws(fields["kernel"], "kernel", 4, law_axes=2)
         self.states, self.inputs, self.outputs, next_states = kernel.shape
         if next_states != self.states:
             raise ValueError(
@@ -40,7 +43,11 @@ class Bare:
         kernel = kernel[np.arange(self.states)[:, None], sent]
         reached = reachable((kernel != 0).any((1, 2)))[self.first].any(0)
         self._exact = kernel[np.where(reached, np.arange(self.states), self.first.argmax())]
-        self._kernel = Chances.of(self._exact)
+        if noise is not None and len(noise.possible) != self.outputs:
+            raise ValueError(f"the noise needs a point for each of the {self.outputs} outputs")
+        self._noise = noise
+        self._kernel = self._through_noise("sxzt,zy->sxyt", self._exact)
+        self.outputs = self._kernel.possible.shape[2]
 
     def symbol_kernel(self) -> Chances:
         require(self.overspent is None, "it ignores the budget")
@@ -72,14 +79,28 @@ class Bare:
         afford("the clean kernel", 32 * moves.size * len(names))
         rows = self._exact.swapaxes(2, 3)[possible] / moves[possible][:, None]
         noise = rows[first]
-        misfit = abs(rows - noise[labels[possible]]).sum(1).max() / 2
+        differences = rows - noise[labels[possible]]
+        if self._noise is None:
+            misfit = abs(differences).sum(1).max() / 2
+        else:
+            after = self._through_noise("mz,zy->my", differences).ball
+            total = ball(np.maximum(after.upper(), -after.lower())).sum(1).upper().max()
+            misfit = fmpq(*total.as_integer_ratio()) / 2
         require(misfit <= fmpq(1, 2), "its clean outputs do not fix the noise")
         cost = arb(0)
         if misfit > 0:
             rest = arb(1 - misfit)
             cost = arb(misfit) * (arb(self.outputs) / arb(misfit)).log() - rest * rest.log()
         clean = moves[:, :, None] * (labels[:, :, None] == names[:, None]).astype(int)
-        return Split(Chances.of(clean), Chances.of(noise), cost)
+        return Split(Chances.of(clean), self._through_noise("mz,zy->my", noise), cost)
+
+    def _through_noise(self, subscripts: str, exact: np.ndarray) -> Chances:
+        if self._noise is None:
+            return Chances.of(exact)
+        clean, outputs = self._noise.possible.shape
+        afford("the kernel", exact.size // clean * outputs, exact.size * outputs)
+        possible = np.einsum(subscripts, 1.0 * (exact != 0), self._noise.possible, optimize=True)
+        return Chances(contract(subscripts, enclose(exact), self._noise.ball), possible > 0)
 
 
 def _overspent(fields: dict[str, Any], inputs: int) -> np.ndarray | None:

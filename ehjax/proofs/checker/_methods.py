@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from flint import arb, ctx, fmpq
 
-from ehjax.proofs.checker._channel import Channel
+from ehjax.proofs.checker._channel import CUTS, Channel, RealOutput, on_its_side
 from ehjax.proofs.checker._controller import (
     blind_controller_rate,
     controller_rate,
@@ -93,16 +93,16 @@ METHODS = {
 def read_evidence(end: str, fields: Any) -> Evidence:
     name = f"{end}_evidence"
     method = METHODS[end][one_of(fields, "method", name, METHODS[end])]
-    tables, optional = method.tables.split(), method.optional.split()
+    tables, optional = method.tables.split(), [*method.optional.split(), *CUTS]
     with_keys(fields, name, ["method", *tables, *method.settings.split()], optional)
     absent = {"strategies"} if fields.get("strategies") is None else set()
     return Evidence(fields, [one for one in tables + optional if one in fields.keys() - absent])
 
 
-def proved_bits(end: str, channel: Channel, feedback: bool, evidence: Evidence) -> arb:
+def proved_bits(end: str, channel: Channel | RealOutput, feedback: bool, evidence: Evidence) -> arb:
     """A ball around a number on that side of the capacity. Raises `Unproved` if there is none."""
     method = METHODS[end][evidence.fields["method"]]
     with ctx.workprec(PRECISION), np.errstate(all="ignore"):
-        value = method.inequality(channel, feedback, evidence)
+        value = method.inequality(on_its_side(channel, end, evidence), feedback, evidence)
         require(value.is_finite(), "its tables give no finite number")
         return value if method.in_bits else value / arb(2).log()

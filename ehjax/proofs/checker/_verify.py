@@ -102,7 +102,8 @@ def least_version(fields: dict[str, Any]) -> int:
     """The oldest version that can hold a well-formed proof about any channel."""
     parts = fields["channel"], fields["lower_evidence"], fields["upper_evidence"]
     words = {word for part in parts for word in [*part, part.get("kind"), part.get("method")]}
-    return _LATEST_VERSION if words & _SINCE_3 else _CHANNEL_VERSION
+    has_real_output = any(isinstance(parts[0].get(key), dict) for key in ("noise", "matrix"))
+    return _LATEST_VERSION if has_real_output or words & _SINCE_3 else _CHANNEL_VERSION
 
 
 def ends_of(bits: arb) -> tuple[fmpq, fmpq]:
