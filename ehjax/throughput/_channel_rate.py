@@ -51,7 +51,7 @@ class TabulatedRate(Rate):
 
     def _cell(self, spending: Values) -> Int[Array, "*n"]:
         cells = len(self.budgets) - 1
-        return jnp.clip((cells * jnp.sqrt(spending / self.budgets[-1])).astype(int), 0, cells - 1)
+        return jnp.clip((cells * jnp.cbrt(spending / self.budgets[-1])).astype(int), 0, cells - 1)
 
 
 class ChannelRate(Rate):
@@ -78,7 +78,7 @@ class ChannelRate(Rate):
 
     def quick(self) -> Rate:
         dearest = jax.lax.stop_gradient(jnp.max(jnp.asarray(self.channel.costs)))
-        budgets = jnp.where(dearest > 0, dearest, 1) * np.linspace(0, 1, _TABLE_BUDGETS) ** 2
+        budgets = jnp.where(dearest > 0, dearest, 1) * np.linspace(0, 1, _TABLE_BUDGETS) ** 3
         return TabulatedRate(budgets, *self._solved(budgets))
 
     def _solved(self, budgets: Values) -> tuple[Values, Line]:

@@ -13,6 +13,8 @@ _MEMORY = 12
 _RIDGE = 1e-10
 # A residual this many times the least so far shows that the steps remembered mislead.
 _ASTRAY = 10.0
+# An error that has fallen to this share shows progress.
+_GAIN = 0.7
 
 
 class _State(NamedTuple):
@@ -26,6 +28,8 @@ class _State(NamedTuple):
     best: Array
     least: Array
     done: Array
+    goal: Array
+    deadline: Array  # the step by which the error must be below the goal
 
 
 def fixed_point(
@@ -33,8 +37,12 @@ def fixed_point(
     start: Float[Array, "*n"],
     accuracy: Float[Array, ""] | float,
     most_steps: Int[Array, ""] | int,
-) -> tuple[Float[Array, "*n"], Int[Array, ""]]:
-    """The point of least error, and the steps taken. `function` gives an image and an error."""
+    patience: int,
+) -> tuple[Float[Array, "*n"], Float[Array, ""], Int[Array, ""]]:
+    """The point of least error, that error or more, and the steps taken.
+
+    `function` gives an image and an error. After `patience` steps without progress it gives up.
+    """
 
     def step(state: _State) -> _State:
         image, size = function(state.point.reshape(start.shape))
@@ -67,17 +75,16 @@ def fixed_point(
             # Forgetting a little keeps it from returning to the same point for ever.
             least=jnp.where(astray, 2 * state.least, jnp.minimum(size, state.least)),
             done=state.done + 1,
+            goal=jnp.where(size < state.goal, _GAIN * size, state.goal),
+            deadline=jnp.where(size < state.goal, state.done + patience, state.deadline),
         )
 
     flat, steps = start.ravel(), jnp.zeros((_MEMORY, start.size))
     zero, unknown = jnp.zeros((), int), jnp.full((), jnp.inf, float)
-    first = _State(flat, flat, flat, steps, steps, jnp.eye(_MEMORY), zero, flat, unknown, zero)
+    memory = steps, steps, jnp.eye(_MEMORY), zero
     last = jax.lax.while_loop(
-        # A first step that gives no number ends it too.
-        lambda s: (
-            (s.least > accuracy) & (s.done < most_steps) & ((s.least < jnp.inf) | (s.done == 0))
-        ),
+        lambda s: (s.least > accuracy) & (s.done < jnp.minimum(most_steps, s.deadline)),
         step,
-        first,
+        _State(flat, flat, flat, *memory, flat, unknown, zero, goal=unknown, deadline=zero + 1),
     )
-    return last.best.reshape(start.shape), last.done
+    return last.best.reshape(start.shape), last.least, last.done

@@ -10,16 +10,17 @@ from jaxtyping import Array, Float, Int
 from ehjax.throughput._fixed_point import fixed_point
 from ehjax.throughput._online_judge import OnlineProblem, judge_online
 from ehjax.throughput._rates import Rate
-from ehjax.throughput._worth_search import first_worth, made_concave, newton_step, sweep_cycle
+from ehjax.throughput._worth_search import first_worth, made_concave, improve_worth, sweep_cycle
 
-_MOST_MESHES = 8
+_MOST_MESHES = 6
+_PATIENCE = 30
 # As shares of the tolerance, and of the error that the cells leave.
 _AIM = 0.9
 _SETTLED = 0.02
 # The first mesh only has to show where the worth bends.
 _FIRST_ACCURACY = 1e-4
-# The share of the nodes that is spread evenly, whatever the errors say.
-_EVEN = 0.1
+# The weight of the old mesh in the new, and how many cells are judged by the worst among them.
+_INERTIA, _NEIGHBOURS = 0.3, 9
 
 
 class Mesh(NamedTuple):
@@ -50,10 +51,10 @@ def search_online(
     def attempt(carry: tuple) -> tuple:
         best, mesh, values, accuracy, sweeps, meshes = carry
         levels = mesh.levels(problem)
-        improve = functools.partial(newton_step, problem, rate, levels)
-        values, used = fixed_point(improve, values, accuracy, sweeps)
+        improve = functools.partial(improve_worth, problem, rate, levels)
+        values, _, used = fixed_point(improve, values, accuracy, sweeps, _PATIENCE)
         phases = sweep_cycle(problem, rate, levels, made_concave(levels, values))
-        slopes = jnp.diff(phases) / jnp.diff(levels)
+        slopes = jnp.diff(made_concave(levels, phases)) / jnp.diff(levels)
         ends = judge_online(problem, rate, levels, slopes)
         new = _Attempt(mesh, slopes, ends.upper - ends.lower)
         best = jax.tree.map(lambda a, b: jnp.where(best.width < new.width, a, b), best, new)
@@ -84,10 +85,9 @@ def _even_errors(
     """A mesh whose cells err alike, and that error. It goes by the square of a cell's width."""
     needs = jnp.sqrt(jnp.maximum(looseness, 0))
     # One cell's error depends on where its middle happens to fall.
-    beside = jnp.pad(needs, 1, mode="edge")
-    needs = jnp.maximum(needs, (beside[:-2] + beside[2:]) / 2)
+    needs = jax.lax.reduce_window(needs, 0.0, jax.lax.max, (_NEIGHBOURS,), (1,), "SAME")
     total = jnp.where(needs.sum() > 0, needs.sum(), 1)
-    places = jnp.append(0, jnp.cumsum(needs / total + _EVEN * jnp.diff(mesh.shares)))
+    places = jnp.append(0, jnp.cumsum(needs / total + _INERTIA / len(needs)))
     shares = jnp.interp(jnp.linspace(0, places[-1], len(places)), places, mesh.shares)
     return _with_kinks(problem, shares.at[-1].set(1)), needs.mean() ** 2
 

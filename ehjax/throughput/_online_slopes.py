@@ -12,9 +12,12 @@ from ehjax.throughput._fixed_point import fixed_point
 from ehjax.throughput._online_judge import OnlineProblem
 from ehjax.throughput._online_search import Mesh
 from ehjax.throughput._rates import Rate
+from ehjax.throughput._two_grids import newton_step
 from ehjax.throughput._worth import Margins, Worth, best_choice, price_of
 
-_ACCURACY = 1e-9
+# A law that stays further off than the second gives NaN, and not a wrong derivative.
+_ACCURACY, _USABLE = 1e-9, 1e-6
+_PATIENCE = 100
 
 
 def online_lagrangian(
@@ -49,12 +52,13 @@ def online_lagrangian(
     values, reached, cells, shares = (
         x.reshape(*slopes.shape[:2], *x.shape[1:]) for x in jax.lax.map(on_arrival, modes)
     )
-    law = _law_of_levels(fixed, cells, jax.lax.stop_gradient(shares), most_sweeps)
+    law = _law_of_levels(fixed, fixed_levels, cells, jax.lax.stop_gradient(shares), most_sweeps)
     return (problem.shares * (law * (problem.before(reached) - values)).sum(-1)).sum()
 
 
 def _law_of_levels(
     problem: OnlineProblem,
+    levels: Float[Array, " node"],
     cells: Array,
     shares: Float[Array, "phase mode size node"],
     most_sweeps: int,
@@ -76,12 +80,18 @@ def _law_of_levels(
             step, last, (jnp.roll(problem.moves, 1, 0), problem.laws, cells, shares)
         )
 
-    def next_totals(totals: Array) -> tuple[Array, Array]:
-        """Running totals move little when mass moves little, which the masses themselves do not."""
-        after = jnp.cumsum(cycle(jnp.diff(totals, prepend=0))[0], axis=-1)
-        return after, jnp.abs(after - totals).max()
+    def masses(below: Array) -> Array:
+        return jnp.diff(below, append=problem.shares[-1, :, None])
 
-    empty = problem.shares[-1, :, None] * jnp.ones(cells.shape[-1])
-    totals, _ = fixed_point(next_totals, empty, _ACCURACY, most_sweeps)
-    joint = cycle(jnp.diff(totals, prepend=0))[1]
+    def sweep(below: Array) -> Array:
+        """The mass below each node moves little when mass moves little, unlike the mass at it."""
+        after = cycle(masses(below))[0]
+        return jnp.cumsum(after, axis=-1) - after
+
+    def improve(below: Array) -> tuple[Array, Array]:
+        return newton_step(sweep, below, levels, problem.laws.size)
+
+    even = problem.shares[-1, :, None] * levels / levels[-1]
+    below, error, _ = fixed_point(improve, even, _ACCURACY, most_sweeps, _PATIENCE)
+    joint = cycle(masses(below))[1] * jnp.where(error <= _USABLE, 1, jnp.nan)
     return joint / jnp.where(problem.shares > 0, problem.shares, 1)[..., None]

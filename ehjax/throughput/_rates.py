@@ -17,6 +17,7 @@ Values = Float[Array, "*n"]
 _HALF_BIT = 0.5 / math.log(2)
 # The share of a spending by which two tangents stand off, so that a kink falls between them.
 _BESIDE = 2.0**-20
+# Slopes are read so far above a spending. A search for a kink thus ends short of it by as much.
 _PAST_ROUNDING = 1 + 2.0**-30
 
 
@@ -57,7 +58,8 @@ class Rate(eqx.Module):
 
     def spending_at(self, price: Values, most: Float[Array, ""]) -> Values:
         """The spending, up to `most`, at which the slope has fallen to a price."""
-        return last_where(lambda g: (g <= most) & (self.slope(g) >= price), price.shape)
+        found = last_where(lambda g: (g <= most) & (self.slope(g) >= price), price.shape)
+        return found * _PAST_ROUNDING
 
     def thresholds(
         self, water: Values, efficiency: Float[Array, ""], most: Float[Array, ""]
@@ -75,7 +77,8 @@ class Rate(eqx.Module):
             lambda g: (2 * g <= water) & (efficiency * slope(g) >= slope(jnp.abs(water - g))),
             water.shape,
         )
-        return low, water - low, jnp.maximum(slope(low), slope(water - low) / efficiency)
+        low, high = low * _PAST_ROUNDING, (water - low) * _PAST_ROUNDING
+        return low, high, jnp.maximum(slope(low), slope(high) / efficiency)
 
 
 class GaussianRate(Rate):

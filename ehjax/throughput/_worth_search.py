@@ -1,23 +1,17 @@
 """A first guess at the worth of stored energy, and the steps that improve it."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ehjax.core._linear import in_turns
 from ehjax.core._slopes import with_slope_of
 from ehjax.throughput._bisection import last_where
 from ehjax.throughput._online_judge import OnlineProblem
 from ehjax.throughput._rates import Rate
+from ehjax.throughput._two_grids import newton_step
 from ehjax.throughput._worth import Margins, Worth, best_choice
 
-_FEWEST_HATS, _MOST_HATS, _MOST_UNKNOWNS = 8, 64, 128
-_LEAST_HAT = 16  # cells
-_MOST_WORK = 2**23
-_DAMPING = 0.03
 _LEAST_EFFICIENCY = 1e-100
 
 
@@ -41,7 +35,9 @@ def first_worth(
     usual, flows = spending_at(last_where(lambda water: law @ spending_at(water)[1] >= 0, ()))
     middles = (levels[1:] + levels[:-1]) / 2
     steering = (law @ flows**2) * np.pi / storage.size / jnp.tan(np.pi * middles / storage.size)
-    return Worth.of(levels, rate.slope(jnp.clip(usual - steering, 0, usual + middles))).values
+    # A fixed share of the level is near the best for a small battery (arXiv 1511.00353).
+    spending = jnp.clip(usual - steering, usual * middles / storage.size, usual + middles)
+    return Worth.of(levels, rate.slope(spending)).values
 
 
 def sweep_cycle(
@@ -74,55 +70,42 @@ def sweep_cycle(
     return jax.lax.scan(step_back, first, phases, reverse=True)[1]
 
 
-def newton_step(
+def improve_worth(
     problem: OnlineProblem,
     rate: Rate,
     levels: Float[Array, " node"],
     first: Float[Array, "mode node"],
 ) -> tuple[Float[Array, "mode node"], Float[Array, ""]]:
-    """A better worth, and how far a sweep moves this one.
-
-    Sweeps alone would take as long as the level does to cross the battery. So a step of policy
-    iteration follows, on a few hat functions, and is damped while the policy is far from the best.
-    """
+    """A step of policy iteration from the worth in the first phase, and how far that was off."""
 
     def sweep(first: Array) -> Array:
         return sweep_cycle(problem, rate, levels, first)[0]
 
-    first = made_concave(levels, first)
-    modes, nodes = first.shape
-    unknowns = min(_MOST_UNKNOWNS, _MOST_WORK // (problem.laws.size * nodes))
-    count = min(_MOST_HATS, unknowns // modes, nodes // _LEAST_HAT)
-    if count < _FEWEST_HATS:
-        image = sweep(first)
-        return image, jnp.abs(image - first).max()
-    peaks = levels[np.linspace(0, nodes - 1, count + 1).round().astype(int)]
-    hats = jax.vmap(lambda unit: jnp.interp(levels, peaks, unit))(jnp.eye(count + 1)[1:])
-    basis = (jnp.eye(modes)[:, None, :, None] * hats[:, None]).reshape(-1, modes, nodes)
-    image, moved = jax.vmap(lambda hat: jax.jvp(sweep, (first,), (hat,)), out_axes=(None, 0))(basis)
-    basis, moved = basis.reshape(len(basis), -1), moved.reshape(len(basis), -1)
-    residual = jnp.abs(image - first).max()
-    moved *= jnp.maximum(1 - _DAMPING * residual, 0)
-    system = basis @ (basis - moved).T
-    weights = in_turns(jnp.linalg.solve)(system, basis @ (image - first).ravel())
-    return image + (weights @ moved).reshape(modes, nodes), residual
+    return newton_step(sweep, made_concave(levels, first), levels, problem.laws.size)
 
 
 def made_concave(
-    levels: Float[Array, " node"], values: Float[Array, "mode node"]
-) -> Float[Array, "mode node"]:
-    """Slopes that are out of order meet halfway, so that the worth is not biased either way."""
+    levels: Float[Array, " node"], values: Float[Array, "*mode node"]
+) -> Float[Array, "*mode node"]:
+    """The upper hull of each worth, which unlike a cut in the slopes magnifies no error."""
 
-    def running(extreme: Callable[[Array, Array], Array], slopes: Array, reverse: bool) -> Array:
-        def step(so_far: Array, slope: Array) -> tuple[Array, Array]:
-            so_far = extreme(so_far, slope)
-            return so_far, so_far
+    def hull(values: Array) -> Array:
+        def link(state: tuple) -> tuple:
+            """Each node looks back along the hull so far, until its chord is no steeper."""
+            node, back, earlier, chords = state
+            chord = (values[node] - values[back]) / (levels[node] - levels[back])
+            # Written before they are read, so that XLA does not copy them.
+            earlier, chords = earlier.at[node].set(back), chords.at[node].set(chord)
+            is_hidden = chord > chords[back]
+            return node + ~is_hidden, jnp.where(is_hidden, earlier[back], node), earlier, chords
 
-        return jax.lax.scan(step, slopes[-int(reverse)], slopes, reverse=reverse)[1]
+        def steepest_later(later: Array, chord: Array) -> tuple[Array, Array]:
+            slope = jnp.maximum(later, chord)
+            return slope, slope
 
-    def one(values: Array) -> Array:
-        slopes = jnp.diff(values) / jnp.diff(levels)
-        halfway = (running(jnp.minimum, slopes, False) + running(jnp.maximum, slopes, True)) / 2
-        return Worth.of(levels, halfway).values
+        first = 1, 0, jnp.zeros(len(levels), int), jnp.full(len(levels), jnp.inf, float)
+        chords = jax.lax.while_loop(lambda state: state[0] < len(levels), link, first)[-1]
+        slopes = jax.lax.scan(steepest_later, jnp.zeros(()), chords[1:], reverse=True)[1]
+        return Worth.of(levels, slopes).values
 
-    return jax.lax.map(one, values)
+    return jax.lax.map(hull, values.reshape(-1, len(levels))).reshape(values.shape)
