@@ -75,7 +75,7 @@ def checked_rate(rate: RateLike) -> Rate:
     if rate is None:
         return GaussianRate()
     if isinstance(rate, MemorylessChannel):
-        return ChannelRate(_checked_channel(rate))
+        return ChannelRate.of(_checked_channel(rate))
     if not callable(rate):
         raise ValueError(
             "rate must be a concave function or a MemorylessChannel with costs, got "

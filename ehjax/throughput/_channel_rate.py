@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ehjax.channels._memoryless import MemorylessChannel
-from ehjax.channels._real_output import bins_for, on_either_side
+from ehjax.channels._real_output import CLOSING_TOL, bins_for, on_either_side
 from ehjax.core._slopes import with_slope_of
 from ehjax.methods._memoryless import memoryless_capacity
 from ehjax.throughput._rates import Line, Rate, Values, between
 
-_TABLE_BUDGETS = 4096
+_TABLE_BUDGETS, _BUDGETS_OF_REAL_OUTPUTS = 4096, 1024
 _AT_ONCE = 8
 # Prices come from the table, so the tangents stand off far enough to cover its error.
 _BESIDE = 2.0**-10
@@ -58,6 +58,17 @@ class ChannelRate(Rate):
     """One capacity for each spending. The budget that the channel came with plays no part."""
 
     channel: MemorylessChannel
+    better: MemorylessChannel | None = None  # with a real output, which lies between the two
+
+    @staticmethod
+    def of(channel: MemorylessChannel) -> "ChannelRate":
+        if channel._gaussian is None:
+            return ChannelRate(channel)
+        return ChannelRate(*on_either_side(channel, bins_for(CLOSING_TOL / 2), needs_kernel=False))
+
+    @property
+    def closing_tol(self) -> float:
+        return 0.0 if self.better is None else CLOSING_TOL
 
     def earned(self, spending: Values) -> Values:
         return self._solved(spending)[0]
@@ -78,22 +89,22 @@ class ChannelRate(Rate):
 
     def quick(self) -> Rate:
         dearest = jax.lax.stop_gradient(jnp.max(jnp.asarray(self.channel.costs)))
-        budgets = jnp.where(dearest > 0, dearest, 1) * np.linspace(0, 1, _TABLE_BUDGETS) ** 3
+        count = _TABLE_BUDGETS if self.better is None else _BUDGETS_OF_REAL_OUTPUTS
+        budgets = jnp.where(dearest > 0, dearest, 1) * np.linspace(0, 1, count) ** 3
         return TabulatedRate(budgets, *self._solved(budgets))
 
     def _solved(self, budgets: Values) -> tuple[Values, Line]:
         """The multiplier of a budget is the slope of a line above the capacity at every budget."""
-        worse = better = self.channel
-        if self.channel._gaussian is not None:
-            worse, better = on_either_side(self.channel, bins_for(None))
-        ceiling = math.log2(min(np.shape(better._finite_matrix)))
 
         def solve(budget: Array) -> tuple[Array, Line]:
-            below = memoryless_capacity(worse._with(budget=budget))
-            result = below if better is worse else memoryless_capacity(better._with(budget=budget))
+            below = above = memoryless_capacity(self.channel._with(budget=budget))
+            if self.better is not None:
+                above = memoryless_capacity(self.better._with(budget=budget))
+            matrix = (self.channel if self.better is None else self.better)._finite_matrix
             # An upper end that was cut to the ceiling belongs to the level line there.
-            slope = jnp.where(result.upper < ceiling, result.params["multiplier"], 0)
-            return below.lower, jax.lax.stop_gradient(Line(result.upper - slope * budget, slope))
+            is_cut = above.upper >= math.log2(min(matrix.shape))
+            slope = jnp.where(is_cut, 0, above.params["multiplier"])
+            return below.lower, jax.lax.stop_gradient(Line(above.upper - slope * budget, slope))
 
         padded = jnp.pad(budgets.ravel(), (0, -budgets.size % _AT_ONCE), mode="edge")
         solved = jax.lax.map(solve, padded, batch_size=_AT_ONCE)

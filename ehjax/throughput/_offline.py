@@ -28,6 +28,8 @@ from ehjax.throughput._offline_search import search_offline
 from ehjax.throughput._rates import Rate
 from ehjax.throughput._storage import Storage, at_most
 
+_USUAL_TOL = 1e-9
+
 
 @require_float64
 def offline_throughput(
@@ -37,7 +39,7 @@ def offline_throughput(
     rate: RateLike = None,
     harvest_first: bool = False,
     efficiency: Float[ArrayLike, "*batch"] | list = 1.0,
-    tol: float = 1e-9,
+    tol: float | None = None,
 ) -> Result:
     """The best mean rate over a trace whose harvests are all known ahead. No policy earns more.
 
@@ -53,7 +55,8 @@ def offline_throughput(
             `MemorylessChannel` with costs, for its capacity with g in place of its budget.
         harvest_first: Whether a harvest can be spent before it has to fit in the battery.
         efficiency: The share that is kept of what is stored.
-        tol: The widest bracket, in bits, that counts as converged.
+        tol: The widest bracket, in bits, that counts as converged; by default 1e-9, or 1e-5 if
+            the rate's channel has a `GaussianNoise`.
 
     Returns:
         A bracket in bits per channel use. `params["power"]` is the spending in each interval
@@ -65,7 +68,8 @@ def offline_throughput(
     within_limit((*grid, harvests.shape[-1]), MAX_ENTRIES, "the schedules", "; take fewer at once")
     most = harvests.max(-1) + jnp.minimum(storage.size, harvests.sum(-1))
     soundness = concavity_factor(checked, most)
-    arrays = jax.tree.map(jnp.asarray, (harvests, storage, tolerance(tol), soundness))
+    tol = max(_USUAL_TOL, checked.closing_tol) if tol is None else tolerance(tol)
+    arrays = jax.tree.map(jnp.asarray, (harvests, storage, tol, soundness))
     return _over_grid(grid, checked, *arrays)
 
 

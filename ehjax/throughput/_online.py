@@ -47,7 +47,7 @@ def online_throughput(
     rate: RateLike = None,
     harvest_first: bool = False,
     efficiency: Float[ArrayLike, "*batch"] | list = 1.0,
-    tol: float = _USUAL_TOL,
+    tol: float | None = None,
     cells: int | None = None,
 ) -> Result:
     """The best long-run mean rate of a transmitter that knows only the past harvests and modes.
@@ -63,7 +63,8 @@ def online_throughput(
         rate: What a spending earns, as in `offline_throughput`.
         harvest_first: Whether a harvest can be spent before it has to fit in the battery.
         efficiency: The share that is kept of what is stored.
-        tol: The widest bracket, in bits, that counts as converged.
+        tol: The widest bracket, in bits, that counts as converged; by default 1e-6, or 1e-5 if
+            the rate's channel has a `GaussianNoise`.
         cells: How finely the battery is divided; the width of the bracket falls like 1 / cells².
             By default `tol` sets it, and outside `jit` it is raised once if that helps.
 
@@ -77,7 +78,8 @@ def online_throughput(
             f"process must be a HarvestProcess, got {type(process).__name__}; write "
             "HarvestProcess(units) for a law, or HarvestProcess.fit(trace) for measurements"
         )
-    process, checked, tol = process._checked(), checked_rate(rate), tolerance(tol)
+    process, checked = process._checked(), checked_rate(rate)
+    tol = max(_USUAL_TOL, checked.closing_tol) if tol is None else tolerance(tol)
     storage = checked_storage(amounts(battery, "battery"), efficiency, harvest_first)
     unit = amounts(finite_reals(unit, "unit", positive=True), "unit")
     grid = grid_of(storage, process=process._grid, unit=np.shape(unit))

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 from ehjax.throughput._fixed_point import fixed_point
 from ehjax.throughput._online_judge import OnlineProblem, judge_online
 from ehjax.throughput._rates import Rate
-from ehjax.throughput._worth_search import first_worth, made_concave, improve_worth, sweep_cycle
+from ehjax.throughput._worth_search import first_worth, improve_worth, made_concave, sweep_cycle
 
 _MOST_MESHES = 6
 _PATIENCE = 30

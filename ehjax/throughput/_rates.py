@@ -43,6 +43,11 @@ class Rate(eqx.Module):
     def slope(self, spending: Values) -> Values:
         """The slope just above a spending."""
 
+    @property
+    def closing_tol(self) -> float:
+        """A width that allows for the rate's own error."""
+        return 0.0
+
     def enclosure(self, spending: Values) -> tuple[Values, Values]:
         """At most and at least the rate."""
         return (earned := self.earned(spending)), earned
