@@ -19,6 +19,7 @@ _CLOCK_NAME = re.compile(
     r"|t (s|ms|us|min|h)|ms|s|secs?|millis|(milli|micro)?seconds?|minutes?|hours?|days?"
 )
 _NAMES_LISTED = 12
+_FEW_STEPS, _NEARLY_ALL = 20, 0.95
 
 
 def find_column(table: Table, wanted: Column, keyword: str) -> int:
@@ -52,7 +53,8 @@ def find_column(table: Table, wanted: Column, keyword: str) -> int:
 def only_readings(table: Table, clock: Sequence[int]) -> int:
     """The one column of numbers beside the clock."""
     others = [c for c in range(len(table.kinds)) if c not in clock]
-    named = [c for c in others if table.names(c) or not table.header] or others
+    # A first column without a name only counts the rows.
+    named = [c for c in others if c or table.names(c) or not table.header] or others
     # A column that is empty so far may have readings further down.
     found = [
         c
@@ -60,6 +62,12 @@ def only_readings(table: Table, clock: Sequence[int]) -> int:
         if table.kinds[c] == "number" or (table.kinds[c] == "blank" and table.names(c))
     ]
     if len(found) == 1:
+        steps = _steps(table, found[0])
+        if not clock and len(steps) > _FEW_STEPS and np.mean(steps > 0) > _NEARLY_ALL:
+            raise ValueError(
+                f"{table.name(found[0])!r} only rises, as a clock or a meter does; pass "
+                f"column={found[0]} if it holds the readings"
+            )
         return found[0]
     if not found:
         raise ValueError("the table has no column of numbers beside its times")
@@ -112,9 +120,13 @@ def _key(name: str) -> str:
 
 def _mostly_rises(table: Table, column: int) -> bool:
     """Or falls, as the clock does of a file with its newest row first."""
-    cells = pd.Series([row[column] for row in table.sample]).str.replace(",", ".")
-    steps = np.diff(np.asarray(pd.to_numeric(cells, errors="coerce"), float))
-    return 2 * abs(np.sign(np.nan_to_num(steps)).sum()) > len(steps)
+    steps = _steps(table, column)
+    return 2 * abs(np.sign(steps).sum()) > len(steps)
+
+
+def _steps(table: Table, column: int) -> np.ndarray:
+    cells = pd.Series([row[column] for row in table.sample], dtype=str).str.replace(",", ".")
+    return np.nan_to_num(np.diff(np.asarray(pd.to_numeric(cells, errors="coerce"), float)))
 
 
 def _listed(table: Table, columns: Sequence[int]) -> str:

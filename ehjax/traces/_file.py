@@ -4,6 +4,7 @@ import gzip
 import io
 import os
 import re
+import unicodedata
 import zipfile
 import zlib
 
@@ -30,6 +31,7 @@ def text_of(path: str | os.PathLike[str]) -> str:
         return _first_sheet(data)
     # A legacy code page can only garble a name here, and the Western one is the likeliest.
     text = decode(data, _ADVICE, legacy="cp1252")
+    text = re.sub("[\uff01-\uff5e]+", lambda wide: unicodedata.normalize("NFKC", wide[0]), text)
     return re.sub(r"\r*\n\ufeff?", "\n", text)
 
 

@@ -23,7 +23,8 @@ _APART = 3
 
 
 def looks_like_number(cell: str) -> bool:
-    return _NUMBER.fullmatch(re.sub(_WRAPPING, "", cell)) is not None
+    is_infinite = cell.lower().lstrip("+-") in ("inf", "infinity")
+    return is_infinite or _NUMBER.fullmatch(re.sub(_WRAPPING, "", cell)) is not None
 
 
 def parse_numbers(

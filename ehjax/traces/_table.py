@@ -97,6 +97,8 @@ def find_table(text: str) -> Table:
     kinds: list[Kind] = [_usual_kind(cells) for cells in columns]
     rows = [(line, row + [""] * (width - len(row))) for line, row in rows]
     first = _first_reading([row for _, row in rows], kinds)
+    while first and "time" not in kinds and all(map(_says_missing, rows[first - 1][1])):
+        first -= 1
     header = _header([row for _, row in rows[:first]], kinds)
     if delimiter == "," and header and (named := _used_width(header[0])) < _used_width(body[0]):
         if named == 1 and kinds == ["number"] * 2:  # one column, with decimal commas
@@ -125,6 +127,11 @@ def kind_of(cell: str) -> Kind:
     if looks_like_number(cell):
         return "number"
     return "time" if looks_like_time(cell) else "text"
+
+
+def _says_missing(cell: str) -> bool:
+    """Dashes do not count, since they may underline a header."""
+    return kind_of(cell) == "blank" and bool(cell.strip("-–—"))
 
 
 def _rows(text: str, delimiter: str) -> Iterator[Row]:
@@ -211,6 +218,7 @@ def _header(above: list[list[str]], kinds: list[Kind]) -> list[list[str]]:
     near = [row for row in above[-_ROWS_OF_HEADER:] if row[0] != "#" and _is_names(row, kinds)]
     if len(kinds) == 1:
         return near[-1:]
+    near = [row for row in near if any(row[1:])]  # a lone first cell is a title
 
     def filled(row: list[str]) -> int:
         return sum(kind_of(cell) == "text" for cell in row[: len(kinds)])
