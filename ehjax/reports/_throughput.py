@@ -1,19 +1,19 @@
 """The table and the figure of throughput against the size of the battery."""
 
 from collections.abc import Iterator
-from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
+from decimal import ROUND_CEILING, ROUND_FLOOR
 from pathlib import Path
 
 import numpy as np
 
 from ehjax.reports._files import render
 from ehjax.reports._markup import latex_table, markdown_table
-from ehjax.sweeps._layout import Cell, Layout, plain, text_table
+from ehjax.sweeps._layout import Cell, Layout, _end, plain, text_table
 from ehjax.sweeps._table import Sweep
 
 LOADABLE = ("csv", "json")
 
-_LAST_DIGIT = Decimal("1e-9")
+_DECIMALS = 9
 _LABELS = {
     "offline": "Offline limit (proved)",
     "online": "Online policy (from the fit)",
@@ -30,9 +30,9 @@ def render_throughput(table: Sweep, format: str, notes: list[str]) -> Iterator[s
         [
             Cell(plain(row["battery"])),
             Cell(row["rate"]),
-            Cell(f"{row['value']:.9f}", "" if row["converged"] else "!"),
-            Cell(_rounded(row["lower"], ROUND_FLOOR)),
-            Cell(_rounded(row["upper"], ROUND_CEILING)),
+            Cell(f"{row['value']:.{_DECIMALS}f}", "" if row["converged"] else "!"),
+            Cell(_end(float(row["lower"]), _DECIMALS, ROUND_FLOOR)),
+            Cell(_end(float(row["upper"]), _DECIMALS, ROUND_CEILING)),
         ]
         for row in table
     ]
@@ -57,7 +57,3 @@ def plot_throughput(table: Sweep, path: Path, target: tuple[float, float] | None
             handles.append(ax.axvline(target[1], color="0.5", linewidth=0.7, label=label))
         ax.legend(handles=handles, handlelength=3.2)
         ax.set(xlabel="Battery (J)", ylabel=RATE_LABEL)
-
-
-def _rounded(end: float, direction: str) -> str:
-    return f"{Decimal(end).quantize(_LAST_DIGIT, direction):f}" if np.isfinite(end) else str(end)

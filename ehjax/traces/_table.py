@@ -100,13 +100,19 @@ def find_table(text: str) -> Table:
     while first and "time" not in kinds and all(map(_says_missing, rows[first - 1][1])):
         first -= 1
     header = _header([row for _, row in rows[:first]], kinds)
-    if delimiter == "," and header and (named := _used_width(header[0])) < _used_width(body[0]):
-        if named == 1 and kinds == ["number"] * 2:  # one column, with decimal commas
-            return Table(text, ";", rows[first][0], [header[0][:1]], ["number"], [])
-        if all(header[0][:named]) and _used_width(body[0]) < 2 * named:
+    if header and width > 1 and _used_width(header[0]) == 1:
+        joined = [",".join(filter(None, row)) for _, row in rows[first:]]
+        if delimiter == "," and width == 2 and _all_numbers(joined):
+            # One column, with decimal commas.
+            sample = [[cell] for cell in joined]
+            return Table(text, ";", rows[first][0], [header[0][:1]], ["number"], sample)
+        header = []  # a title
+    if delimiter == "," and header:
+        named, used = _used_width(header[0]), _used_width(body[0])
+        if named < used < 2 * named and all(header[0][:named]):
             raise ValueError(
-                f"line {rows[first][0]} has {_used_width(body[0])} cells where the header has "
-                f"{named}; decimal commas need semicolons between the cells"
+                f"line {rows[first][0]} has {used} cells where the header has {named}; decimal "
+                "commas need semicolons between the cells"
             )
     width = max([width, *map(_used_width, header)])
     kinds += ["blank"] * (width - len(kinds))
@@ -127,6 +133,11 @@ def kind_of(cell: str) -> Kind:
     if looks_like_number(cell):
         return "number"
     return "time" if looks_like_time(cell) else "text"
+
+
+def _all_numbers(cells: list[str]) -> bool:
+    """But for words, which are refused later by their line."""
+    return all(kind_of(cell) in ("number", "blank") or "," not in cell for cell in cells)
 
 
 def _says_missing(cell: str) -> bool:
@@ -218,7 +229,6 @@ def _header(above: list[list[str]], kinds: list[Kind]) -> list[list[str]]:
     near = [row for row in above[-_ROWS_OF_HEADER:] if row[0] != "#" and _is_names(row, kinds)]
     if len(kinds) == 1:
         return near[-1:]
-    near = [row for row in near if any(row[1:])]  # a lone first cell is a title
 
     def filled(row: list[str]) -> int:
         return sum(kind_of(cell) == "text" for cell in row[: len(kinds)])

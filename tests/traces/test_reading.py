@@ -93,6 +93,7 @@ def test_every_form_gives_the_same_trace_without_a_warning(read, form):
         (table(range(4), ",power"), VALUES),
         (table(range(100, 104), "", between="\t"), VALUES),
         ("A title\n\n" + table(range(100, 104), "", between="\t"), VALUES),
+        ("A title\n" + table(range(100, 104), ""), VALUES),
         ("power\nNaN\n1\n\n2\n", [NAN, 1, NAN, 2]),
         ("n/a\n2\n1\n", [NAN, 2, 1]),
     ],
