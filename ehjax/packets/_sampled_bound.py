@@ -66,8 +66,8 @@ def sampled_bound(densities: Densities, error: Scalar) -> Sampled:
     # How far the threshold moves when the sample mean rises by two of its standard errors.
     seen = terms(threshold)
     stderr = (reaching(seen.mean() + 2 * seen.std() / math.sqrt(len(sums))) - threshold) / 2
-    shown = convinces(threshold)
+    shown = convinces(ends[0])  # at the threshold itself, rounding would decide
     return Sampled(
         jnp.where(shown, with_slope_of(threshold + math.log(2), moving), -jnp.inf),
-        jnp.where(shown, stderr, 0),
+        jnp.where(shown & (stderr > 0), stderr, 0),
     )

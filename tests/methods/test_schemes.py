@@ -33,7 +33,6 @@ CAPACITY = functools.partial(ehjax.capacity, effort=0)
 CASES = {
     "zero storage": ("none", CAPACITY, None),
     "policy": ("unit", CAPACITY, None),
-    "uniform frame": ("unit", functools.partial(ehjax.capacity, horizon=1), None),
     "naive": ("unit", ehjax.naive_rate, None),
     "revealed": ("seen", ehjax.genie_bound, None),
     "modulo": ("two", CAPACITY, "modulo"),
@@ -98,8 +97,6 @@ def predicted_pulses(name, channel, params):
         return q * params["p_u"] @ sends @ [SIZES[1], SIZES[2:].sum()]
     if name == "policy":
         return pulses_of_attempts(q, params["policy"], 1)
-    if name == "uniform frame":
-        return 1 / (1 / q + (params["uniform_frame"] - 1) / 2)
     if name == "modulo":
         return pulses_of_attempts(q, params[name]["p_u"][None], params[name]["frame"])
     if name == "revealed":
@@ -137,6 +134,17 @@ def test_a_scheme_has_its_lower_end_and_a_slope_elsewhere(name):
 def test_the_transmitter_sends_the_pulses_predicted(name):
     family, result = case(name)
     assert_pulses(family(OTHER), result, predicted_pulses(name, family(OTHER), result.params))
+
+
+@pytest.mark.long
+def test_scarce_energy_falls_back_on_a_uniform_frame():
+    scarce, plentiful = FAMILIES["unit"](1e-7), Battery(OTHER, 2, 3)
+    result = CAPACITY(scarce)
+    assert result.params["uniform_frame"] > 1e6
+    assert_allclose(ehjax.scheme_rate(scarce, result).value, result.lower, rtol=1e-12)
+    # A larger battery must ignore what a pulse leaves in it.
+    short = dataclasses.replace(result, params=result.params | {"uniform_frame": np.float64(5)})
+    assert_pulses(plentiful, short, 1 / (1 / OTHER + (5 - 1) / 2))
 
 
 def test_a_memoryless_law_keeps_to_the_budget():

@@ -181,6 +181,11 @@ def test_three_inputs_against_the_best_test():
         assert rel_entr(result.params["p_x"], 1 / 3).sum() < 1e-12
 
 
+def test_the_dispersion_of_a_real_output_is_refused():
+    with pytest.raises(ValueError, match="real number"):
+        ehjax.dispersion(MemorylessChannel(ehjax.GaussianNoise([-1, 1], 1.0)))
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

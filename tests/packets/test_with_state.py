@@ -12,7 +12,8 @@ from scipy.stats import binom
 import ehjax
 from ehjax.packets._densities import Densities
 from ehjax.packets._sampled_bound import sampled_bound
-from tests.enumeration import blocks
+from ehjax.packets._state_converse import state_converses
+from tests.enumeration import blocks, nats
 
 UNIFORM = ehjax.MarkovSource([[0.5, 0.5]])
 KEY = jax.random.key(0)
@@ -44,6 +45,7 @@ def test_the_sampled_bound_rarely_promises_too_much():
     rivals, stderr = found(draws)
     thresholds = rivals - math.log(2)
     assert (thresholds < exact).all() and exact - thresholds.mean() < 6 * thresholds.std()
+    assert np.isfinite(thresholds).all()
     assert 0.6 < stderr.mean() / thresholds.std() < 1.4
 
 
@@ -81,6 +83,51 @@ def test_the_slopes_of_the_dispersion():
     assert value == pytest.approx(exact(*point), abs=0.006)
     np.testing.assert_allclose(slopes, steps, atol=0.08)
     assert min(map(abs, steps)) > 0.4
+
+
+@pytest.mark.long
+def test_the_sampled_end_and_its_slope_against_enumeration():
+    slots, error, start = 8, 0.3, [0.5, 0.5]
+
+    def exact(bad):
+        chances, densities = enumerated_densities(gilbert_elliott(0.2, bad).kernel, start, slots)
+        return math.log2(1 + 2 * math.exp(exact_threshold(chances, densities, error / 2)))
+
+    def sampled(bad):
+        channel = gilbert_elliott(0.2, bad)
+        return slots * ehjax.coding_rate(channel, slots, error, UNIFORM, packets=2**18).value
+
+    bits, slope = jax.value_and_grad(sampled)(0.05)
+    assert exact(0.05) - 0.15 < bits <= exact(0.05)  # it is cut to a whole number of words
+    np.testing.assert_allclose(slope, (exact(0.0501) - exact(0.0499)) / 2e-4, rtol=0.03)
+
+
+@pytest.mark.long
+def test_the_converses_cover_the_information_of_every_short_block():
+    """Without errors, Fano's inequality is a bound on the information from each first state."""
+    random, slots = np.random.default_rng(3), 6
+    kernel = random.dirichlet(np.full(4, 0.3), (2, 2)).reshape(2, 2, 2, 2)
+    channel = ehjax.FiniteStateChannel(kernel)
+    for first in 0, 1:
+        rows, law = blocks(kernel, np.eye(2)[first], slots), np.full(2**slots, 0.5**slots)
+        for _ in range(300):
+            gains = -rows @ np.log(law @ rows) - nats(rows)
+            information, law = law @ gains, law * np.exp(gains) / (law @ np.exp(gains))
+        bounds = state_converses(channel, (first,), slots, jnp.zeros(()), 0)
+        assert information <= min(bounds.values()) < information + 1
+
+
+@pytest.mark.long
+def test_an_error_too_small_to_sample_is_reported():
+    result = ehjax.coding_rate(gilbert_elliott(), 8, 1e-9, UNIFORM, start=1)
+    assert result.lower == 0 < result.upper and not result.converged
+    assert result.params["fewest_packets"] > 1e9 > result.params["packets"]
+
+
+def test_a_start_that_the_channel_rules_out_is_refused():
+    channel = ehjax.FiniteStateChannel(gilbert_elliott().kernel, start=0)
+    with pytest.raises(ValueError, match="own first states"):
+        ehjax.coding_rate(channel, 8, 0.1, UNIFORM, start=1)
 
 
 @pytest.mark.long
