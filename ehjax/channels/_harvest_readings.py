@@ -21,7 +21,14 @@ def readings(
 
     series = only_column(trace, name)
     values = _floats(series, name, series.index)
-    slots = slots_of_index(series.index, name, any_direction)
+    try:
+        slots = slots_of_index(series.index, name, any_direction)
+    except ValueError as error:
+        # Text may be mere labels, such as the date of each hour.
+        if series.index.dtype.kind in "Mm" or hasattr(series.index, "to_timestamp"):
+            raise
+        warnings.warn(f"{error}. Its rows are taken as they come, without gaps", stacklevel=2)
+        slots = None
     if slots is None:
         return values
     if missing := slots[-1] + 1 - len(slots):

@@ -1,6 +1,7 @@
 """From the times of readings to their slots, so that missing rows are seen. It loads pandas."""
 
 import re
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -33,9 +34,7 @@ def slots_of_index(index: Any, name: str, any_direction: bool) -> Int[np.ndarray
     steps = np.diff(elapsed)
     if any_direction and (steps == steps[0]).all() and steps[0]:
         return None
-    # A declared frequency, such as business days, says what a slot is. Periods always have one.
-    declared = getattr(index, "freq", None) is not None and not isinstance(index, pd.PeriodIndex)
-    if declared and (any_direction or steps[0] > 0):
+    if _has_frequency(index) and (any_direction or steps[0] > 0):
         return None
 
     def refusal(cause: str) -> Callable[[int], str]:
@@ -119,6 +118,14 @@ def spread(values: Float[np.ndarray, " row"], places: Int[np.ndarray, " row"]) -
     counts = np.bincount(places[seen], minlength=slots)
     totals = np.bincount(places[seen], values[seen], minlength=slots)
     return np.where(counts > 0, totals / np.maximum(counts, 1), np.nan)
+
+
+def _has_frequency(index: Any) -> bool:
+    """A frequency, such as business days, says what a slot is."""
+    times = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # pandas warns that the answer will change its type
+        return any(getattr(times, name, None) is not None for name in ("freq", "inferred_freq"))
 
 
 def _step_within_a_year(earlier: Any, later: Any) -> float:

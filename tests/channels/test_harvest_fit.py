@@ -91,6 +91,15 @@ def test_missing_nights_are_seen(index):
     np.testing.assert_allclose(fitted.units @ np.arange(3), [2] * 12 + [0] * 12)
 
 
+def test_business_days_and_mere_labels_are_unbroken():
+    weekdays = pd.DatetimeIndex(list(pd.bdate_range("2024-01-01", periods=72)))
+    expected = HarvestProcess.fit(DAYLIGHT, period=24).units
+    assert (HarvestProcess.fit(DAYLIGHT.set_axis(weekdays), period=24).units == expected).all()
+    with pytest.warns(UserWarning, match="taken as they come"):
+        labelled = HarvestProcess.fit(DAYLIGHT.set_axis(HOURS.strftime("%Y-%m-%d")), period=24)
+    assert (labelled.units == expected).all()
+
+
 def test_stretches_with_times_keep_their_phase():
     fitted = HarvestProcess.fit([DAYLIGHT[:30], DAYLIGHT[41:]], period=24)
     np.testing.assert_allclose(fitted.units @ np.arange(3), DAYLIGHT[:24])
