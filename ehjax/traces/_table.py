@@ -100,7 +100,7 @@ def find_table(text: str) -> Table:
     while first and "time" not in kinds and all(map(_says_missing, rows[first - 1][1])):
         first -= 1
     header = _header([row for _, row in rows[:first]], kinds)
-    if header and width > 1 and _used_width(header[0]) == 1:
+    if header and set(kinds[1:]) - {"blank"} and _used_width(header[0]) == 1:
         joined = [",".join(filter(None, row)) for _, row in rows[first:]]
         if delimiter == "," and width == 2 and _all_numbers(joined):
             # One column, with decimal commas.

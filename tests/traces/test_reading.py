@@ -63,20 +63,37 @@ SAME_HOURS = {
     "a byte-order mark": PLAIN.encode("utf-8-sig"),
     "full-width digits": PLAIN.replace("1.5", "１．５"),
     "gzip": gzip.compress(PLAIN.encode(), mtime=0),
-    "24:00": table(["03/13/2024,23:00", "03/13/2024,24:00", "03/14/2024,01:00", "03/14/2024,02:00"], "Date,Time,P"),
-    "AM and PM": table([f"3/13/24 {hour}" for hour in ["10:00 AM", "11:00 AM", "12:00 PM", "1:00 PM"]]),
+    "24:00": table(
+        ["03/13/2024,23:00", "03/13/2024,24:00", "03/14/2024,01:00", "03/14/2024,02:00"],
+        "Date,Time,P",
+    ),
+    "AM and PM": table(
+        [f"3/13/24 {hour}" for hour in ["10:00 AM", "11:00 AM", "12:00 PM", "1:00 PM"]]
+    ),
     "names of months": table([f"01-Mar-2024 {hour}:00" for hour in range(4)]),
-    "an order in the header": table([f"01/02/2024 {hour}:00" for hour in range(4)], "Date (DD/MM/YYYY),P"),
-    "offsets that change": table([f"2024-10-27T0{hour}:00:00+0{zone}:00" for hour, zone in ["12", "22", "21", "31"]]),
-    "a typical year": table(["01/31/1988,23:00", "01/31/1988,24:00", "02/01/1996,01:00", "02/01/1996,02:00"], "Date,Time,P"),
-    "its February": table(["02/28/1996,23:00", "02/28/1996,24:00", "03/01/1990,01:00", "03/01/1990,02:00"], "Date,Time,P"),
-    "calendar columns": table([f"2024,3,13,{hour},30" for hour in range(4)], "Year,Month,Day,Hour,Minute,P"),
+    "an order in the header": table(
+        [f"01/02/2024 {hour}:00" for hour in range(4)], "Date (DD/MM/YYYY),P"
+    ),
+    "offsets that change": table(
+        [f"2024-10-27T0{hour}:00:00+0{zone}:00" for hour, zone in ["12", "22", "21", "31"]]
+    ),
+    "a typical year": table(
+        ["01/31/1988,23:00", "01/31/1988,24:00", "02/01/1996,01:00", "02/01/1996,02:00"],
+        "Date,Time,P",
+    ),
+    "its February": table(
+        ["02/28/1996,23:00", "02/28/1996,24:00", "03/01/1990,01:00", "03/01/1990,02:00"],
+        "Date,Time,P",
+    ),
+    "calendar columns": table(
+        [f"2024,3,13,{hour},30" for hour in range(4)], "Year,Month,Day,Hour,Minute,P"
+    ),
     "compact times": table([f"20240313:{hour:02}10" for hour in range(4)]),
     "Unix time": table(1710288000 + 3600 * np.arange(4), "timestamp,power"),
     "a spreadsheet's days": table((45364 + np.arange(4) / 24).round(6), "date,power"),
     "a counter with a unit": table(60 * np.arange(4), "time (min),power"),
     "times past midnight": table(["22:00", "23:00", "00:00", "01:00"]),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("form", SAME_HOURS)
@@ -94,6 +111,7 @@ def test_every_form_gives_the_same_trace_without_a_warning(read, form):
         (table(range(100, 104), "", between="\t"), VALUES),
         ("A title\n\n" + table(range(100, 104), "", between="\t"), VALUES),
         ("A title\n" + table(range(100, 104), ""), VALUES),
+        ("power,\n0,\n1.5,\n1250.25,\n3,\n", VALUES),
         ("power\nNaN\n1\n\n2\n", [NAN, 1, NAN, 2]),
         ("n/a\n2\n1\n", [NAN, 2, 1]),
     ],
