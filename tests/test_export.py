@@ -35,6 +35,9 @@ OF_A_PARAMETER = {
     "infinite-storage": lambda q: ehjax.infinite_storage_capacity(
         ehjax.EnergyHarvestingChannel(q, noise=ehjax.symmetric_noise(0.1))
     ),
+    "offline": lambda p: ehjax.offline_throughput([3, 0, 1], 2, harvest_first=True, efficiency=p),
+    "online": lambda p: ehjax.online_throughput(ehjax.HarvestProcess([1 - p, p]), 2, cells=128),
+    "replay": lambda p: ehjax.replay(lambda available: p * available, [3, 0, 1], 2),
     "optimum": lambda p: ehjax.optimize(lambda x, point: -((x - point) ** 2), 0.0, over=p).params,
     "harvest": lambda p: ehjax.genie_bound(
         ehjax.EnergyHarvestingChannel(1.0, 2, harvest=ehjax.HarvestProcess([1 - p, p / 2, p / 2]))

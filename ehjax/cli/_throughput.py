@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import dataclasses
 import logging
 import re
 import sys
@@ -32,8 +33,8 @@ MAX_BATTERIES = 1000
 _DAY = 86_400
 # The fit's unit is this share of the mean harvest, unless the largest would then be too many.
 _UNIT_SHARE, _MOST_UNITS = 0.5, 16
-# The policy is judged by what it earns on the trace, and the fit errs by far more than this.
-_POLICY_TOL, _POLICY_CELLS = 1e-3, 256
+# The policy is judged by what it earns on the trace, so it need only be as exact as the fit.
+_POLICY_AIM, _POLICY_TOL, _POLICY_CELLS = 1e-3, 2e-2, 256
 _FLAGS = {
     r"dayfirst=True or dayfirst=False": "--dayfirst yes or --dayfirst no",
     r"sort=True": "--sort",
@@ -109,12 +110,13 @@ class _Study:
         unit = float(max(_UNIT_SHARE * energy.mean(), energy.max() / _MOST_UNITS)) or 1.0
         process = ehjax.HarvestProcess.fit(energy, self.modes, self.period, unit=unit)
         greedy = ehjax.replay(energy, energy, 0.0, **self.model)
-        rows = []
+        rows, shortfall = [], 0.0
         # One at a time, so that any number of batteries runs the same compiled programs.
         for done, battery in enumerate(batteries):
             if done % max(len(batteries) // 10, 1) == 0:
                 _progress.info("battery %d of %d", done + 1, len(batteries))
-            online = self._online(process, unit, battery)
+            online, width = self._online(process, unit, battery)
+            shortfall = max(shortfall, width)
             results = {"offline": self.offline(battery), "online": online, "greedy": greedy}
             rows += [_row(battery, rate, result) for rate, result in results.items()]
         cycle = f"a cycle of {self.period} intervals" if self.period > 1 else "no cycle"
@@ -125,21 +127,24 @@ class _Study:
             "trace, inferring the mode from past harvests; another policy may earn more",
             f"fit: made on this same trace, with {self.modes} mode{'s' * (self.modes > 1)}, "
             f"{cycle} and a unit of {unit * self.joules:.4g} J; "
-            f"BIC {process.bic:.1f} (lower is better)",
+            f"BIC {process.bic:.1f} (lower is better); on that process, with its mode known, the "
+            f"policy is within {np.ceil(1e4 * shortfall) / 1e4:.4f} bits of the best",
             "greedy: proved for this trace; every harvest is spent at once",
         ]
         columns = {name: np.array([row[name] for row in rows]) for name in rows[0]}
         return Sweep(columns, None, {"packages": {"ehjax": ehjax.__version__}}), notes
 
-    def _online(self, process: Any, unit: float, battery: float) -> Result:
+    def _online(self, process: Any, unit: float, battery: float) -> tuple[Result, float]:
+        """What the policy earns, and the most by which it misses the best for the process."""
         # A battery that holds all the energy of the trace is as good as any larger one.
         size = min(battery, self.joules_in_all) / self.joules
         best = ehjax.online_throughput(
-            process, size, unit, tol=_POLICY_TOL, cells=_POLICY_CELLS, **self.model
+            process, size, unit, tol=_POLICY_AIM, cells=_POLICY_CELLS, **self.model
         )
         earned = ehjax.replay(best.params["policy"], self.energy, size, **self.model)
-        converged = earned.converged & best.converged
-        return Result(earned.value, earned.lower, earned.upper, earned.stderr, converged, None)
+        width = float(best.upper - best.lower)
+        converged = earned.converged & (0 <= width <= _POLICY_TOL)
+        return dataclasses.replace(earned, converged=converged), width
 
 
 def _row(battery: float, rate: str, result: Result) -> dict[str, Any]:

@@ -63,7 +63,9 @@ def search_online(
         moved = jnp.vectorize(jnp.interp, signature="(n),(n),(n)->(n)")
         values = moved(mesh.levels(problem), levels, values)
         accuracy = _SETTLED * jnp.maximum(tol, error)
-        return best, mesh, values, accuracy, sweeps - used, meshes + 1
+        # Once the width is what even errors would leave, only more cells can help.
+        meshes = jnp.where((tol < error) & (best.width < error), _MOST_MESHES, meshes + 1)
+        return best, mesh, values, accuracy, sweeps - used, meshes
 
     def unfinished(carry: tuple) -> Array:
         best, *_, sweeps, meshes = carry

@@ -25,7 +25,7 @@ MAX_CELLS = 2**17
 MAX_CHOICES = 2**25
 FEWEST_CELLS = 16
 
-_FEW_CHOICES = 32
+_CELLS_AT_ONE_BIT = 8
 _WORK = 2**29
 _FEWEST_SWEEPS, _MOST_SWEEPS = 200, 2000
 # The search needs cells of some width, so it takes no battery below this share of a unit.
@@ -35,7 +35,7 @@ _LEAST_BATTERY = 1e-7
 def cells_for(tol: float, choices: int) -> int:
     """Enough cells for most processes, whose error falls like 1 / cells², if the limits allow."""
     within_limit((choices, FEWEST_CELLS), MAX_CHOICES, "the table of choices")
-    wanted = 2 ** math.ceil(math.log2((8 if choices <= _FEW_CHOICES else 4) / math.sqrt(tol)))
+    wanted = 2 ** math.ceil(math.log2(_CELLS_AT_ONE_BIT / math.sqrt(tol)))
     return max(min(wanted, MAX_CELLS, MAX_CHOICES // choices), FEWEST_CELLS)
 
 

@@ -16,7 +16,8 @@ class OnlinePolicy(eqx.Module):
     """The best spending in each mode, and a belief about the mode that follows the harvests.
 
     `replay` runs it from phase 0 of its cycle. It spends the mean, under its belief, of what is
-    best in each mode, so it is the best policy wherever the harvests show the mode.
+    best in each mode, so it is the best policy wherever the harvests show the mode. A trace
+    must start in the phase in which the fitted one did.
     """
 
     levels: Float[Array, "*batch node"]
