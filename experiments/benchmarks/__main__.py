@@ -29,6 +29,7 @@ TABLES = {
     ),
     "Whole commands": ("cold_start",),
     "Ten times the size": ("scaling",),
+    "Throughput": ("throughput",),
 }
 NAMES = [name for names in TABLES.values() for name in names]
 HEADER = ("Work", "Warm", "Compile", "Peak", "Peer", "Peer's time", "Ratio", "Target", "Check")
