@@ -121,8 +121,10 @@ def transmitter(
             scheme_rate(channel, result)
             build: Any = PLAIN_SCHEMES[frozenset(params)].transmitter
             build = functools.partial(build, channel, params)
+        elif (name := _winner(params["rates"])) is None:
+            return Transmitter(lambda memory, level: (memory, 0))
         else:
-            method, problem = METHODS[_winners(params)[0]], Problem(channel, feedback)
+            method, problem = METHODS[name], Problem(channel, feedback)
             candidate = _proved(method, problem, params)[0]
             build = functools.partial(method.transmitter, problem, candidate)
     return _for_outputs_of(given, channel, build(key))
@@ -143,7 +145,7 @@ def _read(channel: Channel, result: Any, feedback: bool | None) -> tuple[Params,
     if by_state and not is_memoryless(channel):  # as the genie bound has
         params = {"rates": {"revealed": result.lower}, "revealed": {"policy": params["p_x"]}}
     if not (
-        params.get("rates") or params.keys() == {"source"} or frozenset(params) in PLAIN_SCHEMES
+        "rates" in params or params.keys() == {"source"} or frozenset(params) in PLAIN_SCHEMES
     ):
         raise ValueError(
             "this result holds no scheme; take one from capacity, markov_rate, naive_rate, "
@@ -199,12 +201,16 @@ def _method_rate(channel: Channel, params: Params, *, feedback: bool) -> Result:
         except ValueError:  # it may not be the winner
             return jnp.full(3, jnp.nan)
 
-    if len(names := _winners(params)) == 1:
-        nats, unsettled, moving = rated(names[0])
+    def silent() -> Float[Array, "3"]:
+        """It passes on the NaN of a bad traced value."""
+        return jnp.zeros(3) * sum(jnp.sum(leaf) for leaf in jax.tree.leaves(fixed))
+
+    if (rates := known_copy(params["rates"])) is None:
+        options = [functools.partial(rated_if_possible, name) for name in params["rates"]]
+        winner = jnp.array([0, *params["rates"].values()]).argmax()
+        nats, unsettled, moving = jax.lax.switch(winner, [silent, *options])
     else:
-        winner = jnp.stack([params["rates"][name] for name in names]).argmax()
-        options = [functools.partial(rated_if_possible, name) for name in names]
-        nats, unsettled, moving = jax.lax.switch(winner, options)
+        nats, unsettled, moving = rated(name) if (name := _winner(rates)) else silent()
     return _floor_result(nats, unsettled, moving, trivial_bits(fixed))
 
 
@@ -220,10 +226,9 @@ def _held(leaf: Any) -> Any:
     return jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf
 
 
-def _winners(params: Params) -> list[str]:
-    """The name behind the lower end, or every name if the rates cannot be seen."""
-    rates = known_copy(params["rates"])
-    return list(params["rates"]) if rates is None else [max(rates, key=rates.__getitem__)]
+def _winner(rates: dict[str, Any]) -> str | None:
+    """None for a lower end of 0, behind which no legal scheme need stand but silence."""
+    return max((name for name in rates if rates[name] != 0), key=rates.__getitem__, default=None)
 
 
 def _proved(method: Method, problem: Problem, params: Params) -> tuple[Candidate, Array]:

@@ -43,7 +43,7 @@ CASES = {
 }
 SHORT = ["zero storage"]
 EVERY_CASE = [one if one in SHORT else pytest.param(one, marks=pytest.mark.long) for one in CASES]
-OWN, OTHER = 0.3, 0.6
+OWN, OTHER = 0.5, 0.7
 
 
 @functools.cache
@@ -162,6 +162,16 @@ def test_a_memoryless_law_keeps_to_the_budget():
     assert np.isnan(traced.value) and not traced.converged
 
 
+def test_behind_a_lower_end_of_0_stands_silence():
+    """A candidate that is not legal is listed with the rate 0 too."""
+    zero, useless = np.zeros(()), Battery(0.5, noise=symmetric_noise(0.5))
+    params = {"rates": {"revealed": zero}, "revealed": {"policy": np.eye(2)}}
+    result = ehjax.Result(zero, zero, zero, zero, np.True_, params)
+    rate = ehjax.scheme_rate(useless, result)
+    assert rate.converged and rate.value == 0
+    assert ehjax.transmitter(useless, result, key=KEY).send(None, 1) == (None, 0)
+
+
 def test_what_is_no_scheme_for_the_channel_is_named():
     law = ehjax.modulo_objective(Battery(0.5), [0.5, 0.5])
     for channel, result, message in [
@@ -195,7 +205,8 @@ def test_a_scheme_that_reads_noisy_outputs_needs_feedback():
 
     found_with_feedback = dataclasses.replace(result, params=result.params | {"feedback": True})
     rate = ehjax.scheme_rate(noisy, found_with_feedback)
-    simulated, stderr = simulated_directed_information(noisy.kernel, result.params["controller"])
+    kernel, controller = jax.tree.map(np.asarray, (noisy.kernel, result.params["controller"]))
+    simulated, stderr = simulated_directed_information(kernel, controller, chains=100, slots=200)
     assert rate.converged and 0.8 * simulated < rate.value < simulated + 3.3 * stderr
     assert_pulses(noisy, found_with_feedback, predicted_pulses("controller", noisy, result.params))
 

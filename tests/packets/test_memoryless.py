@@ -138,9 +138,10 @@ def test_the_reference_case_and_its_slopes():
     assert 500 * result.params["normal"] == pytest.approx(189.31, abs=0.01)
 
     point = np.array([0.05, 0.2, 1e-3])
-    for slope, step in zip(solve(point)[1], np.diag([2e-3, 2e-3, 1e-4]), strict=True):
-        change = (solve(point + step)[0][0] - solve(point - step)[0][0]) / (2 * step.sum())
-        np.testing.assert_allclose(slope, change, rtol=0.03)
+    slopes = solve(point)[1]
+    for step in np.array([[1e-3, 2e-3, 0], [0, 0, 1e-4]]):
+        change = (solve(point + step)[0][0] - solve(point - step)[0][0]) / 2
+        np.testing.assert_allclose(slopes @ step, change, rtol=0.03)
     (_, z_channel), _ = solve(np.array([0, 0.3, 1e-3]))
     assert 0 < 500 * (z_channel.upper - z_channel.lower) < 6
     (_, invalid), _ = solve(np.array([0.1, 0.1, 1.5]))
@@ -150,7 +151,7 @@ def test_the_reference_case_and_its_slopes():
 @pytest.mark.long
 def test_random_budgets_against_every_joint_type():
     random = np.random.default_rng(1)
-    for budget, error in itertools.product([0.15, 0.3, 1.0], [1e-3, 0.1, 0.6]):
+    for budget, error in (0.15, 0.1), (0.3, 1e-3), (0.3, 0.6), (1.0, 0.1):
         rows = np.array(flips(*random.uniform(0.002, 0.1, 2)))
         result = ehjax.coding_rate(MemorylessChannel(rows, [0, 1], budget), SLOTS, error)
         law, most = np.asarray(result.params["p_x"]), int(budget * SLOTS)

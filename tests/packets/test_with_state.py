@@ -95,7 +95,7 @@ def test_the_sampled_end_and_its_slope_against_enumeration():
 
     def sampled(bad):
         channel = gilbert_elliott(0.2, bad)
-        return slots * ehjax.coding_rate(channel, slots, error, UNIFORM, packets=2**18).value
+        return slots * ehjax.coding_rate(channel, slots, error, UNIFORM, packets=2**20).value
 
     bits, slope = jax.value_and_grad(sampled)(0.05)
     assert exact(0.05) - 0.15 < bits <= exact(0.05)  # it is cut to a whole number of words

@@ -119,3 +119,17 @@ def test_bad_arguments_are_refused():
         ehjax.simulate_battery(Channel(1), GREEDY, 10**12, key=KEY)
     with pytest.raises(ValueError, match="EnergyHarvestingChannel"):
         ehjax.simulate_battery(ehjax.FiniteStateChannel(jnp.ones((1,) * 4)), GREEDY, 5, key=KEY)
+
+
+def test_an_informed_transmitter_is_told_the_state_and_the_last_output():
+    noise = ehjax.symmetric_noise(0.3)
+    channel = EnergyHarvestingChannel(0.6, 2, noise=noise, burstiness=0.3, receiver_sees="battery")
+
+    def send(memory, level, state, output):
+        return memory, (level > 0) & ((3 * state + output) % 5 > 1)
+
+    sender = ehjax.Transmitter(send, informed=True)
+    trace = ehjax.simulate_battery(channel, sender, 500, key=jax.random.key(0))
+    states, before = 2 * trace.levels + trace.harvests, np.append(-1, trace.outputs[:-1])
+    assert 0.2 < trace.inputs.mean() < 0.6
+    np.testing.assert_array_equal(trace.inputs, send(None, trace.levels, states, before)[1])
