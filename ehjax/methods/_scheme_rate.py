@@ -18,7 +18,7 @@ from ehjax.channels._channel import refuse_real_output
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 from ehjax.channels._gaussian import Binning
 from ehjax.channels._parameters import known_copy, map_grid, one_by_one
-from ehjax.channels._real_output import between, binned, binning_like, bins_for
+from ehjax.channels._real_output import between, binned, bins_for, on_either_side
 from ehjax.channels._transmitter import Transmitter
 from ehjax.core._checks import flag, has_known_nan, is_traced, known_value
 from ehjax.core._entropy import LN2
@@ -75,9 +75,7 @@ def scheme_rate(channel: Channel, result: Result, *, feedback: bool | None = Non
     if channel._gaussian is None:
         rated = rate(channel)
     else:
-        sides = (binning_like(channel, bins_for(None), better) for better in (False, True))
-        worse, better = (rate(binned(channel, side)) for side in sides)
-        rated = between(worse, better, "lower", None)
+        rated = between(*map(rate, on_either_side(channel, bins_for(None))))
     if has_known_nan(rated.value):
         raise refusal(scheme.name, scheme.needs)
     return rated
@@ -144,9 +142,7 @@ def _read(channel: Channel, result: Any, feedback: bool | None) -> tuple[Params,
     by_state = params.keys() == {"p_x"} and np.ndim(params["p_x"]) > len(grid) + 1
     if by_state and not is_memoryless(channel):  # as the genie bound has
         params = {"rates": {"revealed": result.lower}, "revealed": {"policy": params["p_x"]}}
-    if not (
-        "rates" in params or params.keys() == {"source"} or frozenset(params) in PLAIN_SCHEMES
-    ):
+    if not ("rates" in params or params.keys() == {"source"} or frozenset(params) in PLAIN_SCHEMES):
         raise ValueError(
             "this result holds no scheme; take one from capacity, markov_rate, naive_rate, "
             "modulo_rate, extended_modulo_rate or zero_storage_capacity"

@@ -12,7 +12,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
 
 from ehjax.channels._batching import Channel, check_channel, each_q, grid_shape
-from ehjax.channels._real_output import binned, binning_like
+from ehjax.channels._real_output import on_either_side
 from ehjax.channels._source import MarkovSource, probs_per_q
 from ehjax.channels._start import checked_start, first_states
 from ehjax.core._checks import float_array, known_value, whole_number, within_limit
@@ -106,12 +106,13 @@ def coding_rate(
         most_variance = fixed_error > 0.5  # above an error of ½, variance helps
         better = jax.lax.stop_gradient(better)
         bounds = _memoryless_bounds(better, best_laws(better, most_variance), fixed_error, slots)
-        if source is None:
-            law = best_laws(channel, most_variance).law
-            return _bracket(*_computed(channel, law, error, slots), bounds, slots)
-        if source.order == 0:
-            law = probs_per_q(source, grid_shape(channel))[..., 0, :]
-            return _bracket(*_computed(channel, law, error, slots), bounds, slots)
+        if source is None or source.order == 0:
+            if source is None:
+                law = best_laws(channel, most_variance).law
+            else:
+                law = probs_per_q(source, grid_shape(channel))[..., 0, :]
+            rivals, params = _computed(channel, law, error, slots)
+            return _bracket(rivals, params, bounds, slots)
     else:
         if source is None:
             channel, source, _ = check_model(channel, default_source(channel, key))
@@ -125,8 +126,7 @@ def _finite_sides(channel: Channel) -> tuple[Channel, Channel]:
         return channel, channel
     bins = _BINS if is_memoryless(channel) else _BINS_WITH_A_STATE
     outputs = min(4 * bins, MAX_MATRIX_ENTRIES // channel._gaussian._symbols)
-    worse, better = (binning_like(channel, bins, side, outputs=outputs) for side in (False, True))
-    return binned(channel, worse), binned(channel, better)
+    return on_either_side(channel, bins, outputs=outputs)
 
 
 def _first_states(channel: Channel, start: int | None) -> tuple[int, ...]:

@@ -162,6 +162,12 @@ def test_a_memoryless_law_keeps_to_the_budget():
     assert np.isnan(traced.value) and not traced.converged
 
 
+def test_a_law_is_rated_on_the_real_output():
+    even = ehjax.capacity(MemorylessChannel(np.eye(2), [0, 1], 0.5))
+    rate = ehjax.scheme_rate(MemorylessChannel(ehjax.GaussianNoise([-1, 1], 1.0)), even)
+    assert rate.lower < 0.4859442 < rate.upper < rate.lower + 1e-5  # Smith (1971)
+
+
 def test_behind_a_lower_end_of_0_stands_silence():
     """A candidate that is not legal is listed with the rate 0 too."""
     zero, useless = np.zeros(()), Battery(0.5, noise=symmetric_noise(0.5))

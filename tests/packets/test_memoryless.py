@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq, linprog
 from scipy.special import rel_entr
-from scipy.stats import binom, multinomial
+from scipy.stats import binom, multinomial, norm
 
 import ehjax
 from ehjax import MemorylessChannel
@@ -180,6 +180,15 @@ def test_three_inputs_against_the_best_test():
         assert converse - 5 < 60 * result.lower < converse
         assert result.upper <= result.params["bounds"]["fano"]
         assert rel_entr(result.params["p_x"], 1 / 3).sum() < 1e-12
+
+
+@pytest.mark.long
+def test_a_real_output_has_codes_of_its_quantiser_and_a_converse_of_its_own():
+    hard, real = (
+        ehjax.coding_rate(MemorylessChannel(noise, [0, 1], 0.3), SLOTS, 0.1)
+        for noise in (flips(norm.sf(2), norm.sf(2)), ehjax.GaussianNoise([0, 1], 0.25, bins=2))
+    )
+    assert 0 < real.lower == hard.lower and real.upper > hard.upper + 0.01
 
 
 def test_the_dispersion_of_a_real_output_is_refused():

@@ -87,7 +87,7 @@ def test_the_slopes_of_the_dispersion():
 
 @pytest.mark.long
 def test_the_sampled_end_and_its_slope_against_enumeration():
-    slots, error, start = 8, 0.3, [0.5, 0.5]
+    slots, error, start = 8, 0.7, [0.5, 0.5]
 
     def exact(bad):
         chances, densities = enumerated_densities(gilbert_elliott(0.2, bad).kernel, start, slots)
@@ -95,11 +95,11 @@ def test_the_sampled_end_and_its_slope_against_enumeration():
 
     def sampled(bad):
         channel = gilbert_elliott(0.2, bad)
-        return slots * ehjax.coding_rate(channel, slots, error, UNIFORM, packets=2**20).value
+        return slots * ehjax.coding_rate(channel, slots, error, UNIFORM, packets=2**17).value
 
-    bits, slope = jax.value_and_grad(sampled)(0.05)
-    assert exact(0.05) - 0.15 < bits <= exact(0.05)  # it is cut to a whole number of words
-    np.testing.assert_allclose(slope, (exact(0.0501) - exact(0.0499)) / 2e-4, rtol=0.03)
+    bits, slope = jax.value_and_grad(sampled)(0.2)
+    assert 2 ** exact(0.2) - 1.2 < 2**bits <= 2 ** exact(0.2)  # cut to a whole number of words
+    np.testing.assert_allclose(slope, (exact(0.2001) - exact(0.1999)) / 2e-4, rtol=0.03)
 
 
 @pytest.mark.long

@@ -123,7 +123,7 @@ def test_bad_arguments_are_refused():
 
 def test_an_informed_transmitter_is_told_the_state_and_the_last_output():
     noise = ehjax.symmetric_noise(0.3)
-    channel = EnergyHarvestingChannel(0.6, 2, noise=noise, burstiness=0.3, receiver_sees="battery")
+    channel = Channel(0.6, 2, noise=noise, burstiness=0.3, receiver_sees="battery")
 
     def send(memory, level, state, output):
         return memory, (level > 0) & ((3 * state + output) % 5 > 1)
