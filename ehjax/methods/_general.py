@@ -81,7 +81,7 @@ def _traced_bracket(channel: Channel, feedback: bool, effort: int, tol: Any) -> 
 def _rates(found: list[Candidate]) -> tuple[list[Candidate], list[Array]]:
     """The candidates for the lower end, and how each stands in the contest to give the slope."""
     rates = [one for one in found if METHODS[one.name].end == "lower"]
-    return rates, [one.nats - METHODS[one.name].handicap for one in rates]
+    return rates, [one.nats - METHODS[one.name].handicap * (one.nats > 0) for one in rates]
 
 
 def _slope(channel: Channel, rate: Candidate) -> Float[Array, ""]:
