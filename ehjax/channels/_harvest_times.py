@@ -87,8 +87,10 @@ def elapsed_seconds(times: Any) -> Float[np.ndarray, " row"]:
         return elapsed
     for row in [*jumps, *leap_days]:
         steps[row] = _step_within_a_year(times[row], times[row + 1])
-    at_month_ends = (times.day[jumps + 1] == 1).all()
-    joined = at_month_ends and ((steps[jumps] > 0) & (steps[jumps] < 2 * DAY)).all()
+    at_month_ends = (times.day[jumps + 1] == 1).all() and (steps[jumps] < 2 * DAY).all()
+    # No real record goes back by years, so there rows may also be missing at the joins.
+    goes_back = (elapsed[jumps + 1] < elapsed[jumps]).any()
+    joined = (at_month_ends or goes_back) and (steps[jumps] > 0).all()
     return np.append(0, np.cumsum(steps)) if joined and steps.sum() < 367 * DAY else elapsed
 
 

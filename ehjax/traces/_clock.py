@@ -130,10 +130,7 @@ def _elapsed(
         dayfirst = _declared_order(names) if options.dayfirst is None else options.dayfirst
         times = parse_times(joined, place, dayfirst=dayfirst, date_format=options.date_format)
     else:
-        has_leap_day = ((numbers.get("month") == 2) & (numbers.get("day") == 29)).any()
-        dates = {"year": 2000 if has_leap_day else 2001} | numbers
-        frame = pd.DataFrame({part: dates[part] for part in ("year", "month", "day")})
-        times = pd.DatetimeIndex(pd.to_datetime(frame, errors="coerce"))
+        times = _calendar_dates(numbers)
         for row in np.flatnonzero(times.isna())[:1]:
             raise ValueError(f"{place(row)}: {' '.join(cells.iloc[row])} is no date")
     for part, seconds in {"hour": 3600, "minute": 60, "second": 1}.items():
@@ -142,6 +139,21 @@ def _elapsed(
     if times.tz is None and options.timezone is not None:
         times = _in_zone(times, options.timezone, cells)
     return elapsed_seconds(times), 1.0, times.tz is None
+
+
+def _calendar_dates(numbers: dict[str, np.ndarray]) -> Any:
+    """A day without a month is counted from the start of its year."""
+    if {"month", "day"} <= numbers.keys():
+        has_leap_day = ((numbers["month"] == 2) & (numbers["day"] == 29)).any()
+        dates = {"year": 2000 if has_leap_day else 2001} | numbers
+        frame = pd.DataFrame({part: dates[part] for part in ("year", "month", "day")})
+        return pd.DatetimeIndex(pd.to_datetime(frame, errors="coerce"))
+    days = numbers.get("yearday", numbers.get("day"))
+    if days is None:
+        raise ValueError("the columns of the clock name no day; pass time= with one that does")
+    first = {"year": numbers.get("year", np.full(len(days), 2001)), "month": 1, "day": 1}
+    years = pd.DatetimeIndex(pd.to_datetime(pd.DataFrame(first), errors="coerce"))
+    return years + pd.to_timedelta((days - 1) * DAY, unit="s")
 
 
 def _counter(cells: Any, name: str, delimiter: str) -> tuple[np.ndarray, float | None]:

@@ -12,8 +12,9 @@ from ehjax.traces._table import Table
 
 Column = str | int
 
-CALENDAR = ("year", "month", "day", "hour", "minute", "second")
+CALENDAR = ("year", "month", "day", "yearday", "hour", "minute", "second")
 _SHORT = {"yr": "year", "mo": "month", "dy": "day", "hr": "hour", "mn": "minute", "min": "minute"}
+_DAY_OF_YEAR = re.compile(r"doy|day of (the )?year|j(ulian )?day")
 _CLOCK_NAME = re.compile(
     r"(.* )?(time|date|datetime|timestamp|elapsed|epoch|unix|unixtime|zeit|datum)( .*)?|t|ts"
     r"|t (s|ms|us|min|h)|ms|s|secs?|millis|(milli|micro)?seconds?|minutes?|hours?|days?"
@@ -89,8 +90,8 @@ def find_clock(table: Table, readings: int | None) -> list[int]:
             return [c for c in counting if re.fullmatch(r"\d{8}", first[c])][:1] + clocks[:1]
         if any(":" in row[dates[0]] for row in table.sample):
             return dates[:1]
-        return dates[:1] + (clocks[:1] or [parts[part] for part in CALENDAR[3:] if part in parts])
-    if {"month", "day"} <= parts.keys():
+        return dates[:1] + (clocks[:1] or [parts[part] for part in CALENDAR[-3:] if part in parts])
+    if parts.keys() & {"day", "yearday"} and parts.keys() & {"year", "month", "hour"}:
         return [parts[part] for part in CALENDAR if part in parts]
     if len(counting) + (readings is not None) < 2:
         return []
@@ -102,7 +103,7 @@ def find_clock(table: Table, readings: int | None) -> list[int]:
 
 def calendar_part(table: Table, column: int) -> str | None:
     name = words(without_unit(table.name(column)))
-    name = _SHORT.get(name, name)
+    name = "yearday" if _DAY_OF_YEAR.fullmatch(name) else _SHORT.get(name, name)
     return name if name in CALENDAR else None
 
 

@@ -19,7 +19,7 @@ _GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:{0}\d{{3}})+"
 _NEGATIVE_FILLS = re.compile(r"-(9{3,}(\.9+)?|99\.9+|99|9900|[67]999|8888|32768|32767)")
 _POSITIVE_FILLS = re.compile(r"9{3,}(\.9+)?|32767|65535|9\.9\d*e\+3[67]")
 # A large value is taken for a fill only if it is so many times any other reading.
-_APART = 3
+_APART = 1.5
 
 
 def looks_like_number(cell: str) -> bool:

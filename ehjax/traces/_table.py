@@ -4,6 +4,7 @@ import csv
 import io
 import itertools
 import re
+import statistics
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -115,7 +116,7 @@ def find_table(text: str) -> Table:
                 "commas need semicolons between the cells"
             )
     width = max([width, *map(_used_width, header)])
-    kinds += ["blank"] * (width - len(kinds))
+    kinds.extend("blank" for _ in range(width - len(kinds)))
     header = [(row + [""] * width)[:width] for row in header]
     if delimiter == " " and header and kinds[:2] == ["time"] * 2 and not header[0][-1]:
         header = [[row[0], "", *row[1:-1]] for row in header]  # one name for date and time
@@ -165,7 +166,7 @@ def _best_split(text: str) -> tuple[str, list[Row]]:
             splits[delimiter] = rows = [(line, _uncommented(row)) for line, row in rows]
             digits = [row for _, row in rows if re.search(r"\d", "".join(row))]
             body = digits[len(digits) // 2 :]
-            divided = sum(len(row) > 1 and "number" in map(kind_of, row) for row in body)
+            divided = sum(len(row) > 1 and _has_numbers(row) for row in body)
             if 2 * divided >= len(body) > 0 or sum(len(row) > 1 for row in body) == len(body) > 0:
                 return delimiter, rows
     return _DELIMITERS[0], splits[_DELIMITERS[0]]
@@ -185,9 +186,8 @@ def _uncommented(row: list[str]) -> list[str]:
 
 
 def _usual_kind(cells: Sequence[str]) -> Kind:
-    counts: Counter[Kind] = Counter(map(kind_of, cells))
-    del counts["blank"]
-    return counts.most_common(1)[0][0] if counts else "blank"
+    kinds: list[Kind] = [kind_of(cell) for cell in cells if kind_of(cell) != "blank"]
+    return statistics.mode(kinds) if kinds else "blank"
 
 
 def _is_data(row: list[str], kinds: list[Kind]) -> bool:
@@ -229,11 +229,20 @@ def _header(above: list[list[str]], kinds: list[Kind]) -> list[list[str]]:
     near = [row for row in above[-_ROWS_OF_HEADER:] if row[0] != "#" and _is_names(row, kinds)]
     if len(kinds) == 1:
         return near[-1:]
+    # A title may have names and values of its own, or more cells than the table.
+    values = [place for place, row in enumerate(above) if row not in near and _has_numbers(row)]
+    near = [row for row in near if row in above[max(values, default=0) :]] or near
+    if len(near) > 1 and _used_width(near[0]) > _used_width(near[1]) >= len(kinds):
+        near = near[1:]
 
     def filled(row: list[str]) -> int:
         return sum(kind_of(cell) == "text" for cell in row[: len(kinds)])
 
     return near[near.index(max(near, key=filled)) :] if near else []
+
+
+def _has_numbers(row: list[str]) -> bool:
+    return "number" in map(kind_of, row)
 
 
 def _used_width(row: list[str]) -> int:

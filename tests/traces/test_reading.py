@@ -88,6 +88,9 @@ SAME_HOURS = {
     "calendar columns": table(
         [f"2024,3,13,{hour},30" for hour in range(4)], "Year,Month,Day,Hour,Minute,P"
     ),
+    "days of the year": table([f"2024,73,{hour}" for hour in range(4)], "Year,DOY,Hour,P"),
+    "a table as the title": "Source,Site,Latitude,Zone\nX,123,36.1,-5\n"
+    + table([f"3,13,{hour}" for hour in range(4)], "Month,Day,Hour,P"),
     "compact times": table([f"20240313:{hour:02}10" for hour in range(4)]),
     "Unix time": table(1710288000 + 3600 * np.arange(4), "timestamp,power"),
     "a spreadsheet's days": table((45364 + np.arange(4) / 24).round(6), "date,power"),
@@ -128,6 +131,17 @@ def test_one_warning_says_all_that_was_changed(read):
     np.testing.assert_array_equal(trace.values, [0, NAN, NAN, 4, NAN, NAN, 5, NAN])
     for change in ["1 negative", "2 empty cells", "(-9999)", "2 missing rows", "1 line below"]:
         assert change in warning
+
+
+def test_a_typical_year_with_rows_missing_at_a_join(read):
+    times = ["01/31/1996,21:00", "01/31/1996,22:00", "02/01/1988,23:00", "02/01/1988,24:00"]
+    trace, warning = read(table(times, "Date,Time,P"))
+    assert len(trace) == 28 and "24 missing rows" in warning
+
+
+def test_a_loggers_own_line_above_its_header_names_no_column(read):
+    trace, _ = read("TOA5,Site,CR1000,Std\n" + table(HOURS, "TIMESTAMP,Sun\nTS,W/m^2"))
+    assert trace.column == "Sun"
 
 
 def test_a_column_is_found_by_its_name_or_a_part_of_it(read):
