@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from ehjax.channels._batching import check_channel
 from ehjax.channels._harvest_readings import readings
 from ehjax.channels._memoryless import MemorylessChannel
-from ehjax.channels._parameters import Shape
+from ehjax.channels._parameters import Shape, _common_shape
 from ehjax.core._checks import (
     all_digits,
     flag,
@@ -109,14 +109,7 @@ def concavity_factor(rate: Rate, most: Float[Array, "*grid"]) -> Float[Array, ""
 def grid_of(storage: Storage, **shapes: Shape) -> Shape:
     """The batch axes of all arguments together."""
     shapes = {"battery": np.shape(storage.size), "efficiency": np.shape(storage.kept)} | shapes
-    try:
-        return np.broadcast_shapes(*shapes.values())
-    except ValueError:
-        listed = ", ".join(f"{name} has {shape}" for name, shape in shapes.items() if shape)
-        raise ValueError(
-            f"the batch axes do not fit together: {listed}; for every combination give each its "
-            "own axis, as in a[:, None] and b[None, :]"
-        ) from None
+    return _common_shape(shapes, shapes)
 
 
 def over_grid(

@@ -79,7 +79,7 @@ def online_throughput(
             "HarvestProcess(units) for a law, or HarvestProcess.fit(trace) for measurements"
         )
     process, checked = process._checked(), checked_rate(rate)
-    tol = max(_USUAL_TOL, checked.closing_tol) if tol is None else tolerance(tol)
+    aim = max(_USUAL_TOL, checked.closing_tol) if tol is None else tolerance(tol)
     storage = checked_storage(amounts(battery, "battery"), efficiency, harvest_first)
     unit = amounts(finite_reals(unit, "unit", positive=True), "unit")
     grid = grid_of(storage, process=process._grid, unit=np.shape(unit))
@@ -90,16 +90,16 @@ def online_throughput(
     choices = math.prod(laws.shape[-2:])
     may_refine = cells is None
     if cells is None:
-        cells = cells_for(_USUAL_TOL if is_traced(tol) else tol, choices)
+        cells = cells_for(_USUAL_TOL if is_traced(aim) else aim, choices)
     cells = whole_number(cells, "cells", FEWEST_CELLS, MAX_CELLS)
     within_limit((choices, cells), MAX_CHOICES, "the table of choices", "; take fewer cells")
     within_limit((*grid, process.modes, cells), MAX_ENTRIES, "the policies", "; take fewer at once")
     soundness = concavity_factor(checked, storage.size + unit * (laws.shape[-1] - 1))
-    arrays = jax.tree.map(jnp.asarray, ((laws, moves, unit * soundness, storage), tol))
+    arrays = jax.tree.map(jnp.asarray, ((laws, moves, unit * soundness, storage), aim))
     result = _over_grid(grid, checked, cells, *arrays)
     finer = min(4 * cells, MAX_CELLS, MAX_CHOICES // choices)
     fits = math.prod(grid) * process.modes * finer <= MAX_ENTRIES
-    width, wanted = known_value(result.upper - result.lower), known_value(tol)
+    width, wanted = known_value(result.upper - result.lower), known_value(aim)
     if may_refine and fits and width is not None and wanted is not None:
         # Only where finer cells can close the bracket is it worth compiling them.
         within_reach = width < wanted * (finer / cells) ** 2

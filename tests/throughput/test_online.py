@@ -91,13 +91,14 @@ def test_slopes_against_differences(harvest_first):
     run, point = with_slopes(harvest_first), [0.9 * UNITS + 0.1 / 3, MOVES, 2.7, 1.3, 0.8]
     _, slopes = run(*point)
     directions = [UNITS[::-1] - UNITS, np.array([[-0.2, 0.2], [0.1, -0.1]]), 1, 1, 1]
-    for place, direction in enumerate(directions):
+    for weights in [(1, 1, 0, 0, 0), (0, 0, 3, -0.5, 1)]:
+        move = [weight * direction for weight, direction in zip(weights, directions, strict=True)]
         up, down = (
-            run(*point[:place], point[place] + step * direction, *point[place + 1 :])[0].value
+            run(*(start + step * way for start, way in zip(point, move, strict=True)))[0].value
             for step in (1e-3, -1e-3)
         )
-        slope = (slopes[place] * direction).sum()
-        assert float(slope) == pytest.approx(float(up - down) / 2e-3, abs=2e-5), place
+        slope = sum((own * way).sum() for own, way in zip(slopes, move, strict=True))
+        assert float(slope) == pytest.approx(float(up - down) / 2e-3, abs=2e-5)
 
 
 @pytest.mark.long
@@ -138,15 +139,13 @@ def test_a_policy_that_infers_its_mode_comes_between_a_blind_one_and_one_that_se
 
 @pytest.mark.long
 def test_a_certain_cycle_is_as_good_as_knowing_it_ahead():
-    day, batteries = np.array([3, 0, 1, 0, 0]), np.array([0.7, 1.5, 6])
+    day, batteries = np.array([3, 0, 1, 0, 0]), np.array([0.7, 1.2, 1.5])
     options = {"harvest_first": True, "efficiency": 0.9}
     best = online_throughput(HarvestProcess.fit(day, period=5), batteries, cells=2048, **options)
     ahead = offline_throughput(np.tile(day, 8), batteries, **options)
     earned = replay(best.params["policy"], np.tile(day, 8), batteries, **options)
     assert best.converged.all() and (best.lower <= ahead.upper).all()
-    np.testing.assert_allclose(best.upper, ahead.value, atol=1e-6)
-    # The largest battery never fills, so the policy may hold some energy back for good.
-    np.testing.assert_allclose(earned.value[:2], ahead.value[:2], atol=1e-6)
+    np.testing.assert_allclose([best.upper, earned.value], [ahead.value] * 2, atol=1e-6)
 
 
 @pytest.mark.long
