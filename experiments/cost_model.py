@@ -31,6 +31,7 @@ from ehjax.finite_state.plans._judge import plan_entropies
 from ehjax.finite_state.plans._plans import every_plan, plan_count
 from ehjax.finite_state.plans._search import search_plans
 from ehjax.finite_state.source import _sizes as source
+from ehjax.finite_state.source._filtered_search import search_filtered
 from ehjax.finite_state.source._search import climb_source, floor_and_proof
 from ehjax.finite_state.window import _sizes as window
 from ehjax.finite_state.window._judge import noise_entropies
@@ -157,6 +158,20 @@ def source_search(states: int) -> Run:
     )
 
 
+def filtered_search(taps: int, bins: int) -> Run:
+    clean = ehjax.isi_channel(np.ones(taps), 1.0).clean
+    noise = ehjax.gaussian_noise(np.arange(-taps, taps + 1, 2), taps**0.5, bins)
+    kernel = np.asarray(ehjax.with_noise(clean, noise).kernel)
+    sizes = source.filter_sizes(kernel.shape, SECONDS, most=8)
+    edges, logits = sizes.nodes * bins, np.zeros((2**sizes.order, 2))
+
+    def model(costs: Costs) -> float:
+        pairs = len(kernel) * len(logits)
+        return edges * (pairs * costs.filter_entry + sizes.nodes * costs.filter_edge_node)
+
+    return timed(partial(search_filtered, kernel, logits, sizes, quietly), model)
+
+
 def measure() -> dict[str, list[Run]]:
     splitting(2, 10)  # loads SciPy's modules
     windows = [(2, 2, 2), (2, 4, 2), (2, 2, 6), (8, 2, 2), (12, 2, 4), (3, 3, 3)]
@@ -168,6 +183,7 @@ def measure() -> dict[str, list[Run]]:
         "window's noise": [window_noise(2, 9), window_noise(8, 8)],
         "plans": list(plan_runs(4 * SECONDS)),
         "source": [source_search(states) for states in (2, 16)],
+        "filtered source": [filtered_search(3, 16), filtered_search(5, 64)],
     }
 
 

@@ -148,7 +148,11 @@ def test_every_method_is_in_the_table_and_in_the_checker():
     assert folders == {type(method).__module__.split(".")[2] for method in METHODS.values()} - {
         "_borrowed"
     }
-    renamed = {"trivial": "alphabet", "modulo": "unit_battery"}
+    renamed = {
+        "trivial": "alphabet",
+        "modulo": "unit_battery",
+        "filtered_source": "blind_controller",
+    }
     for name, method in METHODS.items():
         assert renamed.get(name, name) in CHECKED[method.end]
 

@@ -51,6 +51,8 @@ class Costs(NamedTuple):
     plan_block: float = 1e-8
     source_entry: float = 1 / 4.4e5
     source_entry_state: float = 1 / 4.4e5 / 16
+    filter_entry: float = 2e-7  # a node, an output, a state and a history
+    filter_edge_node: float = 6e-9  # a node, an output and another node
 
 
 COSTS = Costs()

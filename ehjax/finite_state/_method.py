@@ -126,7 +126,7 @@ class Method(abc.ABC):
     # In nats: by how much a rate must win before the bracket takes its slope.
     handicap: float = 0.0
     # For a real output, the bins that a search of so many seconds wants for two points.
-    bins: PowerLaw = PowerLaw(12, 0.2)
+    bins: PowerLaw = PowerLaw(24, 0.15)
     # For a lower end, what makes its scheme legal. It completes "the scheme needs …".
     needs: str = "a channel like its own"
 

@@ -10,7 +10,7 @@ from ehjax.finite_state.dual._method import Dual
 from ehjax.finite_state.genie._method import Genie
 from ehjax.finite_state.plans._method import PlanBound
 from ehjax.finite_state.revealed._method import Revealed
-from ehjax.finite_state.source._method import Source
+from ehjax.finite_state.source._method import FilteredSource, Source
 from ehjax.finite_state.window._method import WindowBound
 from ehjax.methods._borrowed import InfiniteStorage, Modulo, Trivial
 
@@ -27,6 +27,7 @@ METHODS: dict[str, Method] = {
         Modulo(),
         Revealed(),
         Controller(),
+        FilteredSource(),
         Source(),
         BlindController(),
         NoiselessController(),

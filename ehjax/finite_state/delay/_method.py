@@ -15,9 +15,10 @@ from ehjax.finite_state._method import (
     misfit_cost,
     rounding,
 )
+from ehjax.finite_state.common._output_classes import output_classes
 from ehjax.finite_state.delay._judge import delay_bound
 from ehjax.finite_state.delay._search import search_delay
-from ehjax.finite_state.window._contexts import output_classes, small_dual
+from ehjax.finite_state.window._contexts import small_dual
 from ehjax.finite_state.window._judge import Window
 from ehjax.finite_state.window._search import WindowSizes
 from ehjax.finite_state.window._sizes import class_count

@@ -12,6 +12,7 @@ import scipy
 from jaxtyping import Float
 
 from ehjax.finite_state.common._layered_graph import Kernel, Report
+from ehjax.finite_state.common._output_classes import output_classes
 from ehjax.finite_state.common._soft_game import (
     FIRST_TEMPERATURES,
     GROWING_TEMPERATURES,
@@ -26,7 +27,6 @@ from ehjax.finite_state.window._contexts import (
     Successors,
     first_contexts,
     lengthened,
-    output_classes,
     small_dual,
 )
 from ehjax.finite_state.window._judge import Window

@@ -8,6 +8,7 @@ from ehjax.finite_state.window._sizes import class_count
 
 _LEAST_SECONDS = 0.8  # a search has a fixed cost, in its two small dual searches
 _LONGEST = 6  # slots; the number of plans grows doubly exponentially with them
+_FEW_OUTPUTS, _LONGEST_NOISE_OF_MANY = 16, 3  # with more, only the test law looks further back
 _EVALUATIONS = 30  # at each temperature
 _MOST_BLOCKS = MOST_TABLE_ENTRIES / 4  # of outputs, times the beliefs, for one plan
 # Time to spare goes to the beliefs by this power, at most doubling them, and then to the nodes.
@@ -22,14 +23,15 @@ def plan_sizes(sends: Sends, states: int, outputs: int, seconds: float) -> PlanS
     for slots in range(_LONGEST, 1, -1) if seconds >= _LEAST_SECONDS else ():
         plans = plan_count(sends, slots)
         per_node = entries_per_node(plans, fewest_beliefs, outputs, slots)
-        blocks = float(outputs) ** slots * fewest_beliefs
+        noise = slots if outputs <= _FEW_OUTPUTS else min(slots, _LONGEST_NOISE_OF_MANY)
+        blocks = float(outputs) ** noise * fewest_beliefs
         if per_node * _FEWEST_NODES > entries or blocks > _MOST_BLOCKS:
             continue
-        if plans * blocks <= seconds / COSTS.plan_block:
+        if plan_count(sends, noise) * blocks <= seconds / COSTS.plan_block:
             spare = entries / per_node / _FEWEST_NODES
             beliefs = min(round(fewest_beliefs * min(spare**_BELIEF_POWER, 2)), _MOST_BELIEFS)
             nodes = min(round(entries / per_node * fewest_beliefs / beliefs), _MOST_NODES)
-            window = Window(slots - 1, slots, class_count(outputs))
+            window = Window(slots - 1, noise, class_count(outputs))
             return PlanSizes(window, beliefs, nodes, _EVALUATIONS)
     return None
 

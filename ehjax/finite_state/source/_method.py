@@ -1,4 +1,4 @@
-"""A Markov source as a method of the general bracket."""
+"""A Markov source as a method of the general bracket, judged on windows or through a filter."""
 
 from typing import Any
 
@@ -17,6 +17,7 @@ from ehjax.channels._views import (
     viewed_kernel,
 )
 from ehjax.finite_state import _traced_effort
+from ehjax.finite_state._effort import PowerLaw
 from ehjax.finite_state._method import (
     Candidate,
     Evidence,
@@ -28,10 +29,14 @@ from ehjax.finite_state._method import (
     rounding,
     searched_part,
 )
+from ehjax.finite_state.common._layered_graph import Kernel
+from ehjax.finite_state.common._output_classes import lost_by_grouping, output_classes
+from ehjax.finite_state.controller._method import BlindController
+from ehjax.finite_state.source._filtered_search import search_filtered, source_of
 from ehjax.finite_state.source._first_guess import first_logits, highest_order
 from ehjax.finite_state.source._judge import Windows, mean_floor, source_floor
 from ehjax.finite_state.source._search import climb_source, floor_and_proof
-from ehjax.finite_state.source._sizes import source_sizes
+from ehjax.finite_state.source._sizes import filter_sizes, sizes_for_classes, source_sizes
 
 # With more states than this a controller has too few memories, and a battery mixes slowly.
 _FEW_STATES = 8
@@ -39,11 +44,16 @@ _FEW_STATES = 8
 _LAGGING = 0.85
 # Added to the probabilities of the last source, so that its rarest inputs can come back.
 _LIFT = 1e-3
+# Many outputs shorten a window, so they are merged into the fewest classes that lose so few nats.
+_CLASSES, _SLIGHT_LOSS = (8, 12, 16, 24, 32), 1e-3
+_CLIMBING_CLASSES = 6  # the best source for so few is nearly the best for all
+_FEW_OUTPUTS = 4  # with no more, a window sees as far as a filter
 _SIZES = "states", "outputs", "output_slots", "noise_slots"
 
 
 class Source(Method):
     name, end = "source", "lower"
+    bins = PowerLaw(16, 0.1)
 
     def is_searched(self, problem: Problem) -> bool:
         rate, bound = (problem.latest.get(name) for name in ("controller", "dual"))
@@ -52,11 +62,16 @@ class Source(Method):
 
     def search(self, problem: Problem, seconds: float) -> Candidate:
         channel, view = problem.channel, searched_actions(problem.channel)
+        view = view._replace(merged=_merged_outputs(problem.kernel(view)))
         kernel = problem.kernel(view)
         large_battery = channel._mean_energy is not None and problem.states > _FEW_STATES
         most = 0 if large_battery else highest_order(channel)
-        order, climbing, judging, steps = source_sizes(
-            kernel.shape, is_unifilar(kernel), seconds, most=most
+        coarse = kernel
+        if kernel.shape[2] > _CLASSES[0]:
+            classes = output_classes(kernel, _CLIMBING_CLASSES)
+            coarse = np.einsum("suyt,yc->suct", kernel, np.eye(_CLIMBING_CLASSES)[classes])
+        order, climbing, judging, steps = sizes_for_classes(
+            kernel.shape, coarse.shape[2], is_unifilar(kernel), seconds, most
         )
         last, histories = problem.latest.get(self.name), kernel.shape[1] ** order
         if last is not None and len(last.tables.probs) <= histories:
@@ -64,7 +79,7 @@ class Source(Method):
         else:
             logits = np.asarray(first_logits(channel, view.strategies))
         logits = np.tile(logits, (histories // len(logits), 1))
-        probs = climb_source(kernel, logits, climbing, steps)[0]
+        probs = climb_source(coarse, logits, climbing, steps)[0]
         nats, proof = floor_and_proof(kernel, probs, judging)
         return Candidate(self.name, float(nats), view, jax.tree.map(np.asarray, proof), judging)
 
@@ -81,7 +96,7 @@ class Source(Method):
         return Candidate(self.name, 0, view, floor_and_proof(kernel, probs, judging)[1], judging)
 
     def judge(self, problem: Problem, candidate: Candidate) -> Nats:
-        kernel = viewed_kernel(problem.channel, View(candidate.view.strategies))
+        kernel = viewed_kernel(problem.channel, candidate.view._replace(noiseless=False))
         return source_floor(kernel, candidate.tables, candidate.sizes) - rounding(0.0)
 
     def slope(self, channel: Channel, candidate: Candidate) -> Nats:
@@ -119,6 +134,8 @@ class Source(Method):
 
     def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
         tables = candidate.tables._asdict() | {"strategies": candidate.view.strategies}
+        if candidate.view.merged is not None:
+            tables["merged"] = candidate.view.merged
         windows = {"output_slots": candidate.sizes.outputs, "noise_slots": candidate.sizes.noise}
         return Evidence(self.name, tables, windows)
 
@@ -129,3 +146,38 @@ def _histories(inputs: np.ndarray, base: int, order: int) -> np.ndarray:
     for _ in range(order):
         histories = (histories[:, None] * base + inputs).ravel()
     return histories
+
+
+class FilteredSource(BlindController):
+    """For many outputs, where the inputs and outputs fix the state, as with interference."""
+
+    name = "filtered_source"
+    bins = PowerLaw(20, 0.2)
+
+    def is_searched(self, problem: Problem) -> bool:
+        if problem.channel._sees_state or problem.outputs <= _FEW_OUTPUTS:
+            return False
+        kernel = problem.kernel(View())
+        return kernel.shape[1] > 1 and is_unifilar(kernel)
+
+    def search(self, problem: Problem, seconds: float) -> Candidate | None:
+        kernel = problem.kernel(View())
+        if (sizes := filter_sizes(kernel.shape, seconds, highest_order(problem.channel))) is None:
+            return None
+        logits = np.tile(first_logits(problem.channel, None), (kernel.shape[1] ** sizes.order, 1))
+        nats, proof = search_filtered(kernel, logits, sizes, problem.report)
+        return Candidate(self.name, nats, View(), proof)
+
+    def scheme(self, channel: Channel, candidate: Candidate) -> Any:
+        return unchecked_source(source_of(candidate.tables))
+
+    def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
+        return super().evidence(problem, candidate)._replace(method=BlindController.name)
+
+
+def _merged_outputs(kernel: Kernel) -> tuple[int, ...] | None:
+    for count in (count for count in _CLASSES if 2 * count <= kernel.shape[2]):
+        classes = output_classes(kernel, count)
+        if lost_by_grouping(kernel, classes) < _SLIGHT_LOSS:
+            return tuple(classes.tolist())
+    return None

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ehjax.channels._views import View
+from ehjax.finite_state._effort import PowerLaw
 from ehjax.finite_state._method import (
     Candidate,
     Evidence,
@@ -12,20 +13,27 @@ from ehjax.finite_state._method import (
     is_unifilar,
     rounding,
 )
+from ehjax.finite_state.common._output_classes import lost_by_grouping, output_classes
 from ehjax.finite_state.window._judge import window_bound
-from ehjax.finite_state.window._search import search_window
-from ehjax.finite_state.window._sizes import window_sizes
+from ehjax.finite_state.window._search import mixed_laws, search_window
+from ehjax.finite_state.window._sizes import class_counts, window_sizes
 
 
 class WindowBound(Method):
     name, end = "window", "upper"
+    bins = PowerLaw(26, 0.25)
 
     def is_searched(self, problem: Problem) -> bool:
         return _holds(problem)
 
     def search(self, problem: Problem, seconds: float) -> Candidate | None:
         kernel = problem.kernel(View())
-        if (sizes := window_sizes(kernel.shape, is_unifilar(kernel), seconds)) is None:
+        counts, laws = class_counts(problem.outputs), mixed_laws(kernel)
+        losses = {n: lost_by_grouping(kernel, output_classes(kernel, n)) for n in counts}
+        mixed = None if laws is None else len(laws)
+        if (
+            sizes := window_sizes(kernel.shape, is_unifilar(kernel), seconds, losses, mixed)
+        ) is None:
             return None
         last = problem.latest.get(self.name)
         start = last and (last.tables, last.sizes)

@@ -4,12 +4,14 @@
 in steps, each starting from the test law of the one before.
 """
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from ehjax.finite_state.common._layered_graph import Kernel, Report
+from ehjax.finite_state.common._layered_graph import NOT_ZERO, Kernel, Report
+from ehjax.finite_state.common._output_classes import output_classes
 from ehjax.finite_state.common._soft_game import (
     FIRST_TEMPERATURES,
     GROWING_TEMPERATURES,
@@ -21,10 +23,10 @@ from ehjax.finite_state.window._contexts import (
     Successors,
     first_contexts,
     lengthened,
-    output_classes,
 )
 from ehjax.finite_state.window._judge import Window, WindowProof, noise_entropies
 
+_FEW_OUTPUTS = 8
 _BELIEFS_PER_STATE = 4  # few, since only the graph of the small dual search is kept
 
 PerState = Float[np.ndarray, "sn inputs"]
@@ -48,10 +50,14 @@ def search_window(
     classes = output_classes(kernel, window.classes)
     members = np.eye(window.classes)[classes]
     noise = np.asarray(noise_entropies(kernel, window.noise))
-    if start is None or start[1].past > window.past:
+    laws = mixed_laws(kernel)
+    new_game = _WindowGame if laws is None else functools.partial(_MixtureGame, laws)
+    if start is None or not _continues(start[1], window) or laws is not None:
         coarse = np.einsum("suyt,yc->suct", kernel, members)
         beliefs = _BELIEFS_PER_STATE * len(kernel)
-        successors, logits = first_contexts(coarse, len(classes), nodes, beliefs)
+        successors, logits = first_contexts(
+            coarse, len(classes if laws is None else laws), nodes, beliefs
+        )
         past, temperatures = 0, FIRST_TEMPERATURES
     else:
         successors, logits = np.asarray(start[0].successors), np.log(start[0].test_law)
@@ -59,14 +65,26 @@ def search_window(
     while True:
         longer = min(past + 2 - (window.past - past) % 2, window.past)
         logits, past = lengthened(logits, successors, longer - past), longer
-        game = _WindowGame(kernel, members, successors, past, noise)
+        game = new_game(kernel, members, successors, past, noise)
         if past == window.past:
             break
         logits = game.cool(logits, temperatures, evaluations // 2, lambda _: None).logits
         temperatures = GROWING_TEMPERATURES
     best = game.cool(logits, (temperatures[0], *LAST_TEMPERATURES), evaluations, report)
     values = best.values.reshape(len(kernel), len(successors), -1)
-    return best.bound, WindowProof._make((classes, successors, np.exp(best.logits), values))
+    test_law = np.exp(best.logits) if laws is None else laws.T @ np.exp(best.logits)
+    return best.bound, WindowProof._make((classes, successors, test_law, values))
+
+
+def mixed_laws(kernel: Kernel) -> Float[np.ndarray, "law y"] | None:
+    """The distinct laws of the output, if they are few. The best test law is a mixture of them."""
+    outputs = kernel.shape[2]
+    laws = np.unique(kernel.sum(3).reshape(-1, outputs), axis=0)
+    return laws + NOT_ZERO if outputs > max(_FEW_OUTPUTS, 2 * len(laws)) else None
+
+
+def _continues(earlier: Window, window: Window) -> bool:
+    return earlier.past <= window.past and earlier.classes == window.classes
 
 
 class _WindowGame(SoftGame):
@@ -120,3 +138,20 @@ class _WindowGame(SoftGame):
     ) -> np.ndarray:
         """Replace the state and the oldest input of a flow by the outcome z that they cause."""
         return (law @ flow.reshape(len(law), -1, self.inputs).swapaxes(1, 2)).sum(0)
+
+
+class _MixtureGame(_WindowGame):
+    """The logits weigh a few laws of the output, in place of each of many outputs."""
+
+    def __init__(self, laws: Float[np.ndarray, "law y"], *game: Any) -> None:
+        super().__init__(*game)
+        self.laws = laws
+
+    def rewards(self, surprise: Logits) -> PerAction:
+        self.weights = np.exp(-surprise)
+        self.test_law = self.laws.T @ self.weights
+        return super().rewards(-np.log(self.test_law))
+
+    def caused(self, flow: PerAction) -> Logits:
+        """Each law's share of the outputs, under the test law of the last `rewards`."""
+        return self.weights * (self.laws @ (super().caused(flow) / self.test_law))

@@ -69,7 +69,12 @@ METHODS = {
         "memoryless": Method(memoryless_rate, "law"),
         "unit_battery": Method(_unit_battery_rate, settings="policy", in_bits=True),
         "revealed": Method(revealed_rate, "policy values"),
-        "source": Method(source_rate, "strategies probs mass values", "output_slots noise_slots"),
+        "source": Method(
+            source_rate,
+            "strategies probs mass values",
+            "output_slots noise_slots",
+            optional="merged",
+        ),
         "controller": Method(controller_rate, _CONTROLLER),
         "blind_controller": Method(blind_controller_rate, _CONTROLLER + " clock", optional="heard"),
         "noiseless_controller": Method(noiseless_controller_rate, _CONTROLLER, optional="clean"),

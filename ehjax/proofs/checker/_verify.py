@@ -28,7 +28,7 @@ MAX_ALPHABET = 2**20
 _KEYS = "format version channel feedback lower upper lower_evidence upper_evidence"
 _UNIT_BATTERY_KEYS = "format version q alphabet lower upper policy rho"
 # The keys, kinds of channel and methods that a reader of version 2 does not know.
-_SINCE_3 = {"start", "receiver_sees", "CausalStateChannel", "delay", "heard", "clean"}
+_SINCE_3 = {"start", "receiver_sees", "CausalStateChannel", "delay", "heard", "clean", "merged"}
 
 
 class _Findings(NamedTuple):

@@ -1,0 +1,197 @@
+"""The search for a Markov source and a filter of its outputs. It runs on the host in float32.
+
+A window of many-valued outputs has to be short. Here the receiver keeps instead a node of a graph,
+which stands for a cluster of its posterior about the history and the state. The source is a
+controller whose memory is its history, so `controller._judge` defines the floor. Rounds of
+Blahut–Arimoto steps raise it, and between them the graph grows and its edges move.
+
+The graph must remember all that was learnt of an input until it leaves the history. So the source
+draws each input some slots before it sends it, and the history holds no more of the past than the
+state does.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+from jaxtyping import Float, Int
+
+from ehjax.finite_state.common._graph_search import regraph
+from ehjax.finite_state.common._layered_graph import LEAST_MASS, MOVE, Graph, Kernel, Report
+from ehjax.finite_state.controller._judge import ControllerProof
+
+_GROWTH, _RENEWED = 2, 0.05  # of the nodes in a round; the second share is dropped and replaced
+# Under a graph that remembers nothing, every random input looks useless, so the climb waits.
+_WAITING_ROUNDS, _FINISHING_ROUNDS, _SWEEPS_PER_ROUND = 12, 2, 2
+_STEEPEST, _LEAST_LOGIT = 2.0, -12.0
+_LEAST_CHANCE = 1e-30  # keeps a logarithm finite in float32
+_RARE = 1e-9
+_MOST_PROOF_SWEEPS, _PROOF_TOL = 60, 3e-5
+
+Probs = Float[np.ndarray, "h u"]
+Table = Float[np.ndarray, "n s h"]
+Gains = Float[np.ndarray, "n s h u"]
+Arrivals = Float[np.ndarray, "n y s h"]
+
+
+class FilterSizes(NamedTuple):
+    order: int
+    delay: int  # slots from drawing an input to sending it
+    nodes: int
+    climbing_nodes: int  # a smaller graph serves to find the source, at less cost
+    rounds: int
+
+
+class _Chain(NamedTuple):
+    """For each history and each input that it draws, what is sent and the next history."""
+
+    kernel: Kernel
+    sent: Int[np.ndarray, "h u"]
+    following: Int[np.ndarray, "h u"]
+
+    def moves(self, probs: Probs) -> Float[np.ndarray, "u h h"]:
+        """The law of the input sent and the next history."""
+        moves = np.zeros((probs.shape[1], len(probs), len(probs)), probs.dtype)
+        moves[self.sent, np.arange(len(probs))[:, None], self.following] = probs
+        return moves
+
+
+class _Slot(NamedTuple):
+    """What one slot does to the mass, and what the judge would pay for it."""
+
+    arrivals: Arrivals
+    rewards: Gains  # E log p(h, y | n, u)
+    costs: Float[np.ndarray, "n y h"]  # log p(y, h′ | n)
+
+
+def search_filtered(
+    kernel: Kernel, logits: Probs, sizes: FilterSizes, report: Report
+) -> tuple[float, ControllerProof]:
+    """Climb from these logits. Gives about the floor, and its proof."""
+    (states, inputs, outputs, _), logits = kernel.shape, logits.astype(np.float32)
+    drawn = np.arange(logits.size).reshape(logits.shape)
+    sent = drawn // inputs**sizes.delay % inputs
+    chain = _Chain(kernel.astype(np.float32), sent, drawn % len(logits))
+    graph = Graph(np.zeros((1, outputs), int), np.zeros(1, int), np.zeros(1, int), 0)
+    values = np.zeros((1, states, len(logits)), np.float32)
+    mass = values + 1 / values.size
+    for turn in range(_WAITING_ROUNDS + sizes.rounds):
+        probs = scipy.special.softmax(logits, 1)
+        for _ in range(_SWEEPS_PER_ROUND - 1):
+            mass, values, _ = _swept(chain, probs, graph, mass, values)
+        mass, values, slope = _swept(chain, probs, graph, mass, values)
+        if turn >= _WAITING_ROUNDS:
+            logits = logits + np.clip(slope, -_STEEPEST, _STEEPEST)
+            logits = np.maximum(logits - logits.max(1, keepdims=True), _LEAST_LOGIT)
+        graph, mass, values = _regraphed(chain, probs, graph, mass, values, sizes.climbing_nodes)
+    probs = scipy.special.softmax(logits, 1)
+    growing = math.ceil(math.log(sizes.nodes / sizes.climbing_nodes, _GROWTH))
+    for _ in range(growing + _FINISHING_ROUNDS):
+        report((len(graph) / sizes.nodes) ** 2 / 2)
+        graph, mass, values = _regraphed(chain, probs, graph, mass, values, sizes.nodes)
+        mass = _moved(graph, mass, _arrivals(chain, probs, mass))
+    floor, values = _settled(chain, probs, graph, mass, values)
+    return floor, _proof(chain.moves(probs.astype(float)), graph, mass, values)
+
+
+def source_of(proof: ControllerProof) -> Probs:
+    """The Markov source that such a controller sends."""
+    inputs, histories = proof.policy.shape[1:]
+    moves = np.einsum("uh,uhg->hg", proof.policy[0], proof.update[:, :, 0])
+    following = np.arange(histories * inputs).reshape(histories, inputs) % histories
+    probs = np.take_along_axis(moves, following, 1)
+    return probs / probs.sum(1, keepdims=True)
+
+
+def _swept(
+    chain: _Chain, probs: Probs, graph: Graph, mass: Table, values: Table
+) -> tuple[Table, Table, Probs]:
+    """The mass and the values a slot on, and the slope per visit to a history."""
+    slot = _slot(chain, probs, mass)
+    gains, moved = _gains(chain, graph, slot, values), _moved(graph, mass, slot.arrivals)
+    slope = np.einsum("nsh,nshu->hu", mass, gains) / mass.sum((0, 1))[:, None]
+    values = values + MOVE * ((probs * gains).sum(3) - values)
+    values += _log_posterior(moved) - _log_posterior(mass) - np.vdot(mass, values)
+    return moved, values, slope - (probs * slope).sum(1, keepdims=True)
+
+
+def _arrivals(chain: _Chain, probs: Probs, mass: Table) -> Arrivals:
+    nodes, states, histories = mass.shape
+    flows = mass.reshape(-1, histories) @ np.hstack(list(chain.moves(probs)))
+    kernel = chain.kernel.reshape(states * probs.shape[1], -1)
+    return (kernel.T @ flows.reshape(nodes, -1, histories)).reshape(nodes, -1, states, histories)
+
+
+def _moved(graph: Graph, mass: Table, arrivals: Arrivals) -> Table:
+    carried = graph.inflow @ arrivals.reshape(graph.successors.size, -1) + LEAST_MASS
+    return mass + MOVE * ((carried / carried.sum()).reshape(mass.shape) - mass)
+
+
+def _slot(chain: _Chain, probs: Probs, mass: Table) -> _Slot:
+    (states, inputs, outputs, _), (nodes, _, histories) = chain.kernel.shape, mass.shape
+    arrivals = _arrivals(chain, probs, mass)
+    total, received = mass.sum((1, 2), keepdims=True), chain.kernel.sum(3)
+    predicted = received.reshape(states, -1).T @ (mass / total)
+    logs = np.log(predicted + _LEAST_CHANCE).reshape(nodes, inputs, outputs, histories)
+    rewards = (received.swapaxes(0, 1) @ logs).swapaxes(1, 2)
+    rewards = rewards[:, :, chain.sent, np.arange(histories)[:, None]]
+    return _Slot(arrivals, rewards, np.log(arrivals.sum(2) / total + _LEAST_CHANCE))
+
+
+def _gains(chain: _Chain, graph: Graph, slot: _Slot, values: Table) -> Gains:
+    """R + E v(next), for each input that is drawn."""
+    (states, inputs, _, _), (nodes, _, histories) = chain.kernel.shape, values.shape
+    ahead = values[graph.successors] - slot.costs[:, :, None]
+    onward = chain.kernel.reshape(states * inputs, -1) @ ahead.reshape(nodes, -1, histories)
+    onward = onward.reshape(nodes, states, inputs, histories)
+    return slot.rewards + onward[:, :, chain.sent, chain.following]
+
+
+def _regraphed(
+    chain: _Chain, probs: Probs, graph: Graph, mass: Table, values: Table, most: int
+) -> tuple[Graph, Table, Table]:
+    """Edges go to the likest posterior. The values would not see the use of remembering."""
+    flat, arrivals = mass.reshape(len(graph), -1), _arrivals(chain, probs, mass)
+    # Most pairs of a state and a history cannot occur together, and only cost time.
+    occurring = np.flatnonzero(flat.sum(0) > _RARE)
+    flat, arrivals = (
+        flat[:, occurring],
+        arrivals.reshape(*graph.successors.shape, -1)[..., occurring],
+    )
+    nodes, likeness = min(_GROWTH * len(graph), most), np.log(flat / flat.sum(1, keepdims=True))
+    found = regraph(graph, flat, arrivals, likeness, nodes, _RENEWED)
+    moved = np.full((len(found.graph), *mass.shape[1:]), LEAST_MASS, np.float32)
+    moved.reshape(len(moved), -1)[:, occurring] = found.mass
+    rest = values - _log_posterior(mass)
+    return found.graph, moved, rest[found.parents] + _log_posterior(moved)
+
+
+def _log_posterior(mass: Table) -> Float[np.ndarray, "n 1 h"]:
+    """This part of the values follows the mass at once. If it lagged, the steps would overshoot."""
+    return np.log(mass.sum(1, keepdims=True) / mass.sum((1, 2), keepdims=True))
+
+
+def _settled(
+    chain: _Chain, probs: Probs, graph: Graph, mass: Table, values: Table
+) -> tuple[float, Table]:
+    """The least surplus, and values under which it is nearly the mean."""
+    slot, sweeps = _slot(chain, probs, mass), 0
+    while True:
+        surplus = (probs * _gains(chain, graph, slot, values)).sum(3) - values
+        gain = np.vdot(mass, surplus) / mass.sum()
+        if gain - surplus.min() < _PROOF_TOL or (sweeps := sweeps + 1) == _MOST_PROOF_SWEEPS:
+            return float(surplus.min()), values
+        values = values + MOVE * (surplus - gain)
+
+
+def _proof(
+    moves: Float[np.ndarray, "u h h"], graph: Graph, mass: Table, values: Table
+) -> ControllerProof:
+    (inputs, histories, _), (nodes, outputs) = moves.shape, graph.successors.shape
+    policy = moves.sum(2)
+    update = np.where(policy[..., None] > 0, moves, 1.0)  # any law serves an input never sent
+    update /= update.sum(2, keepdims=True)
+    update = np.broadcast_to(update[:, :, None], (inputs, histories, outputs, histories))
+    policy, live = np.tile(policy, (nodes, 1, 1)), np.ones(mass.shape[:2], bool)
+    return ControllerProof._make((graph.successors, live, policy, update, mass, values))
