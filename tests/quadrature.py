@@ -22,3 +22,9 @@ def information(law, points, sigma, gains=(1.0,), gain_law=None, gain_known=True
             own = logsumexp(logs[row > 0], -1, row)
             nats += chance * row[row > 0] @ (own - mixed[row > 0]) @ weights
     return nats / np.log(2)
+
+
+def matrix_information(law, matrix):
+    matrix = np.asarray(matrix)
+    ratio = np.divide(matrix, law @ matrix, out=np.ones_like(matrix), where=matrix > 0)
+    return law @ (matrix * np.log2(ratio)).sum(1)

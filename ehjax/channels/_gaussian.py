@@ -129,6 +129,11 @@ class GaussianNoise(Batched):
         return 1 if self.gains is None else np.shape(self.gains)[-1]
 
     @property
+    def _gain_chances(self) -> Float[Array, "*batch g"]:
+        count = self._gain_count
+        return jnp.full(count, 1 / count) if self.gain_law is None else self.gain_law
+
+    @property
     def _cuts_ratios(self) -> bool:
         """Whether one likelihood ratio holds all that the receiver learns, whatever the gain."""
         return np.shape(self.points)[-1] == 2 and (self.gain_known or self._gain_count == 1)
@@ -154,7 +159,7 @@ class GaussianNoise(Batched):
         return max(min(bins, spare // self._blocks, by_entries, MAX_BINS), 2)
 
     def _matrices(self, binning: Binning) -> Float[Array, "*batch x y"]:
-        """Of a checked copy. An erasure is the last output."""
+        """Of a checked copy. A known gain is the lower digit of an output, and an erasure the last."""
         return _matrices(self, binning)
 
     def _cuts(self, binning: Binning) -> Cuts:
@@ -277,7 +282,7 @@ def _matrices(noise: GaussianNoise, binning: Binning) -> Float[Array, "*batch x 
 
 def _rows_of_points(noise: GaussianNoise, cuts: Cuts, better: bool) -> Float[Array, "z y"]:
     gains, points = noise._gain_count, len(noise.points)
-    law = jnp.full(gains, 1 / gains) if noise.gain_law is None else noise.gain_law
+    law = noise._gain_chances
     if noise._cuts_ratios:
         by_gain = jax.vmap(laws.quantised_ratios, (0, None))(_half_gaps(noise), cuts.places[0])
         masses = jnp.tensordot(law, by_gain, 1)
@@ -289,5 +294,5 @@ def _rows_of_points(noise: GaussianNoise, cuts: Cuts, better: bool) -> Float[Arr
     else:
         parts = jax.vmap(laws.quantised, (0, None, 0))(blocks, noise.sigma, cuts.places)
     parts = law[:, None, None] * parts.reshape(gains, points, -1)
-    rows = parts.swapaxes(0, 1).reshape(points, -1) if noise.gain_known else parts.sum(0)
+    rows = parts.transpose(1, 2, 0).reshape(points, -1) if noise.gain_known else parts.sum(0)
     return laws.with_the_rest_revealed(rows, noise.points) if better else rows

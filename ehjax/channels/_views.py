@@ -13,21 +13,20 @@ from ehjax.channels._strategies import every_strategy, frozen
 class View(NamedTuple):
     """`strategies[u][state]` is the symbol that input u sends; None if the inputs are symbols.
 
-    A `noiseless` view has the clean outputs of the channel's `NoiseSplit`. `merged[y]` is the class
-    that the receiver keeps of each output, which can only lower a rate.
+    A `noiseless` view has the clean outputs of the channel's `NoiseSplit`. `merged` marks the one
+    class that the receiver keeps of each output, which can only lower a rate.
     """
 
     strategies: tuple[tuple[int, ...], ...] | None = None
     noiseless: bool = False
-    merged: tuple[int, ...] | None = None
+    merged: Float[Array | np.ndarray, "y class"] | None = None
 
 
 def viewed_kernel(channel: Channel, view: View) -> Float[Array, "s u y s"]:
     split: Any = channel._split_noise() if view.noiseless else None
     kernel = split.kernel if view.noiseless else channel.input_kernel
     if view.merged is not None:
-        members = np.array(view.merged)[:, None] == np.arange(max(view.merged) + 1)
-        kernel = jnp.einsum("sxyt,yc->sxct", kernel, members.astype(float))
+        kernel = jnp.einsum("sxyt,yc->sxct", kernel, view.merged)
     if view.strategies is None or not channel._sees_state:
         return jnp.asarray(kernel)
     symbols = np.array(view.strategies).T

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from ehjax.channels._channel import Channel, NoiseSplit
 from ehjax.channels._gaussian import Binning
 from ehjax.channels._parameters import known_copy
-from ehjax.channels._real_output import binned, binning_like
+from ehjax.channels._real_output import CLOSING_TOL, binned, binning_like, bins_for
 from ehjax.channels._transmitter import Transmitter
 from ehjax.channels._views import View, viewed_kernel
 from ehjax.core._checks import known_value
@@ -27,9 +27,9 @@ from ehjax.finite_state.genie._search import search_genie
 
 # In nats, per unit of the values: far above the rounding of a sweep, and far below an open bracket.
 ROUNDING = 1e-11
-# For a real output: the bins of a method that needs no search, the entries of a kernel that are
-# comfortable, and how many times its bins for two points a search may get for more of them.
-_BINS_AT_ONCE, _COMFORTABLE_ENTRIES, _MOST_MORE_BINS = 512, 2**20, 8
+# For a real output: the entries of a kernel that are comfortable, and how many times its bins for
+# two points a method may get for more points.
+_COMFORTABLE_ENTRIES, _MOST_MORE_BINS = 2**20, 8
 
 Nats = Float[Array, ""]
 
@@ -201,7 +201,7 @@ class Method(abc.ABC):
         """The problem that this method is given, at once or for a search of so many seconds."""
         if problem.channel._gaussian is None:
             return problem
-        bins = _BINS_AT_ONCE
+        bins = bins_for(min(problem.tol or CLOSING_TOL, CLOSING_TOL))
         if seconds is not None:
             # Few distinct sizes, so that stages and methods share their programs and results.
             bins = 2 ** round(math.log2(self.bins.at(seconds)))

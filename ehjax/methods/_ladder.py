@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 
+from ehjax.channels._real_output import CLOSING_TOL
 from ehjax.core._entropy import LN2
 from ehjax.finite_state._effort import EFFORTS
 from ehjax.finite_state._method import Candidate, Method, Problem
@@ -29,8 +30,9 @@ def best_candidates(problem: Problem, effort: int) -> list[Candidate]:
     """The best candidate of each method, judged. The channel is concrete."""
     ladder = _Ladder(problem)
     stages = [seconds for added in EFFORTS[: effort + 1] for seconds in added]
+    closed = _CLOSED if problem.channel._gaussian is None else CLOSING_TOL
     for stage, seconds in enumerate(stages):
-        wanted = LN2 * (problem.tol if stage and problem.tol else min(problem.tol or 1, _CLOSED))
+        wanted = LN2 * (problem.tol if stage and problem.tol else min(problem.tol or 1, closed))
         for end in (ladder.bounds, ladder.rates):
             end.admit_searches()
             leaders = end.leaders(ladder.width() * _TRAILING if stage >= _OPEN_STAGES else math.inf)

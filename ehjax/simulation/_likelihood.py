@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped
 
-from ehjax.channels._batching import Channel, each_q, grid_shape, kernel_shape
+from ehjax.channels._batching import Channel, check_channel, each_q, grid_shape, kernel_shape
 from ehjax.channels._source import MarkovSource, probs_per_q
 from ehjax.core._checks import has_known_nan, within_limit
 from ehjax.core._entropy import LN2, safe_log
@@ -19,11 +19,12 @@ from ehjax.simulation._hidden_chain import (
 )
 from ehjax.simulation._models import (
     MAX_BATCH_ENTRIES,
-    check_model,
+    check_real_model,
     model_and_first_law,
     refuse_if_start_matters,
 )
 from ehjax.simulation._outputs import as_lengths, as_symbols, is_stranger, refuse_strangers
+from ehjax.simulation._real_outputs import log_density, with_finite_outputs
 from ehjax.simulation._sampling import pick
 
 # The table of block products should stay in the processor's cache.
@@ -35,12 +36,13 @@ _LONGEST_BLOCK = 16
 def log_likelihood(
     channel: Channel,
     source: MarkovSource,
-    outputs: Int[ArrayLike, "*batch n"] | list,
+    outputs: Shaped[ArrayLike, "*batch n"] | list,
     lengths: Int[ArrayLike, "*batch"] | list | None = None,
 ) -> Float[Array, "..."]:
     """log₂ p(y₁ … yₙ), in bits. It is differentiable in the source and in the channel.
 
-    They start from their stationary law, unless the channel has one `start` of its own.
+    They start from their stationary law, unless the channel has one `start` of its own. With a
+    `GaussianNoise` the outputs are real numbers, and p is their density.
 
     Args:
         channel: Any channel. The shape of a batch of channels comes first in the result.
@@ -57,14 +59,15 @@ def log_likelihood(
         ValueError: If a symbol is not one of the channel's outputs, or the source or the channel is
             reducible. Under `jit` or `vmap` the result is then NaN.
     """
-    channel, source, entries = check_model(channel, source)
+    channel = check_channel(channel)
+    source, entries = check_real_model(channel, source)
     symbols = as_symbols(outputs, warn_of_column=lengths is None)
     within_limit((*symbols.shape[:-1], entries), MAX_BATCH_ENTRIES, "one step of this batch")
     counted = None if lengths is None else as_lengths(lengths, symbols.shape)
     bits = _over_grid(channel, source, symbols, counted)
     # Only a NaN makes it worth reading the outputs a second time.
     if has_known_nan(bits):
-        refuse_strangers(symbols, counted, kernel_shape(channel)[2])
+        refuse_strangers(symbols, counted, _output_count(channel))
         refuse_if_start_matters(bits, source.probs)
     return bits
 
@@ -76,21 +79,28 @@ def _over_grid(
 ) -> Float[Array, "..."]:
     longest = outputs.shape[-1]
     sequences = outputs.reshape(-1, longest)
-    if sequences.dtype.itemsize < 4:
+    if sequences.dtype.itemsize < 4 and channel._gaussian is None:
         sequences = sequences.astype(jnp.int32)
     invalid = False
     if lengths is not None:
         invalid = is_stranger(lengths.ravel(), longest + 1)
         lengths = lengths.ravel().astype(jnp.int32)
         sequences = jnp.where(jnp.arange(longest) < lengths[:, None], sequences, 0)
-    invalid |= is_stranger(sequences, kernel_shape(channel)[2]).any(1)
+    invalid |= is_stranger(sequences, _output_count(channel)).any(1)
 
     def at(single: Channel, probs: Array) -> Array:
-        model, law = model_and_first_law(single, probs)
-        nats = _log_probability(model, law, sequences.astype(jnp.int32), lengths)
+        model, law = model_and_first_law(with_finite_outputs(single), probs)
+        if single._gaussian is None:
+            nats = _log_probability(model, law, sequences.astype(jnp.int32), lengths)
+        else:
+            nats = log_density(model, law, single._gaussian, sequences.astype(float), lengths)
         return jnp.where(invalid, jnp.nan, nats / LN2).reshape(outputs.shape[:-1])
 
     return each_q(at, channel, probs_per_q(source, grid_shape(channel)))
+
+
+def _output_count(channel: Channel) -> int | None:
+    return kernel_shape(channel)[2] if channel._gaussian is None else None
 
 
 def _log_probability(

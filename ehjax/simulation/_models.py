@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ehjax.channels._batching import Channel, check_channel, grid_shape, kernel_shape
+from ehjax.channels._channel import refuse_real_output
 from ehjax.channels._source import MarkovSource, check_source
 from ehjax.core._checks import has_known_nan, known_value, within_limit
 from ehjax.simulation._hidden_chain import (
@@ -16,6 +17,7 @@ from ehjax.simulation._hidden_chain import (
     measure_mixing,
     stationary,
 )
+from ehjax.simulation._real_outputs import with_finite_outputs
 
 MAX_STEP_ENTRIES = 2**19
 MAX_BATCH_ENTRIES = 2**28
@@ -35,9 +37,16 @@ def step_entries(histories: int, kernel_shape: tuple[int, ...]) -> int:
 def check_model(channel: Channel, source: Any) -> tuple[Channel, MarkovSource, int]:
     """Checked copies of a channel and a source that fits it, and the entries that a step needs."""
     channel = check_channel(channel)
-    shape = kernel_shape(channel)
+    if channel._gaussian is not None:
+        refuse_real_output()
+    return channel, *check_real_model(channel, source)
+
+
+def check_real_model(channel: Channel, source: Any) -> tuple[MarkovSource, int]:
+    """The same for a checked channel whose output may be a real number."""
+    shape = kernel_shape(with_finite_outputs(channel))
     source = check_source(source, shape[1], grid_shape(channel))
-    return channel, source, step_entries(source.probs.shape[-2], shape)
+    return source, step_entries(source.probs.shape[-2], shape)
 
 
 def model_and_first_law(

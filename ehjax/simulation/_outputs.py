@@ -47,20 +47,23 @@ def as_lengths(lengths: Any, shape: tuple[int, ...]) -> Array:
     return jnp.broadcast_to(array if known is None else known.astype(int), batch)
 
 
-def is_stranger(symbols: Any, count: int) -> Any:
-    """Whether each entry is anything but a whole number below `count`."""
+def is_stranger(symbols: Any, count: int | None) -> Any:
+    """Whether each entry is anything but a whole number below `count`, or a real one for None."""
+    if count is None:
+        return ~(abs(symbols * 1.0) < np.inf)
     return ~((symbols >= 0) & (symbols < count) & (symbols == symbols.round()))
 
 
-def refuse_strangers(symbols: Array, lengths: Array | None, count: int) -> None:
+def refuse_strangers(symbols: Array, lengths: Array | None, count: int | None) -> None:
     known = known_value(symbols)
     if known is None:
         return
     strangers = is_stranger(known * 1, count)
     if lengths is not None:
         strangers &= np.arange(known.shape[-1]) < np.asarray(known_value(lengths))[..., None]
+    wanted = "finite" if count is None else f"whole numbers from 0 to {count - 1}"
     for position in np.argwhere(strangers)[:1]:
         raise ValueError(
-            f"outputs must be whole numbers from 0 to {count - 1}, "
+            f"outputs must be {wanted}, "
             f"got {known[tuple(position)]:g} at position {position.tolist()}"
         )

@@ -6,19 +6,20 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
+from jaxtyping import Array, Float, Int, PRNGKeyArray, Shaped, UInt32
 
-from ehjax.channels._batching import Channel, each_q, grid_shape
+from ehjax.channels._batching import Channel, check_channel, each_q, grid_shape
 from ehjax.channels._source import MarkovSource, probs_per_q
 from ehjax.channels._transmitter import MAX_SLOTS
 from ehjax.core._checks import known_value, whole_number, within_limit
 from ehjax.core._precision import prefer_float64
 from ehjax.simulation._models import (
     MAX_BATCH_ENTRIES,
-    check_model,
+    check_real_model,
     model_and_first_law,
     refuse_if_start_matters,
 )
+from ehjax.simulation._real_outputs import through_noise, with_finite_outputs
 from ehjax.simulation._sampling import Stream, draw, seeds, uniforms
 
 
@@ -26,7 +27,7 @@ class Sample(NamedTuple):
     """What happened in each slot."""
 
     inputs: Int[Array, "*batch slot"]
-    outputs: Int[Array, "*batch slot"]
+    outputs: Shaped[Array, "*batch slot"]
     states: Int[Array, "*batch slot"]  # in which the slot began
 
 
@@ -54,13 +55,14 @@ def simulate_channel(
 
     Returns:
         A named tuple of integer arrays with the slot on the last axis: `inputs`, `outputs`, and
-        the `states` in which the slots began.
+        the `states` in which the slots began. With a `GaussianNoise` the outputs are real.
 
     Raises:
         ValueError: If the source or the channel is reducible. Under `jit` or `vmap` the error
             comes from `equinox.error_if`.
     """
-    channel, source, entries = check_model(channel, source)
+    channel = check_channel(channel)
+    source, entries = check_real_model(channel, source)
     slots = whole_number(slots, "slots", 1, MAX_SLOTS)
     count = 1 if sequences is None else whole_number(sequences, "sequences", 1, MAX_SLOTS)
     within_limit((*grid_shape(channel), count, slots), MAX_SLOTS, "the sample")
@@ -82,7 +84,7 @@ def _sample(
     """The paths, and the total of their starting law, which is NaN if there is none."""
 
     def at(single: Channel, probs: Array) -> tuple[Sample, Array]:
-        model, law = model_and_first_law(single, probs)
+        model, law = model_and_first_law(with_finite_outputs(single), probs)
         states, inputs = model.kernel.shape[:2]
         outcomes = jnp.asarray(model.kernel).reshape(states, inputs, -1)
 
@@ -91,6 +93,8 @@ def _sample(
             noise = uniforms(seed, Stream.VALUE, slot, (2, count))
             sent = draw(probs[history].T, noise[0])
             received, moved = jnp.divmod(draw(outcomes[state, sent].T, noise[1]), states)
+            if single._gaussian is not None:
+                received = through_noise(single._gaussian, received, seed, slot)
             return ((history * inputs + sent) % len(probs), moved), Sample(sent, received, state)
 
         start = draw(law.reshape(-1, 1), uniforms(seed, Stream.START, 0, (count,)))

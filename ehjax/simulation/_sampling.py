@@ -24,6 +24,7 @@ class Stream(enum.IntEnum):
     VALUE = 2
     GRADIENT_START = 3
     GRADIENT = 4
+    NOISE = 5
 
 
 def seeds(key: PRNGKeyArray, count: int) -> UInt32[Array, "count 2"]:

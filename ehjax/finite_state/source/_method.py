@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
 from ehjax.channels._channel import Channel
 from ehjax.channels._source import MarkovSource, unchecked_source
@@ -36,7 +36,12 @@ from ehjax.finite_state.source._filtered_search import search_filtered, source_o
 from ehjax.finite_state.source._first_guess import first_logits, highest_order
 from ehjax.finite_state.source._judge import Windows, mean_floor, source_floor
 from ehjax.finite_state.source._search import climb_source, floor_and_proof
-from ehjax.finite_state.source._sizes import filter_sizes, sizes_for_classes, source_sizes
+from ehjax.finite_state.source._sizes import (
+    filter_sizes,
+    sizes_for_classes,
+    source_sizes,
+    within_limits,
+)
 
 # With more states than this a controller has too few memories, and a battery mixes slowly.
 _FEW_STATES = 8
@@ -69,7 +74,7 @@ class Source(Method):
         coarse = kernel
         if kernel.shape[2] > _CLASSES[0]:
             classes = output_classes(kernel, _CLIMBING_CLASSES)
-            coarse = np.einsum("suyt,yc->suct", kernel, np.eye(_CLIMBING_CLASSES)[classes])
+            coarse = np.einsum("suyt,yc->suct", kernel, _members(classes, _CLIMBING_CLASSES))
         order, climbing, judging, steps = sizes_for_classes(
             kernel.shape, coarse.shape[2], is_unifilar(kernel), seconds, most
         )
@@ -116,17 +121,25 @@ class Source(Method):
         states, _, outputs, _ = channel._symbol_shape
         sizes = dict(zip(_SIZES, (states, outputs, *candidate.sizes), strict=True))
         lengths = {name: np.ones(size, bool) for name, size in sizes.items()}
+        merged = candidate.view.merged
+        lengths["classes"] = np.ones(outputs if merged is None else merged.shape[1], bool)
+        lengths["class_of"] = np.arange(outputs) if merged is None else merged.argmax(1)
         return super().params(channel, candidate) | {"source_sizes": lengths}
 
     def rebuilt(self, problem: Problem, params: dict[str, Any]) -> Candidate:
         channel, source = problem.channel, params[self.name]
         states, outputs, *slots = (len(params["source_sizes"][name]) for name in _SIZES)
-        inputs, view, windows = listed_inputs(channel), searched_actions(channel), Windows(*slots)
+        inputs, view = listed_inputs(channel), searched_actions(channel)
         own = states, source.probs.shape[1], outputs
         check_fit("states, inputs and outputs", own, (problem.states, inputs, problem.outputs))
         histories = _histories(channel._searched_rows, inputs, source.order)
         probs = searched_part(source.probs[histories], channel, params)
-        proof = floor_and_proof(viewed_kernel(channel, view), probs, windows)[1]
+        count, class_of = (params["source_sizes"][name] for name in ("classes", "class_of"))
+        if len(count) < outputs:
+            view = view._replace(merged=_members(class_of, len(count)))
+        kernel = viewed_kernel(channel, view)
+        windows = within_limits(Windows(*slots), kernel.shape, len(probs))
+        proof = floor_and_proof(kernel, probs, windows)[1]
         return Candidate(self.name, 0, view, proof, windows)
 
     def transmitter(self, problem: Problem, candidate: Candidate, key: PRNGKeyArray) -> Transmitter:
@@ -135,7 +148,7 @@ class Source(Method):
     def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
         tables = candidate.tables._asdict() | {"strategies": candidate.view.strategies}
         if candidate.view.merged is not None:
-            tables["merged"] = candidate.view.merged
+            tables["merged"] = candidate.view.merged.argmax(1)
         windows = {"output_slots": candidate.sizes.outputs, "noise_slots": candidate.sizes.noise}
         return Evidence(self.name, tables, windows)
 
@@ -168,16 +181,22 @@ class FilteredSource(BlindController):
         nats, proof = search_filtered(kernel, logits, sizes, problem.report)
         return Candidate(self.name, nats, View(), proof)
 
-    def scheme(self, channel: Channel, candidate: Candidate) -> Any:
-        return unchecked_source(source_of(candidate.tables))
+    def params(self, channel: Channel, candidate: Candidate) -> dict[str, Any]:
+        source = unchecked_source(source_of(candidate.tables))
+        return super().params(channel, candidate) | {"filtered_markov_source": source}
 
     def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
         return super().evidence(problem, candidate)._replace(method=BlindController.name)
 
 
-def _merged_outputs(kernel: Kernel) -> tuple[int, ...] | None:
+def _merged_outputs(kernel: Kernel) -> Float[np.ndarray, "y class"] | None:
     for count in (count for count in _CLASSES if 2 * count <= kernel.shape[2]):
         classes = output_classes(kernel, count)
         if lost_by_grouping(kernel, classes) < _SLIGHT_LOSS:
-            return tuple(classes.tolist())
+            return _members(classes, count)
     return None
+
+
+def _members(classes: Any, count: int) -> Any:
+    """Each output is in exactly one class, whatever the table holds."""
+    return 1.0 * (classes[:, None] % count == np.arange(count))

@@ -64,6 +64,15 @@ def sizes_for_classes(
     return source_sizes(coarse, unifilar, seconds, order=order)._replace(judging=sizes.judging)
 
 
+def within_limits(windows: Windows, shape: Shape, histories: int) -> Windows:
+    """Over a grid, the longest window of one point can meet the most classes of another."""
+    states, inputs, outputs, _ = shape
+    return Windows(
+        min(windows.outputs, longest_window(histories * states, outputs, MOST_TABLE_ENTRIES)),
+        min(windows.noise, longest_window(states, inputs * outputs, MOST_TABLE_ENTRIES)),
+    )
+
+
 def filter_sizes(shape: Shape, seconds: float, most: int) -> FilterSizes | None:
     """For a source of at most this order; None if not even one as long as the state fits."""
     states, inputs, outputs, _ = shape

@@ -77,7 +77,9 @@ class Gaussian:
         else:
             parts = [_masses(t - x[:, None]) for x, t in zip(blocks, cuts, strict=True)]
         parts = np.reshape(parts, (*means.shape, -1)) * self.law[:, None, None]
-        rows = np.hstack(list(parts)) if self.known else parts.sum(0)
+        rows = (
+            parts.transpose(1, 2, 0).reshape(len(self.points), -1) if self.known else parts.sum(0)
+        )
         if not better:
             return rows
         first_equal = (self.points[:, None] == self.points).argmax(1)
