@@ -159,7 +159,7 @@ class GaussianNoise(Batched):
         return max(min(bins, spare // self._blocks, by_entries, MAX_BINS), 2)
 
     def _matrices(self, binning: Binning) -> Float[Array, "*batch x y"]:
-        """Of a checked copy. A known gain is the lower digit of an output, and an erasure the last."""
+        """Of a checked copy. A known gain is an output's lower digit, and an erasure is last."""
         return _matrices(self, binning)
 
     def _cuts(self, binning: Binning) -> Cuts:

@@ -15,7 +15,6 @@ from jaxtyping import Array, Float
 # In standard deviations. Outside this range a gap gives no other shape, and rounding could.
 _LEAST_HALF_GAP, _WIDEST_HALF_GAP = 1e-6, 1e6
 _RESOLVED_GAP = 3.0  # points further apart than this need no more cuts, but one at least
-_REPEATED = 1e-9  # what the gap between equal points counts for
 # The density is summed at so many places around each gap, out to so many of its widths.
 _PILOTS, _MOST_PILOTS, _PILOT_REACH = 41, 2**13, 5.0
 
@@ -47,11 +46,8 @@ def cuts_among(
     wanted = jax.nn.softmax(jnp.log(gaps) - gaps**2 / 24)
     if as_nodes:
         # A tail without nodes tells points apart however close they are, so each cluster gets some.
-        distinct = jnp.where(jnp.diff(ordered) > 0, 1.0, _REPEATED)
-        crowd = jnp.exp(-(((middles[:, None] - middles) / sigma) ** 2) / 2) @ distinct
-        wanted = (
-            wanted + jax.nn.softmax(jnp.log(distinct / jnp.maximum(crowd, 1)) - gaps**2 / 24)
-        ) / 2
+        crowd = jnp.exp(-(((middles[:, None] - middles) / sigma) ** 2) / 2).sum(1)
+        wanted = (wanted + jax.nn.softmax(-jnp.log(crowd) - gaps**2 / 24)) / 2
     reserved = 2 * jnp.minimum(gaps / _RESOLVED_GAP, 1) ** 2
     weights = reserved + wanted * jnp.maximum(count - reserved.sum(), 1)
 

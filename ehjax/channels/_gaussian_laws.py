@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
-# In standard deviations. Two references closer than this would leave a split to rounding.
-_LEAST_GAP = 1e-4
+# In standard deviations. Two references closer than this would leave a split to rounding, and
+# two further apart are never confused.
+_LEAST_GAP, _WIDEST_GAP = 1e-4, 18.0
 # Half the distance of two points is taken to be at least this where it divides.
 _LEAST_HALF_GAP = 1e-12
 _FAR = 1e6  # a distance is cut to this, so that its square and its slope stay finite
@@ -55,7 +56,8 @@ def reference_pairs(
     """
     distances = jnp.abs((nodes[1:] + nodes[:-1]) / 2 - points[:, None])
     nearest = points[distances.argmin(0)]
-    distinct = jnp.abs(points[:, None] - nearest) > _LEAST_GAP * sigma
+    gaps = jnp.abs(points[:, None] - nearest) / sigma
+    distinct = (gaps > _LEAST_GAP) & (gaps < _WIDEST_GAP)
     second = points[jnp.where(distinct, distances, jnp.inf).argmin(0)]
     second = jnp.where(distinct.any(0), second, nearest + _LEAST_GAP * sigma)
     low, high = jnp.minimum(nearest, second), jnp.maximum(nearest, second)
