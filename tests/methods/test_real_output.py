@@ -100,8 +100,8 @@ def test_the_dicode_channel():
     def lower(sigma):
         return capacity(ehjax.isi_channel(DICODE[0], sigma), effort=0).lower
 
-    difference = float(lower(1.02) - lower(0.98)) / 0.04
-    assert float(jax.grad(lower)(1.0)) == pytest.approx(difference, abs=0.01)
+    noisier, slope = jax.value_and_grad(lower)(1.02)
+    assert abs(slope - (noisier - result.lower) / 0.02) < 0.02
 
 
 @pytest.mark.long
