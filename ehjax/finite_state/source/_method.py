@@ -120,7 +120,7 @@ class Source(Method):
         """Lengths of arrays are known even under `jit`, so they hold the sizes for `rebuilt`."""
         states, _, outputs, _ = channel._symbol_shape
         sizes = dict(zip(_SIZES, (states, outputs, *candidate.sizes), strict=True))
-        lengths = {name: np.ones(size, bool) for name, size in sizes.items()}
+        lengths: dict[str, Any] = {name: np.ones(size, bool) for name, size in sizes.items()}
         merged = candidate.view.merged
         lengths["classes"] = np.ones(outputs if merged is None else merged.shape[1], bool)
         lengths["class_of"] = np.arange(outputs) if merged is None else merged.argmax(1)

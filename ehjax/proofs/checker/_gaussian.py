@@ -5,6 +5,7 @@ end they give a matrix from whose output a receiver could draw the real one. Wit
 nothing, or the point itself. docs/gaussian.md derives both better channels.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,8 +19,13 @@ from ehjax.proofs.checker._reading import flag, one_of, probability, rational, r
 _KEYS = "kind points sigma gains gain_law gain_known before erasure"
 _MAX_DENSITIES = 4 * MAX_NUMBERS
 
-_balls, _exp, _erfc = (np.frompyfunc(function, 1, 1) for function in (arb, arb.exp, arb.erfc))
-_exact = np.frompyfunc(lambda number: fmpq(*number.as_integer_ratio()), 1, 1)
+
+def _entrywise(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    return np.frompyfunc(function, 1, 1)
+
+
+_balls, _exp, _erfc = map(_entrywise, (arb, arb.exp, arb.erfc))
+_exact = _entrywise(lambda number: fmpq(*number.as_integer_ratio()))
 
 
 class Gaussian:
