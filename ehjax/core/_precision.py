@@ -19,7 +19,7 @@ def prefer_float64(function: Callable[Args, Out]) -> Callable[Args, Out]:
 
     @functools.wraps(function)
     def wrapper(*args: Args.args, **kwargs: Args.kwargs) -> Out:
-        if _x64_is_on() or _under_transformation():
+        if _x64_is_on() or under_transformation():
             return function(*args, **kwargs)
         with jax.enable_x64(True):
             # NumPy arrays, because with x64 off JAX would round `upper - lower` to float32.
@@ -41,7 +41,7 @@ def require_float64(function: Callable[Args, Out]) -> Callable[Args, Out]:
 
 
 def check_float64(name: str) -> None:
-    if not _x64_is_on() and _under_transformation():
+    if not _x64_is_on() and under_transformation():
         raise ValueError(
             f"{name} needs float64 under jit, vmap or grad. Add the line "
             'jax.config.update("jax_enable_x64", True) at the start of your program.'
@@ -57,7 +57,7 @@ def _x64_is_on() -> bool:
     return jax.dtypes.canonicalize_dtype(float) == np.float64
 
 
-def _under_transformation() -> bool:
+def under_transformation() -> bool:
     current = find_top_trace(())
     with eval_context():
         return current is not find_top_trace(())

@@ -15,6 +15,7 @@ from jax.experimental import serialize_executable
 from jax.sharding import Mesh, PartitionSpec
 
 from ehjax.channels._batching import Channel
+from ehjax.core._compiling import compiler_options
 from ehjax.sweeps import _cache
 from ehjax.sweeps._code import SOURCE_AT_START, source_digest
 from ehjax.sweeps._piece import Outcome, outcome_of
@@ -22,12 +23,6 @@ from ehjax.sweeps._program_key import program_key
 from ehjax.sweeps._rates import RATES
 
 Keywords = tuple[tuple[str, Any], ...]
-
-# The solvers are many small kernels. These options halve their compile time at no cost in speed.
-_QUICK_TO_COMPILE: dict[str, Any] = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_parallel_codegen_split_count": 2,
-}
 
 
 def program_for(
@@ -96,7 +91,7 @@ class _Program:
             out_specs=split,
             check_vma=False,
         )
-        return jax.jit(sharded).lower(*arguments).compile(_compiler_options())
+        return jax.jit(sharded).lower(*arguments).compile(compiler_options())
 
 
 _lock = threading.Lock()
@@ -116,13 +111,3 @@ def _load(kept: bytes, devices: tuple[Any, ...]) -> Any:
     return serialize_executable.deserialize_and_load(
         *pickle.loads(kept), backend=devices[0].client, execution_devices=devices
     )
-
-
-@functools.cache
-def _compiler_options() -> dict[str, Any]:
-    """The options, unless this version of XLA no longer has them."""
-    try:
-        jax.jit(lambda: None).lower().compile(_QUICK_TO_COMPILE)
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return _QUICK_TO_COMPILE
