@@ -1,13 +1,63 @@
 """How the stored energy moves from one slot to the next."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
+from ehjax.core._checks import within_limit
 from ehjax.core._slopes import opened
+
+_MAX_PART_ENTRIES = 2**24
+
+
+class Battery(NamedTuple):
+    """A single harvesting channel by its parts, for methods that never build its kernel.
+
+    In a slot a symbol is paid for, the rest may leak, and then a mode and a harvest come.
+    """
+
+    noise: Float[Array, "x y"]
+    feasible: Bool[Array, "level x"]
+    stored: Int[Array, "level x"]  # after sending; a symbol that is not feasible counts as free
+    kept: Float[Array, "stored stored"] | None
+    harvests: Float[Array, "mode mode size"]
+    filled: Int[Array, "stored size"]  # the next level
+
+    @property
+    def costs(self) -> Int[Array, " x"]:
+        """A symbol that no level can pay for costs one unit more than the highest."""
+        return (~self.feasible).sum(0)
+
+    @property
+    def sizes(self) -> Int[Array, " size"]:
+        """The units of each harvest, as far as they fit."""
+        return self.filled[0]
+
+
+def battery_of(channel: Any) -> Battery:
+    """It leaves out whatever else the receiver sees."""
+    modes, feasible = channel._modes, channel._affordable
+    advice = "; use fewer modes, or measure energy in larger units"
+    for what, shape in (
+        ("the table of harvests", (modes, max(modes, len(feasible)), channel._largest_harvest + 1)),
+        ("the table of symbols", (modes, len(feasible), channel.alphabet, channel._outputs)),
+    ):
+        within_limit(shape, _MAX_PART_ENTRIES, what, advice)
+    harvests, sizes = arrivals(channel)
+    levels = np.arange(len(feasible))
+    return Battery._make(
+        (
+            jnp.eye(channel.alphabet) if channel.noise is None else jnp.asarray(channel.noise),
+            feasible,
+            np.minimum(levels[:, None] - feasible * channel.costs, channel.battery),
+            None if channel.discharge is None else retention(channel.discharge, channel.battery),
+            harvests,
+            np.minimum(np.arange(channel.battery + 1)[:, None] + sizes, levels[-1]),
+        )
+    )
 
 
 def arrivals(channel: Any) -> tuple[Float[Array, "mode mode size"], Int[np.ndarray, " size"]]:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from ehjax.channels._battery import Battery
 from ehjax.channels._gaussian import GaussianNoise
 from ehjax.channels._parameters import Batched, Shape
 
@@ -106,6 +107,24 @@ class Channel(Batched):
     def _mean_energy(self) -> Float[Array, "*batch"] | None:
         """The units that arrive per slot, if symbol 0 is silence and the others need energy."""
         return None
+
+    @property
+    def _has_battery(self) -> bool:
+        """Whether `_battery` describes it, and the receiver sees at most the harvests besides."""
+        return False
+
+    def _battery(self) -> Battery:
+        raise NotImplementedError
+
+    @property
+    def _modes(self) -> int:
+        """How many modes of harvest there are. The mode is the lowest digit of the state."""
+        return 1
+
+    @property
+    def _period(self) -> int:
+        """The length of a clock that the modes are known to keep, as phase × modes + mode."""
+        return 1
 
     @property
     def _is_mute(self) -> Bool[Array, "*batch"]:

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ehjax.channels._battery import seen_count, seen_moves
+from ehjax.channels._battery import Battery, battery_of, seen_count, seen_moves
 from ehjax.channels._channel import MAX_KERNEL_ENTRIES, Channel, NoiseSplit, refuse_real_output
 from ehjax.channels._gaussian import GaussianNoise
 from ehjax.channels._harvest import HarvestProcess
+from ehjax.channels._harvest_cycle import phase_moves
 from ehjax.channels._noise import alphabet_size, checked_noise
 from ehjax.channels._parameters import (
     Shape,
@@ -277,6 +278,18 @@ class EnergyHarvestingChannel(Channel):
     @property
     def _mean_energy(self) -> Float[Array, "*q"]:
         return self.mean_harvest
+
+    @property
+    def _has_battery(self) -> bool:
+        return self.receiver_sees != "battery"
+
+    def _battery(self) -> Battery:
+        return battery_of(self)
+
+    @property
+    def _period(self) -> int:
+        moves = None if self.harvest is None else self.harvest.transitions
+        return 1 if moves is None else phase_moves(moves).shape[-3]
 
     @property
     def _is_mute(self) -> Bool[Array, "*q"]:

@@ -3,7 +3,6 @@
 It knows each slot's state, its own symbol and the next state.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -11,6 +10,7 @@ from jaxtyping import Array, Float, Int
 from ehjax.channels._channel import NoiseSplit
 from ehjax.core._chains import reachability
 from ehjax.core._checks import known_value
+from ehjax.core._compiling import jit_brief
 
 _MOST_LINKED_OUTPUTS = 2048
 _MOST_CLEAN_OUTPUTS = 64
@@ -26,7 +26,7 @@ def heard_outputs(kernel: Float[Array, "s x y s"]) -> Int[Array | np.ndarray, " 
     return _first_linked(kernel > 0)
 
 
-@jax.jit
+@jit_brief()
 def _first_linked(possible: Array) -> Int[Array, " y"]:
     by_move = possible.swapaxes(2, 3).reshape(-1, possible.shape[2]).astype(jnp.float32)
     return reachability(by_move.T @ by_move).argmax(1)

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from ehjax.channels._channel import Channel
 from ehjax.channels._strategies import every_strategy, frozen
+from ehjax.core._checks import is_traced
 
 
 class View(NamedTuple):
@@ -30,6 +31,8 @@ def viewed_kernel(channel: Channel, view: View) -> Float[Array, "s u y s"]:
     if view.strategies is None or not channel._sees_state:
         return jnp.asarray(kernel)
     symbols = np.array(view.strategies).T
+    # On the host if it can be, since each step of JAX's indexing compiles a program.
+    kernel = kernel if is_traced(kernel) else np.asarray(kernel)
     return jnp.asarray(kernel[np.arange(len(symbols))[:, None], symbols])
 
 

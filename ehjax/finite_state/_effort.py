@@ -45,6 +45,10 @@ class Costs(NamedTuple):
     window_move: float = 1e-9  # such a choice, and a next state and node
     window_context: float = 1.2e-7  # an output and a window of classes
     window_product: float = 1e-9  # a term of the sums that lead from contexts to choices
+    # A sweep over a battery's parts, in JAX.
+    battery_phase: float = 1.5e-5
+    battery_entry: float = 6e-9  # of a table that is written
+    battery_product: float = 2e-10  # a term of a matrix product or a factorisation
     # Whole searches, or tables that a search builds once, for each entry of the largest table.
     window_noise: float = 5e-7
     plan_entry: float = 4e-5

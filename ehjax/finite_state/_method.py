@@ -7,11 +7,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from ehjax.channels._battery import Battery
 from ehjax.channels._channel import Channel, NoiseSplit
 from ehjax.channels._gaussian import Binning
 from ehjax.channels._parameters import known_copy
@@ -19,6 +19,7 @@ from ehjax.channels._real_output import CLOSING_TOL, binned, binning_like, bins_
 from ehjax.channels._transmitter import Transmitter
 from ehjax.channels._views import View, viewed_kernel
 from ehjax.core._checks import known_value
+from ehjax.core._compiling import jit_brief
 from ehjax.core._entropy import binary_entropy_nats
 from ehjax.finite_state._effort import PowerLaw
 from ehjax.finite_state._traced_effort import Effort
@@ -30,10 +31,12 @@ ROUNDING = 1e-11
 # For a real output: the entries of a kernel that are comfortable, and how many times its bins for
 # two points a method may get for more points.
 _COMFORTABLE_ENTRIES, _MOST_MORE_BINS = 2**20, 8
+# With more states or maps than these the dual bound starves, and a battery's own methods join in.
+_FEW_STATES, _FEW_MAPS = 8, 64
 
 Nats = Float[Array, ""]
 
-_search_genie = jax.jit(search_genie)
+_search_genie = jit_brief()(search_genie)
 
 
 class Candidate(NamedTuple):
@@ -62,6 +65,7 @@ class Problem:
     channel: Channel
     feedback: bool
     tol: float | None = None
+    period: int = 1  # `Channel._period`, which `jit` would hide
     report: Callable[[float], None] = lambda _: None  # takes the share of a search that is done
     latest: dict[str, Candidate] = field(default_factory=dict)
     dual_step: float = 1.0
@@ -75,7 +79,9 @@ class Problem:
         if binning not in self._stand_ins:
             finite = binned(self.channel, binning)
             finite = known_copy(finite) or finite
-            self._stand_ins[binning] = Problem(finite, self.feedback, self.tol, binning=binning)
+            self._stand_ins[binning] = Problem(
+                finite, self.feedback, self.tol, self.period, binning=binning
+            )
         problem = self._stand_ins[binning]
         problem.latest = {name: one for name, one in self.latest.items() if one.binning == binning}
         problem.report = self.report
@@ -105,6 +111,13 @@ class Problem:
         return self.channel._split_noise()
 
     @functools.cached_property
+    def battery(self) -> Battery | None:
+        """The parts of a harvesting channel that is large enough to need them."""
+        channel = self.channel
+        is_large = self.states > _FEW_STATES or channel._map_count > _FEW_MAPS
+        return channel._battery() if channel._has_battery and is_large else None
+
+    @functools.cached_property
     def genie_tables(self) -> GenieTables:
         return _search_genie(self.channel.input_kernel, jnp.asarray(self.channel.feasible))
 
@@ -125,6 +138,12 @@ class Method(abc.ABC):
     end: Literal["lower", "upper"]
     # In nats: by how much a rate must win before the bracket takes its slope.
     handicap: float = 0.0
+    # Whether it builds the kernel, which grows with the square of the states.
+    needs_kernel: bool = True
+    # Whether it divides a stage with the other searches of its end, or has a whole one beside them.
+    shares_time: bool = True
+    # A search is left out unless it gets this many times the seconds of the last.
+    least_growth: float = 0.0
     # For a real output, the bins that a search of so many seconds wants for two points.
     bins: PowerLaw = PowerLaw(24, 0.15)
     # For a lower end, what makes its scheme legal. It completes "the scheme needs …".
@@ -206,14 +225,19 @@ class Method(abc.ABC):
             # Few distinct sizes, so that stages and methods share their programs and results.
             bins = 2 ** round(math.log2(self.bins.at(seconds)))
         better, most = self.end == "upper", _MOST_MORE_BINS * bins
-        return problem.on(binning_like(problem.channel, bins, better, _COMFORTABLE_ENTRIES, most))
+        sizes = bins, better, _COMFORTABLE_ENTRIES, most
+        return problem.on(binning_like(problem.channel, *sizes, needs_kernel=self.needs_kernel))
 
     def judged(self, problem: Problem, candidate: Candidate) -> Candidate:
         on_its_side = candidate.binning is None or candidate.binning.better == (self.end == "upper")
         finite = problem.on(candidate.binning)
-        nats = jnp.asarray(self.judge(finite, candidate) if on_its_side else np.nan)
-        nothing = jnp.inf if self.end == "upper" else -jnp.inf
-        return candidate._replace(nats=jnp.where(jnp.isfinite(nats), nats, nothing))
+        nats = self.judge(finite, candidate) if on_its_side else np.nan
+        return candidate._replace(nats=_finite_or(nats, np.inf if self.end == "upper" else -np.inf))
+
+
+@jit_brief()
+def _finite_or(nats: Nats, nothing: float) -> Nats:
+    return jnp.where(jnp.isfinite(nats), nats, nothing).astype(float)
 
 
 def check_fit(what: str, own: Any, other: Any) -> None:
@@ -248,6 +272,7 @@ def searched_part(
     return laws[:, rows] * jnp.where(fits, 1, jnp.nan)
 
 
+@jit_brief()
 def rounding(values: Float[ArrayLike, "..."]) -> Nats:
     """What covers the rounding of Tv − v."""
     return ROUNDING * (10 + jnp.abs(jnp.asarray(values, float)).max())

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
@@ -10,6 +9,7 @@ from ehjax.channels._battery import arrivals
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 from ehjax.channels._transmitter import Transmitter
 from ehjax.channels._unit_battery import can_act_as_unit_battery, has_hidden_battery
+from ehjax.core._compiling import jit_brief
 from ehjax.core._entropy import LN2
 from ehjax.exact._evidence import unit_battery_tables
 from ehjax.finite_state._method import Candidate, Evidence, Method, Nats, Problem, refusal
@@ -22,11 +22,12 @@ from ehjax.timing._modulo_objective import modulo_rate_nats
 
 IMITATION = "a channel that can act as the noiseless unit battery"
 
-_modulo_nats = jax.jit(modulo_rate_nats)
+_modulo_nats = jit_brief()(modulo_rate_nats)
 
 
 class Trivial(Method):
     name, end = "trivial", "upper"
+    needs_kernel = False
 
     def at_once(self, problem: Problem) -> list[Candidate]:
         return [Candidate(self.name, 0)]
@@ -40,6 +41,7 @@ class Trivial(Method):
 
 class InfiniteStorage(Method):
     name, end = "infinite_storage", "upper"
+    needs_kernel = False
 
     def at_once(self, problem: Problem) -> list[Candidate]:
         return [Candidate(self.name, 0)] if has_hidden_battery(problem.channel) else []
@@ -62,6 +64,7 @@ class Modulo(Method):
     """When energy is very scarce the searches are too short, and this scheme does better."""
 
     name, end = "modulo", "lower"
+    needs_kernel = False
     # At q = 1 the unit battery ties with every larger one, but has another slope.
     handicap = 1e-9
     needs = IMITATION

@@ -33,7 +33,7 @@ _ENDS = {"lower": "rates", "upper": "bounds"}
 def general_capacity(channel: Channel, feedback: bool, effort: int, tol: Any) -> Result:
     """The best achievable rate and the least upper bound that apply. Call it in float64."""
     if known_copy(channel) is None or 0 in grid_shape(channel):
-        result = _traced_bracket(channel, feedback, effort, tol)
+        result = _traced_bracket(channel, feedback, effort, channel._period, tol)
     else:
         leaves_at_hand = jax.tree.map(lambda x: x if is_traced(x) else np.asarray(x), channel)
         solve = functools.partial(_searched_bracket, feedback=feedback, effort=effort, tol=tol)
@@ -46,10 +46,10 @@ def general_capacity(channel: Channel, feedback: bool, effort: int, tol: Any) ->
 
 def _searched_bracket(channel: Channel, *, feedback: bool, effort: int, tol: Any) -> Result:
     if (fixed := known_copy(channel)) is None:
-        return _traced_bracket(channel, feedback, effort, tol)
+        return _traced_bracket(channel, feedback, effort, channel._period, tol)
     wanted = None if tol is None else known_value(tol)
     with eval_context():  # an enclosing `jit` must not trace the search
-        problem = Problem(fixed, feedback, None if wanted is None else float(wanted))
+        problem = Problem(fixed, feedback, None if wanted is None else float(wanted), fixed._period)
         found = best_candidates(problem, effort)
         rates, standings = _rates(found)
         winner = rates[int(np.argmax(standings))] if rates else None
@@ -59,11 +59,11 @@ def _searched_bracket(channel: Channel, *, feedback: bool, effort: int, tol: Any
     return _bracket(fixed, params, jnp.asarray(moving), tol)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def _traced_bracket(channel: Channel, feedback: bool, effort: int, tol: Any) -> Result:
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+def _traced_bracket(channel: Channel, feedback: bool, effort: int, period: int, tol: Any) -> Result:
     def solve(single: Channel) -> Result:
         fixed = jax.lax.stop_gradient(single)
-        problem = Problem(fixed, feedback)
+        problem = Problem(fixed, feedback, period=period)
         found = traced_candidates(problem, effort)
         rates, standings = _rates(found)
         won = jnp.stack(standings).argmax() == jnp.arange(len(rates))

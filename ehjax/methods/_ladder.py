@@ -14,7 +14,7 @@ from ehjax.core._entropy import LN2
 from ehjax.finite_state._effort import EFFORTS
 from ehjax.finite_state._method import Candidate, Method, Problem
 from ehjax.finite_state._traced_effort import TRACED_EFFORTS
-from ehjax.methods._table import METHODS
+from ehjax.methods._table import METHODS, methods_for
 
 _progress = logging.getLogger("ehjax.progress")
 
@@ -36,16 +36,17 @@ def best_candidates(problem: Problem, effort: int) -> list[Candidate]:
         for end in (ladder.bounds, ladder.rates):
             end.admit_searches()
             leaders = end.leaders(ladder.width() * _TRAILING if stage >= _OPEN_STAGES else math.inf)
+            sharing = sum(method.shares_time for method in leaders) if stage else 1
             for method in leaders:
                 if ladder.has_reached(wanted):
                     return ladder.judge()
-                ladder.search(end, method, seconds / 2 / (len(leaders) if stage else 1))
+                ladder.search(end, method, seconds / 2 / (sharing if method.shares_time else 1))
     return ladder.judge()
 
 
 def traced_candidates(problem: Problem, effort: int) -> list[Candidate]:
     """Every candidate of this effort and of those below it, judged. The channel may be traced."""
-    methods = METHODS.values()
+    methods = methods_for(problem.channel)
     found = [method.judged(problem, one) for method in methods for one in method.proposals(problem)]
     for sizes in TRACED_EFFORTS[: effort + 1]:
         problem.latest = {}
@@ -61,7 +62,7 @@ class _End:
 
     def __init__(self, problem: Problem, end: str) -> None:
         self.problem, self.sign = problem, 1 if end == "lower" else -1
-        self.methods = [method for method in METHODS.values() if method.end == end]
+        self.methods = [method for method in methods_for(problem.channel) if method.end == end]
         self.searched: list[Method] = []
         self.proved: dict[str, Candidate] = {}
         self.waiting: list[Candidate] = []
@@ -111,6 +112,7 @@ class _Ladder:
         self.problem, problem.report = problem, self._report
         self.rates, self.bounds = _End(problem, "lower"), _End(problem, "upper")
         self.searching, self.parts, self.reported = "", 0, 0
+        self.spent: dict[str, float] = {}  # the seconds of each method's last search
 
     def width(self) -> float:
         return max(self.bounds.best() - self.rates.best(), 0)
@@ -122,7 +124,9 @@ class _Ladder:
         return self.width() <= width
 
     def search(self, end: _End, method: Method, seconds: float) -> None:
-        self.searching, self.reported = method.name, -1
+        if seconds < method.least_growth * self.spent.get(method.name, 0):
+            return
+        self.searching, self.reported, self.spent[method.name] = method.name, -1, seconds
         self.parts = min(int(seconds / _REPORTED_SECONDS), _MOST_REPORTS)
         self._report(0)
         # A search may overflow or divide by 0. Its judge then finds that it proves nothing.

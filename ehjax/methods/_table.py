@@ -3,16 +3,23 @@
 Within each end, a stage runs the searches in this order.
 """
 
+from ehjax.channels._channel import Channel
 from ehjax.finite_state._method import Method
+from ehjax.finite_state.codeword._method import Codeword
 from ehjax.finite_state.controller._method import BlindController, Controller, NoiselessController
 from ehjax.finite_state.delay._method import DelayBound
-from ehjax.finite_state.dual._method import Dual
+from ehjax.finite_state.dual._method import ClockedDual, Dual
 from ehjax.finite_state.genie._method import Genie
 from ehjax.finite_state.plans._method import PlanBound
 from ehjax.finite_state.revealed._method import Revealed
 from ehjax.finite_state.source._method import FilteredSource, Source
+from ehjax.finite_state.throughput._method import Throughput
+from ehjax.finite_state.virtual._method import VirtualBattery
 from ehjax.finite_state.window._method import WindowBound
 from ehjax.methods._borrowed import InfiniteStorage, Modulo, Trivial
+
+# Past this many states, a battery's own methods do as well as those that build its kernel.
+_MOST_DENSE_STATES = 256
 
 METHODS: dict[str, Method] = {
     method.name: method
@@ -20,7 +27,10 @@ METHODS: dict[str, Method] = {
         Trivial(),
         Genie(),
         InfiniteStorage(),
+        Throughput(),
         Dual(),
+        ClockedDual(),
+        VirtualBattery(),
         PlanBound(),
         DelayBound(),
         WindowBound(),
@@ -31,5 +41,13 @@ METHODS: dict[str, Method] = {
         Source(),
         BlindController(),
         NoiselessController(),
+        Codeword(),
     )
 }
+
+
+def methods_for(channel: Channel) -> list[Method]:
+    """Those that may be asked about this channel at all."""
+    outputs_alone = channel._has_battery and channel._seen_count == 1
+    is_vast = outputs_alone and len(channel.feasible) > _MOST_DENSE_STATES
+    return [method for method in METHODS.values() if not (is_vast and method.needs_kernel)]

@@ -49,7 +49,7 @@ def offers(
         closing = _memoryless(read) or _unit_battery(channel, tol)
     if closing:
         return {end: [Offer(math.nan, lambda one=one: one)] for end, one in closing.items()}
-    problem, found = Problem(channel, feedback, tol), {"lower": [], "upper": []}
+    problem, found = Problem(channel, feedback, tol, channel._period), {"lower": [], "upper": []}
     for one in best_candidates(problem, effort):
         offer = Offer(float(one.nats) / LN2, functools.partial(written, problem, one))
         found[METHODS[one.name].end].append(offer)

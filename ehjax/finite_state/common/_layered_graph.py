@@ -11,7 +11,8 @@ a state and a memory for a controller. A search keeps three tables:
 Every node also knows its depth: for how many slots the quiet output, such as "no pulse", has
 lasted, modulo the number of layers. A quiet edge leads one layer deeper, and every other edge back
 to depth 0. A sweep that takes the layers in order (Gauss–Seidel) therefore crosses a whole silence
-at once, and scarce energy needs no more sweeps than plentiful energy.
+at once, and scarce energy needs no more sweeps than plentiful energy. For a kernel that is folded
+by a clock, the layers are its phases instead, and every edge leads on to the next.
 """
 
 import functools
@@ -90,13 +91,21 @@ class Outline(NamedTuple):
     deepest: int
     silence: float  # the mean number of slots from one other output to the next
     state_phase: Int[np.ndarray, " s"]
+    clock: int = 1  # the phases of a folded kernel
 
     @property
     def period(self) -> int:
-        return int(self.state_phase.max()) + 1
+        return max(int(self.state_phase.max()) + 1, self.clock)
+
+    @property
+    def layers(self) -> int:
+        return max(self.deepest + 1, self.clock)
 
     def graph(self, outputs: int) -> Graph:
         """The graph that knows the depth and the phase, and nothing else."""
+        if self.clock > 1:
+            phase = np.arange(self.clock)
+            return Graph(np.tile(np.roll(phase, -1)[:, None], outputs), phase, phase, self.quiet)
         depth, phase = np.divmod(np.arange((self.deepest + 1) * self.period), self.period)
         deeper = (depth[:, None] + 1) % (self.deepest + 1) * (np.arange(outputs) == self.quiet)
         return Graph(
@@ -105,15 +114,18 @@ class Outline(NamedTuple):
 
     def live(self, graph: Graph) -> Bool[np.ndarray, "n s"]:
         """The pairs of a node and a state that are in step."""
-        return graph.phase[:, None] == self.state_phase
+        return (graph.phase[:, None] == self.state_phase) | (self.clock > 1)
 
 
-def outline(kernel: Kernel, most_layers: int) -> Outline:
+def outline(kernel: Kernel, most_layers: int, clock: int = 1) -> Outline:
     """Layers for a few times the mean silence that random inputs leave between outputs."""
     moves = kernel.mean(1)
     lazy = (moves.sum(1) + np.eye(len(kernel))) / 2
     chances = np.linalg.matrix_power(lazy, _MIXING_SLOTS).mean(0) @ moves.sum(2)
     loud = 1 - chances.max()
+    if clock > 1:
+        silence = min(1 / max(loud, _NEVER), most_layers + 1)
+        return Outline(int(chances.argmax()), 0, silence, np.zeros(len(kernel), int), clock)
     deepest = (
         min(math.ceil(_SILENCES / max(loud, _NEVER)), most_layers) if loud < _MOSTLY_QUIET else 0
     )

@@ -21,6 +21,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ehjax.core._compiling import jit_brief
 from ehjax.core._entropy import steep_log
 from ehjax.core._reductions import strict_min
 from ehjax.finite_state.common._graph_judge import (
@@ -72,7 +73,7 @@ def surplus(kernel: Kernel, proof: ControllerProof) -> Float[Array, "n s m"]:
     return jax.lax.map(at_node, jnp.arange(len(values)), batch_size=NODES_AT_ONCE)
 
 
-@jax.jit
+@jit_brief()
 def controller_floor(kernel: Kernel, proof: ControllerProof) -> Float[Array, ""]:
     """min(Tv − v)."""
     least = strict_min(surplus(kernel, proof), where=proof.live[..., None])
@@ -81,14 +82,14 @@ def controller_floor(kernel: Kernel, proof: ControllerProof) -> Float[Array, ""]
     return jnp.where(valid, least, -jnp.inf)
 
 
-@jax.jit
+@jit_brief()
 def mean_reward(kernel: Kernel, proof: ControllerProof) -> Float[Array, ""]:
     """The stationary mean of Tv − v, whose slope in the kernel is that of the floor."""
     mass = proof.mass.astype(float) * proof.live[..., None]
     return jnp.vdot(mass / mass.sum(), surplus(kernel, proof))
 
 
-@jax.jit
+@jit_brief()
 def reads_only(heard: Int[Array, " y"], proof: ControllerProof) -> Bool[Array, ""]:
     """Whether a transmitter that cannot tell y from `heard[y]` can run the controller.
 
@@ -102,12 +103,14 @@ def reads_only(heard: Int[Array, " y"], proof: ControllerProof) -> Bool[Array, "
     return (proof.update == proof.update[:, :, heard]).all() & (follows_graph | follows_clock)
 
 
+@jit_brief()
 def clock_of(proof: ControllerProof) -> Int[Array, " n"]:
     """For each node, one node of its phase. Those of one phase have the same live states."""
     (nodes, states), phase = proof.live.shape, proof.live.argmax(1)
     return jnp.zeros(states, int).at[phase].max(jnp.arange(nodes))[phase]
 
 
+@jit_brief()
 def equivocation(noise: Float[Array, "z y"]) -> Float[Array, ""]:
     """A bound on H(Z | Y) for every law of the clean output: the most that the noise can cost."""
     backward = noise / jnp.maximum(noise.sum(0), jnp.finfo(float).tiny)

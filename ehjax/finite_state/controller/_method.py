@@ -8,8 +8,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ehjax.channels._channel import Channel
+from ehjax.channels._clock import folded, members_of
 from ehjax.channels._transmitter import Transmitter
 from ehjax.channels._views import View, listed_inputs, searched_actions, viewed_kernel
+from ehjax.core._compiling import jit_brief, jit_loop
 from ehjax.finite_state import _traced_effort
 from ehjax.finite_state._effort import most_layers
 from ehjax.finite_state._method import (
@@ -133,12 +135,16 @@ class Controller(Method):
     def _climb(
         self, problem: Problem, view: View, heard: Int[np.ndarray, " y"] | None, seconds: float
     ) -> Candidate | None:
-        kernel = problem.kernel(view)
-        graph = outline(kernel, most_layers(seconds))
-        blocks = _blocks(problem.channel, kernel, graph)
-        if (sizes := controller_sizes(kernel.shape, graph.deepest + 1, blocks, seconds)) is None:
+        kernel, members = problem.kernel(view), None
+        if problem.period > 1:
+            members = members_of(problem.channel, problem.period)
+            kernel = np.asarray(folded(kernel, members))
+        graph = outline(kernel, most_layers(seconds), problem.period)
+        first = np.split(kernel, problem.period, axis=1)[0]
+        blocks = _blocks(problem.channel, first, graph)
+        if (sizes := controller_sizes(first.shape, graph.layers, blocks, seconds)) is None:
             return None
-        nats, proof = search_controller(kernel, graph, sizes, heard, problem.report)
+        nats, proof = search_controller(kernel, graph, sizes, heard, problem.report, members)
         return Candidate(self.name, nats, view, proof)
 
 
@@ -226,12 +232,12 @@ def _with_counting(update: Float[Array, "u m y head"]) -> Float[Array, "u m y m"
     return to_heads + (counts[..., None] * np.eye(memories, k=heads))[:, :, None]
 
 
-@jax.jit
+@jit_brief()
 def _checksum(kernel: Float[Array, "s u y s"]) -> Float[Array, ""]:
     return kernel.ravel() @ (2 + jnp.sin(jnp.arange(kernel.size) ** 2.0))
 
 
-@jax.jit
+@jit_loop()
 def _fitted(
     kernel: Float[Array, "s u y s"], proof: ControllerProof, checksum: Float[Array, ""]
 ) -> tuple[Nats, ControllerProof]:

@@ -9,10 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ehjax.channels._clock import Members
 from ehjax.finite_state.common._graph_search import regraph
 from ehjax.finite_state.common._layered_graph import (
     Arrivals,
     Kernel,
+    Nodes,
     Outline,
     Report,
     Table,
@@ -47,6 +49,7 @@ _RENEWING = 0.95  # a node that is made later has no time to be tuned
 
 # The mass and the values for the judge.
 _PROOF_MASS_SWEEPS, _FEWEST_PROOF_SWEEPS, _PROOF_TOL = 6, 30, 2e-6
+_OUT_OF_STEP = np.float32(1e-30)  # the mass of a state at a node of another phase
 _CLIMBING_WORK = 0.9  # only for the reports of progress
 
 
@@ -58,9 +61,17 @@ class ControllerSizes(NamedTuple):
 
 
 def search_controller(
-    kernel: Kernel, outline: Outline, sizes: ControllerSizes, heard: Heard, report: Report
+    kernel: Kernel,
+    outline: Outline,
+    sizes: ControllerSizes,
+    heard: Heard,
+    report: Report,
+    members: Members | None = None,
 ) -> tuple[float, ControllerProof]:
-    """Climb while the graph grows. Gives about the floor, and its proof."""
+    """Climb while the graph grows. Gives about the floor, and its proof.
+
+    A folded kernel comes with its `members`, and the proof is about the channel's own states.
+    """
     climb = climb_round(_start(kernel, outline, sizes, heard), _FIRST_SWEEPS, tune_update=False)
     first_nodes = len(climb.graph) + 1
     for turn in range(1, sizes.rounds + 1):
@@ -73,15 +84,18 @@ def search_controller(
         climb = climb_round(climb, _SWEEPS_PER_ROUND, tune_update=share > _FIXED_UPDATE)
         report(_CLIMBING_WORK * share**2)
     climb = climb_round(climb, _LAST_SWEEPS, tune_update=True)
-    return _prove(climb, max(sizes.rounds // 2, _FEWEST_PROOF_SWEEPS))
+    nats, proof = _prove(climb, max(sizes.rounds // 2, _FEWEST_PROOF_SWEEPS))
+    return nats, proof if members is None else _unfolded(proof, climb.graph.phase, members)
 
 
 def _start(kernel: Kernel, outline: Outline, sizes: ControllerSizes, heard: Heard) -> Climb:
     outputs, memories = kernel.shape[2], sizes.heads * sizes.blocks
     graph = outline.graph(outputs)
-    log_policy, log_update = first_controller(kernel, outline, sizes.heads, sizes.blocks, heard)
+    by_phase = np.split(kernel, outline.clock, axis=1)
+    usual = np.mean(by_phase, axis=0)
+    log_policy, log_update = first_controller(usual, outline, sizes.heads, sizes.blocks, heard)
     return Climb(
-        wiring_of(kernel, sizes.heads, sizes.blocks),
+        [wiring_of(one, sizes.heads, sizes.blocks) for one in by_phase] * (outline.deepest + 1),
         outline,
         heard,
         graph,
@@ -136,3 +150,10 @@ def _prove(climb: Climb, sweeps: int) -> tuple[float, ControllerProof]:
     return -loss, ControllerProof._make(
         (climb.graph.successors, live, policy, update, mass, values)
     )
+
+
+def _unfolded(proof: ControllerProof, phase: Nodes, members: Members) -> ControllerProof:
+    state_phase, place = np.divmod(members.argsort(None), members.shape[1])
+    live = phase[:, None] == state_phase
+    mass = np.where(live[..., None], proof.mass[:, place], _OUT_OF_STEP)
+    return proof._replace(live=live, mass=mass, values=proof.values[:, place] * live[..., None])

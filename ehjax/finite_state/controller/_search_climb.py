@@ -73,10 +73,10 @@ def _improve(climb: Climb, log_policies: list[Policy], tune_update: bool) -> tup
 
     def back(depth: int, ahead: Arrivals) -> Table:
         slot = slots[depth]
-        gains, onto_heads = input_gains(climb.wiring, slot, ahead)
+        gains, onto_heads = input_gains(climb.wirings[depth], slot, ahead)
         if tune_update:
             update_slopes[:] += (slot.flow @ onto_heads.swapaxes(2, 3)).sum(1)
-            use[:] += slot.flow.sum(3).swapaxes(1, 2) @ climb.wiring.outputs
+            use[:] += slot.flow.sum(3).swapaxes(1, 2) @ climb.wirings[depth].outputs
         slopes = np.einsum("usmn,smn->umn", gains, slot.belief)
         if climb.heard is None:
             log_policies[depth] += np.float32(climb.step) * slopes

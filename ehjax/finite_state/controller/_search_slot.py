@@ -40,7 +40,7 @@ class Wiring(NamedTuple):
 class Climb(NamedTuple):
     """The state of the search. A step may overwrite the arrays of the state that it is given."""
 
-    wiring: Wiring
+    wirings: list[Wiring]  # for each layer
     outline: Outline
     heard: Heard
     graph: Graph
@@ -88,7 +88,7 @@ def lifted_law(
 
 def move_mass(climb: Climb) -> tuple[Climb, list[Slot]]:
     """Sweep the mass and the arrivals. Also gives the slot of each layer, by Bayes' rule."""
-    wiring, slots = climb.wiring, []
+    wiring, slots = climb.wirings[0], []
     inputs, states, outputs = wiring.outputs.shape
     update = lifted_law(climb.log_update, 3, climb.least).reshape(
         inputs, -1, outputs * wiring.heads
@@ -97,7 +97,7 @@ def move_mass(climb: Climb) -> tuple[Climb, list[Slot]]:
     to_heads = np.ascontiguousarray(update.swapaxes(1, 2))[:, None]
 
     def forward(depth: int, layer_mass: Table) -> Arrivals:
-        nodes, policy = len(layer_mass), climb.policies[depth]
+        nodes, policy, wiring = len(layer_mass), climb.policies[depth], climb.wirings[depth]
         mass = np.ascontiguousarray(layer_mass.T).reshape(states, -1, nodes)
         flow = policy[:, None] * mass
         headed = (to_heads @ flow).reshape(inputs * states, outputs, -1).swapaxes(0, 1)
@@ -148,5 +148,5 @@ def mean_gains(slot: Slot, gains: Gains, policy: Policy) -> Table:
 
 def layer_values(climb: Climb, slots: list[Slot], depth: int, ahead: Arrivals) -> Table:
     """The Bellman operator of the controller as it stands."""
-    gains, _ = input_gains(climb.wiring, slots[depth], ahead)
+    gains, _ = input_gains(climb.wirings[depth], slots[depth], ahead)
     return mean_gains(slots[depth], gains, climb.policies[depth])

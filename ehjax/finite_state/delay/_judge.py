@@ -12,18 +12,16 @@ max(Tv − v) bounds its gain. The conditioning loses nothing if the message and
 state, as they do when the receiver sees the harvests.
 """
 
-import functools
-
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ehjax.core._compiling import jit_brief
 from ehjax.core._entropy import entropy_nats
 from ehjax.core._reductions import strict_max
 from ehjax.finite_state.window._judge import Window, WindowProof, clean_surprises
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@jit_brief(3)
 def delay_bound(
     kernel: Float[Array, "s x z s"], noise: Float[Array, "z y"], proof: WindowProof, window: Window
 ) -> Float[Array, ""]:

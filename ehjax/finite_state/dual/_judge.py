@@ -9,6 +9,8 @@ the law of the state given the message and the past outputs, that is the gain of
 
 Its value is convex in β, so splitting each β′ over a finite set of beliefs can only raise it. Then,
 for any v, the largest entry of Tv − v bounds the gain from every starting state.
+
+If the kernel is folded by a clock, each node has a phase, and takes the inputs of that phase alone.
 """
 
 from typing import NamedTuple
@@ -17,6 +19,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from ehjax.core._compiling import jit_brief
 from ehjax.core._entropy import entropy_nats
 from ehjax.core._reductions import strict_max
 from ehjax.finite_state.common._graph_judge import (
@@ -38,6 +41,7 @@ class DualProof(NamedTuple):
     corners: Int[Array, "b u y k"]  # the next belief is about this mixture of beliefs
     weights: Float[Array, "b u y k"]
     values: Float[Array, "n b"]
+    phases: Int[Array, " n"] | None = None
 
 
 def exact_splits(
@@ -57,22 +61,28 @@ def exact_splits(
     return beliefs, scale * weights, jnp.maximum(joint - scale * mixture, 0)
 
 
-@jax.jit
-def dual_bound(kernel: Kernel, proof: DualProof) -> Float[Array, ""]:
+@jit_brief(2)
+def dual_bound(kernel: Kernel, proof: DualProof, period: int = 1) -> Float[Array, ""]:
     """max(Tv − v)."""
     states, _, outputs, _ = kernel.shape
     beliefs, weights, rest = exact_splits(kernel, proof.beliefs, proof.corners, proof.weights)
     noise = entropy_nats(jnp.einsum("bs,suy->buy", beliefs, kernel.sum(3)))
     values = proof.values.astype(float)
+    phases = jnp.zeros(len(values), int) if proof.phases is None else proof.phases
+    tables = proof.corners, weights, rest, noise
+    by_phase = [one.reshape(len(one), period, -1, *one.shape[2:]).swapaxes(0, 1) for one in tables]
 
     def largest_surplus(node: Int[Array, ""]) -> Float[Array, ""]:
+        corners, weights, rest, noise = (one[phases[node] if period > 1 else 0] for one in by_phase)
         test_law = proof.test_law[node] / proof.test_law[node].sum()
         ahead = values[proof.successors[node]] - jnp.log(test_law)[:, None]
-        gains = (weights * ahead[jnp.arange(outputs)[:, None], proof.corners]).sum((2, 3))
+        gains = (weights * ahead[jnp.arange(outputs)[:, None], corners]).sum((2, 3))
         gains += jnp.einsum("buys,ys->bu", rest, ahead[:, :states]) - noise
         live = ((beliefs > 0) <= proof.live[node]).all(1)
         return strict_max(gains - values[node][:, None], where=live[:, None])
 
     surplus = jax.lax.map(largest_surplus, jnp.arange(len(values)), batch_size=NODES_AT_ONCE)
     covered = covers_every_path(kernel, proof.successors, proof.live)
-    return jnp.where(covered, strict_max(surplus), jnp.inf)
+    in_step = (phases[proof.successors] == (phases[:, None] + 1) % period).all()
+    in_step &= ((phases >= 0) & (phases < period)).all() & (period == 1 or proof.live.all())
+    return jnp.where(covered & in_step, strict_max(surplus), jnp.inf)

@@ -1,13 +1,17 @@
 """The dual bound as a method of the general bracket."""
 
+import math
 from typing import Any
 
 import numpy as np
 
+from ehjax.channels._channel import Channel
+from ehjax.channels._clock import every_local_action, folded, members_of
 from ehjax.channels._views import every_action, every_action_shape, viewed_kernel
 from ehjax.finite_state import _traced_effort
 from ehjax.finite_state._effort import most_layers
 from ehjax.finite_state._method import Candidate, Evidence, Method, Nats, Problem, rounding
+from ehjax.finite_state.common._graph_judge import Kernel
 from ehjax.finite_state.common._layered_graph import outline
 from ehjax.finite_state.dual import _traced_search
 from ehjax.finite_state.dual._judge import dual_bound
@@ -24,7 +28,7 @@ class Dual(Method):
     name, end = "dual", "upper"
 
     def is_searched(self, problem: Problem) -> bool:
-        return True
+        return problem.period == 1
 
     def search(self, problem: Problem, seconds: float) -> Candidate | None:
         shape = every_action_shape(problem.channel)
@@ -58,9 +62,49 @@ class Dual(Method):
         return Evidence(self.name, with_checkable_splits(candidate.tables))
 
 
+class ClockedDual(Dual):
+    """A belief covers the states of one phase, and the actions are the maps on those alone."""
+
+    name = "clocked_dual"
+
+    def is_searched(self, problem: Problem) -> bool:
+        return problem.period > 1
+
+    def search(self, problem: Problem, seconds: float) -> Candidate | None:
+        period, members = problem.period, members_of(problem.channel, problem.period)
+        states, maps = members.shape[1], problem.channel.feasible[members[0]].sum(1).tolist()
+        shape = states, math.prod(maps), problem.outputs, states
+        if (sizes := dual_sizes(shape, period, seconds, period)) is None:
+            return None
+        kernel = np.asarray(_folded_kernel(problem.channel, period))
+        graph = outline(kernel, most_layers(seconds), period)
+        nats, proof, problem.dual_step = search_dual(
+            kernel, graph, sizes, problem.dual_step, problem.report
+        )
+        return Candidate(self.name, nats, tables=proof)
+
+    def search_traced(self, problem: Problem, effort: _traced_effort.Effort) -> None:
+        return None
+
+    def judge(self, problem: Problem, candidate: Candidate) -> Nats:
+        kernel, proof = _folded_kernel(problem.channel, problem.period), candidate.tables
+        return dual_bound(kernel, proof, problem.period) + rounding(proof.values)
+
+    def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
+        tables = with_checkable_splits(candidate.tables) | {"phases": candidate.tables.phases}
+        del tables["live"]
+        return Evidence(self.name, tables, {"period": problem.period})
+
+
+def _folded_kernel(channel: Channel, period: int) -> Kernel:
+    members = members_of(channel, period)
+    return folded(viewed_kernel(channel, every_local_action(channel, members)), members)
+
+
 def with_checkable_splits(proof: Any) -> dict[str, Any]:
     """The tables of a proof that has beliefs, without the crumbs in its mixtures."""
     beliefs = np.where(proof.beliefs < _LEAST_BELIEF, 0, proof.beliefs)
     beliefs[: beliefs.shape[1]] = np.eye(beliefs.shape[1])
     weights = np.where(proof.weights < _LEAST_WEIGHT, 0, proof.weights)
-    return proof._asdict() | {"beliefs": beliefs, "weights": weights}
+    tables = {name: table for name, table in proof._asdict().items() if name != "phases"}
+    return tables | {"beliefs": beliefs, "weights": weights}

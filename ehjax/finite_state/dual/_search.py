@@ -124,13 +124,14 @@ def _prove(game: Game, test_law: TestLaw, values: Table, sweeps: int) -> tuple[f
     graph, (beliefs, splits, _), values = game.graph, game.channel, values.copy()
 
     def best_reply(depth: int, ahead: Arrivals) -> Table:
-        return best_gains(game.channel, with_surprise(test_law[graph.layers[depth]], ahead)).T
+        return best_gains(game, depth, with_surprise(test_law[graph.layers[depth]], ahead)).T
 
     live, tol = game.outline.live(graph), _PROOF_TOL / sweeps**_PROOF_TOL_POWER
     in_step = live[:, beliefs.argmax(1)]
     bound = settle_largest(graph, values, game.mass, game.gain, best_reply, in_step, sweeps, tol)
     tables = (test_law.astype(float), beliefs, splits.corners, splits.weights, values)
-    return bound, DualProof._make((graph.successors, live, *tables))
+    phases = graph.phase if game.outline.clock > 1 else None
+    return bound, DualProof._make((graph.successors, live, *tables, phases))
 
 
 def _between(first: float, last: float, share: float) -> float:

@@ -81,7 +81,7 @@ class Game(NamedTuple):
     outline: Outline
     graph: Graph
     channel: BeliefChannel
-    active: Active
+    active: list[Active]  # for each phase of a folded kernel, or else one
     mass: Table
     arrivals: Arrivals
     values: Table
@@ -91,21 +91,30 @@ class Game(NamedTuple):
     use: Float[np.ndarray, "b u"]  # the law of the belief and the input, in the last `play`
     step: float
 
+    def active_at(self, depth: int) -> Active:
+        return self.active[depth % len(self.active)]
+
+    def inputs_at(self, depth: int) -> Int[np.ndarray, " u"]:
+        """All the inputs of a layer, in play or not."""
+        count = len(self.channel.by_input) // self.outline.clock
+        return depth % self.outline.clock * count + np.arange(count)
+
 
 def first_game(kernel: Kernel, outline: Outline, beliefs: Beliefs, step: float) -> Game:
     """Uniform laws on the first graph, with every input in play."""
     _, inputs, outputs, _ = kernel.shape
     graph, channel = outline.graph(outputs), belief_channel(kernel, beliefs)
+    every_input = np.tile(np.arange(inputs).reshape(outline.clock, -1, 1), len(beliefs))
     return Game(
         kernel,
         outline,
         graph,
         channel,
-        in_play(channel, np.repeat(np.arange(inputs)[:, None], len(beliefs), 1)),
+        in_play(channel, every_input),
         *first_tables(outline.live(graph)[:, beliefs.argmax(1)], outputs),
         gain=0.0,
         test_law=np.full((len(graph), outputs), 1 / outputs, np.float32),
-        log_policy=np.zeros((inputs, len(beliefs), len(graph)), np.float32),
+        log_policy=np.zeros((*every_input.shape[1:], len(graph)), np.float32),
         use=np.zeros((len(beliefs), inputs)),
         step=step,
     )
@@ -125,11 +134,15 @@ def belief_channel(kernel: Kernel, beliefs: Beliefs) -> BeliefChannel:
     return BeliefChannel(beliefs, splits, by_input)
 
 
-def in_play(channel: BeliefChannel, inputs: Int[np.ndarray, "a b"]) -> Active:
-    rows = (inputs * inputs.shape[1] + np.arange(inputs.shape[1])).ravel()
+def in_play(channel: BeliefChannel, inputs: Int[np.ndarray, "phase a b"]) -> list[Active]:
     moves, noise = zip(*channel.by_input, strict=True)
-    moves = scipy.sparse.csr_array(scipy.sparse.vstack(moves))[rows]
-    return Active(inputs, moves, moves.T.tocsr(), np.concatenate(noise)[rows])
+    moves, noise = scipy.sparse.csr_array(scipy.sparse.vstack(moves)), np.concatenate(noise)
+
+    def active(own: Int[np.ndarray, "a b"]) -> Active:
+        rows = (own * own.shape[1] + np.arange(own.shape[1])).ravel()
+        return Active(own, moves[rows], moves[rows].T.tocsr(), noise[rows])
+
+    return list(map(active, inputs))
 
 
 def play(game: Game, sweeps: int, temperature: float, longest_step: float = 1.0) -> Game:
@@ -137,7 +150,7 @@ def play(game: Game, sweeps: int, temperature: float, longest_step: float = 1.0)
     started = temperature < FIRST_TEMPERATURE
     # The reward for a random policy comes in every slot, but information once in a silence.
     temperature *= min(LONG_SILENCE / game.outline.silence, 1)
-    bonus = temperature * np.log(len(game.active.inputs))
+    bonus = temperature * np.log(len(game.log_policy))
     step = min(game.step, longest_step)
     logits = [np.ascontiguousarray(game.log_policy[..., layer]) for layer in game.graph.layers]
     policies = [np.exp(layer) / np.exp(layer).sum(0) for layer in logits]
@@ -168,8 +181,8 @@ def _move_mass(game: Game, policies: ByLayer) -> float:
 
     def forward(depth: int, mass: Table) -> Arrivals:
         flow = (policies[depth] * np.ascontiguousarray(mass.T)).reshape(-1, len(mass))
-        noise[depth] = (game.active.noise.T @ flow).sum()
-        return (game.active.onward @ flow).T.reshape(len(mass), -1, mass.shape[1])
+        noise[depth] = (game.active_at(depth).noise.T @ flow).sum()
+        return (game.active_at(depth).onward @ flow).T.reshape(len(mass), -1, mass.shape[1])
 
     sweep_mass(game.graph, game.mass, game.arrivals, forward)
     return noise.sum()
@@ -190,8 +203,9 @@ def _step_policy(
     """Sweep the values, and move each layer's policy and its logarithm in place on the way."""
 
     def improve(depth: int, ahead: Arrivals) -> Table:
-        gains = game.active.moves @ with_surprise(game.test_law[game.graph.layers[depth]], ahead)
-        gains -= game.active.noise
+        _, moves, _, noise = game.active_at(depth)
+        gains = moves @ with_surprise(game.test_law[game.graph.layers[depth]], ahead)
+        gains -= noise
         gains *= step
         logits = log_policies[depth]
         logits *= 1 - step * temperature
@@ -220,10 +234,9 @@ def _steadied(step: float, swings: list[float]) -> float:
 
 def _use(game: Game, policies: ByLayer) -> Float[np.ndarray, "b u"]:
     use = np.zeros(game.channel.splits.chances.shape[:2])
-    use[np.arange(len(use)), game.active.inputs] = sum(
-        np.einsum("abn,nb->ab", policy, game.mass[layer])
-        for policy, layer in zip(policies, game.graph.layers, strict=True)
-    )
+    for depth, (policy, layer) in enumerate(zip(policies, game.graph.layers, strict=True)):
+        inputs = game.active_at(depth).inputs
+        use[np.arange(len(use)), inputs] += np.einsum("abn,nb->ab", policy, game.mass[layer])
     return use
 
 
@@ -233,10 +246,11 @@ def with_surprise(test_law: Float[np.ndarray, "n y"], ahead: Arrivals) -> Ahead:
     return np.ascontiguousarray(ahead.reshape(len(ahead), -1).T)
 
 
-def best_gains(channel: BeliefChannel, ahead: Ahead) -> Float[np.ndarray, "b n"]:
+def best_gains(game: Game, depth: int, ahead: Ahead) -> Float[np.ndarray, "b n"]:
     """The largest Q among all inputs, in play or not."""
-    best = np.full((len(channel.beliefs), ahead.shape[1]), -np.inf, np.float32)
-    for moves, noise in channel.by_input:
+    best = np.full((len(game.channel.beliefs), ahead.shape[1]), -np.inf, np.float32)
+    for one in game.inputs_at(depth):
+        moves, noise = game.channel.by_input[one]
         gains = moves @ ahead
         gains -= noise
         np.maximum(best, gains, out=best)

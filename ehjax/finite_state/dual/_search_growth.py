@@ -63,34 +63,48 @@ def add_beliefs(game: Game, wanted: int) -> Game:
 
 def choose_inputs(game: Game, parents: Parents) -> Game:
     """Keep the most promising inputs in play. One that enters starts halfway up from the least."""
-    before = game.active.inputs[:, parents]
-    if len(game.channel.by_input) <= MOST_ACTIVE:
+    before = np.stack([active.inputs[:, parents] for active in game.active])
+    phases, beliefs = len(before), np.arange(len(parents))
+    if (count := len(game.inputs_at(0))) <= MOST_ACTIVE:
         return game._replace(active=in_play(game.channel, before))
-    promise = np.where(_repeats(game.channel.splits), -1, _promise(game, parents))
-    inputs = np.argsort(-promise, axis=0, kind="stable")[:MOST_ACTIVE]
-    same = inputs[:, None] == before
-    kept = game.log_policy[same.argmax(1), np.arange(len(parents))]
-    log_policy = np.where(same.any(1)[..., None], kept, np.float32(LEAST_LOG_POLICY / 2))
+    promise = np.where(_repeats(game.channel.splits, phases), -1, _promise(game, parents))
+    inputs = np.argsort(-promise, axis=1, kind="stable")[:, :MOST_ACTIVE]
+    inputs += count * np.arange(phases)[:, None, None]
+    same, by_layer = inputs[:, :, None] == before[:, None], []
+    for depth, layer in enumerate(game.graph.layers):
+        own = same[depth % phases]
+        kept = game.log_policy[own.argmax(1), beliefs, layer]
+        by_layer.append(np.where(own.any(1)[..., None], kept, np.float32(LEAST_LOG_POLICY / 2)))
+    log_policy = np.concatenate(by_layer, axis=2)
     return game._replace(active=in_play(game.channel, inputs), log_policy=log_policy)
 
 
-def _promise(game: Game, parents: Parents) -> Float[np.ndarray, "u b"]:
+def _promise(game: Game, parents: Parents) -> Float[np.ndarray, "phase u b"]:
     """How often each input is best, or nearly so, at a belief's nodes, plus its present use."""
     promise = np.zeros((len(game.channel.by_input), len(parents)))
-    for layer in game.graph.layers:
+    for depth, layer in enumerate(game.graph.layers):
         ahead = with_surprise(game.test_law[layer], game.values[game.graph.successors[layer]])
-        best, mass = best_gains(game.channel, ahead), game.mass[layer][:, parents].T
-        for one, (moves, noise) in enumerate(game.channel.by_input):
+        best, mass = (
+            best_gains(game, depth, ahead),
+            game.mass[layer][:, parents].T,
+        )
+        for one in game.inputs_at(depth):
+            moves, noise = game.channel.by_input[one]
             regret = best - (moves @ ahead - noise)
             promise[one] += (mass / (1 + (regret / GROWN_TEMPERATURE) ** 2)).sum(1)
-    return normalised(promise, 0) + normalised(game.use, 1)[parents].T
+    shape = game.outline.clock, -1, len(parents)
+    return normalised(promise.reshape(shape), 1) + normalised(game.use[parents].T.reshape(shape), 1)
 
 
-def _repeats(splits: Splits) -> Bool[np.ndarray, "u b"]:
+def _repeats(splits: Splits, phases: int) -> Bool[np.ndarray, "phase u b"]:
     """The inputs that differ from an earlier one only in states that the belief rules out."""
     joint = splits.posteriors * splits.chances[..., None]
     joint = joint.reshape(*joint.shape[:2], -1)
-    marks = (joint @ np.sin(np.arange(1, joint.shape[2] + 1) ** 2)).T
-    return np.array(
-        [(np.abs(marks[:one] - mark) < _SAME_INPUT).any(0) for one, mark in enumerate(marks)]
+    marks = (joint @ np.sin(np.arange(1, joint.shape[2] + 1) ** 2)).T.reshape(
+        phases, -1, len(joint)
     )
+    repeats = [
+        (np.abs(marks[:, :one] - marks[:, one, None]) < _SAME_INPUT).any(1)
+        for one in range(marks.shape[1])
+    ]
+    return np.stack(repeats, axis=1)

@@ -36,10 +36,10 @@ _SPLITTING_OVERRUN, _SWEEPING_OVERRUN = 4, 8  # budgets; past these, the search 
 _FEW_BELIEFS, _MANY_INPUTS = 3, 4  # for each state
 
 
-def dual_sizes(shape: Shape, layers: int, seconds: float) -> DualSizes | None:
-    """None if not even the states and a few beliefs fit."""
+def dual_sizes(shape: Shape, layers: int, seconds: float, clock: int = 1) -> DualSizes | None:
+    """None if not even the states and a few beliefs fit. `shape` is that of one phase."""
     states, inputs, outputs, _ = shape
-    if inputs > MOST_TABLE_ENTRIES // (states**2 * outputs):
+    if inputs > MOST_TABLE_ENTRIES // (clock * states**2 * outputs):
         return None
     rounds, settling = (
         round(_FEWEST_ROUNDS + _MORE_ROUNDS.at(seconds)),
@@ -53,12 +53,14 @@ def dual_sizes(shape: Shape, layers: int, seconds: float) -> DualSizes | None:
     )
 
     beliefs = min(
-        math.sqrt(pairs * states / _STATES_TO_BALANCE), pairs / (_NODES_PER_LAYER * layers)
+        math.sqrt(pairs * states / _STATES_TO_BALANCE / math.sqrt(clock)),
+        pairs / (_NODES_PER_LAYER * layers),
     )
-    while beliefs > states and splitting_seconds(shape, beliefs) > _SPLITTING_SHARE * seconds:
+    every_phase = states, clock * inputs, outputs, states
+    while beliefs > states and splitting_seconds(every_phase, beliefs) > _SPLITTING_SHARE * seconds:
         beliefs *= _SHRINK
     beliefs = max(round(beliefs), states)
-    splitting = splitting_seconds(shape, beliefs) / seconds
+    splitting = splitting_seconds(every_phase, beliefs) / seconds
     starved = beliefs < _FEW_BELIEFS * states and inputs > _MANY_INPUTS * states
     if starved or splitting > _SPLITTING_OVERRUN or beliefs * layers > _SWEEPING_OVERRUN * pairs:
         return None

@@ -1,7 +1,6 @@
 """The genie bound as a method of the general bracket."""
 
-import jax
-
+from ehjax.core._compiling import jit_brief
 from ehjax.finite_state._method import (
     ROUNDING,
     Candidate,
@@ -12,7 +11,7 @@ from ehjax.finite_state._method import (
 )
 from ehjax.finite_state.genie._judge import judge_genie
 
-_judge_genie = jax.jit(judge_genie)
+_judge_genie = jit_brief()(judge_genie)
 
 
 class Genie(Method):

@@ -4,12 +4,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ehjax.core._compiling import jit_brief
 from ehjax.core._drifts import value_changes
 from ehjax.core._entropy import steep_log
 from ehjax.finite_state.genie._judge import GenieTables, Kernel
 
 
-@jax.jit
+@jit_brief()
 def first_order(
     kernel: Kernel, tables: GenieTables, states: Float[Array, " s"]
 ) -> Float[Array, ""]:

@@ -14,13 +14,13 @@ The kernel here is that of the clean outputs, over every action. On a harvesting
 the symbols sent, and this page calls them so.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from ehjax.core._compiling import jit_brief
 from ehjax.core._reductions import strict_max
 from ehjax.finite_state.dual._judge import exact_splits
 from ehjax.finite_state.plans._plans import Plans
@@ -43,7 +43,7 @@ class PlanProof(NamedTuple):
     values: Float[Array, "plan b n"]
 
 
-@jax.jit
+@jit_brief()
 def symbol_laws(kernel: Kernel, plans: list[Plans]) -> Float[Array, "p s symbols"]:
     """The law of the symbols that each of the longest plans sends. The newest is highest."""
     laws = jnp.ones((1, len(kernel), 1))
@@ -53,7 +53,7 @@ def symbol_laws(kernel: Kernel, plans: list[Plans]) -> Float[Array, "p s symbols
     return laws
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@jit_brief(4)
 def plan_entropies(
     kernel: Kernel, noise: Noise, beliefs: Float[Array, "b s"], plans: list[Plans], slots: int
 ) -> Float[Array, "p b"]:
@@ -71,7 +71,7 @@ def plan_entropies(
     return entropies
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@jit_brief(4)
 def plan_bound(
     kernel: Kernel, noise: Noise, plans: list[Plans], proof: PlanProof, window: Window
 ) -> Float[Array, ""]:

@@ -7,12 +7,12 @@ recurrent class that it can end in is achievable.
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ehjax.core._chains import long_run, reachability
+from ehjax.core._compiling import jit_brief
 from ehjax.core._reductions import strict_min
 from ehjax.finite_state.genie._judge import Kernel, divergences, outcome_law
 
@@ -27,7 +27,7 @@ def is_revealed(kernel: Float[Array | np.ndarray, "s x y s"], sees_state: bool) 
     return by_outputs & (by_inputs | sees_state)
 
 
-@jax.jit
+@jit_brief()
 def revealed_rate(
     kernel: Kernel, feasible: Bool[Array, "s x"], first: Bool[Array, " s"], policy: Policy
 ) -> tuple[Float[Array, ""], Float[Array, " s"]]:

@@ -11,6 +11,7 @@ from ehjax.channels._channel import Channel
 from ehjax.channels._transmitter import Transmitter, policy_transmitter
 from ehjax.core._chains import long_run
 from ehjax.core._checks import known_value
+from ehjax.core._compiling import jit_brief
 from ehjax.core._drifts import drifts, relative_values
 from ehjax.finite_state._method import (
     ROUNDING,
@@ -72,7 +73,7 @@ class Revealed(Method):
         return Evidence(self.name, {"policy": policy, "values": values})
 
 
-@jax.jit
+@jit_brief()
 def _tables(
     kernel: Kernel, feasible: Bool[Array, "s x"], policy: Float[Array, "s x"]
 ) -> GenieTables:

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from ehjax.core._compiling import jit_brief
 from ehjax.finite_state.genie._judge import Kernel
 from ehjax.finite_state.revealed._judge import Policy, classes
 
@@ -11,7 +12,7 @@ from ehjax.finite_state.revealed._judge import Policy, classes
 _WORTH_MOVING = 1e-10
 
 
-@jax.jit
+@jit_brief()
 def steered(kernel: Kernel, feasible: Bool[Array, "s x"], policy: Policy) -> Policy:
     """Wherever some input surely leads on to better classes than the policy's worst, take it."""
     leaves = (kernel > 0).any(2) & ~jnp.eye(len(kernel), dtype=bool)[:, None]

@@ -13,13 +13,13 @@ and outputs fix the next state. Each end is the mean of a reward R(X_0), so for 
 between the least and the largest entry of R + Pv − v, from every starting state.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ehjax.core._compiling import jit_brief
 from ehjax.core._entropy import entropy_nats, steep_log
 from ehjax.core._reductions import strict_max, strict_min
 
@@ -125,7 +125,7 @@ def extremes(kernel: Kernel, proof: SourceProof, rewards: PerState) -> tuple[Arr
     return strict_min(gains - rounding), strict_max(gains + rounding)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@jit_brief(2)
 def source_floor(kernel: Kernel, proof: SourceProof, windows: Windows) -> Float[Array, ""]:
     probs, mass = jnp.maximum(proof.probs, 0), jnp.maximum(proof.mass, 0)
     probs /= probs.sum(1, keepdims=True)
@@ -133,7 +133,7 @@ def source_floor(kernel: Kernel, proof: SourceProof, windows: Windows) -> Float[
     return extremes(kernel, proof._replace(probs=probs), rewards)[0]
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@jit_brief(2)
 def mean_floor(kernel: Kernel, proof: SourceProof, windows: Windows) -> Float[Array, ""]:
     """A number with the floor's slope in the kernel and in the source."""
     rewards = floor_rewards(kernel, proof.probs, proof.mass, windows)

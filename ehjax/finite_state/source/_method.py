@@ -45,6 +45,7 @@ from ehjax.finite_state.source._sizes import (
 
 # With more states than this a controller has too few memories, and a battery mixes slowly.
 _FEW_STATES = 8
+_LONGEST_BESIDE_A_CODEWORD = 0.25  # seconds; on a large battery, more would not catch up
 # A controller below this share of the dual bound may be stuck, where a source would not be.
 _LAGGING = 0.85
 # Added to the probabilities of the last source, so that its rarest inputs can come back.
@@ -65,7 +66,9 @@ class Source(Method):
         lags = bound is not None and rate is not None and rate.nats < _LAGGING * bound.nats
         return not problem.knows_outputs or problem.states > _FEW_STATES or lags
 
-    def search(self, problem: Problem, seconds: float) -> Candidate:
+    def search(self, problem: Problem, seconds: float) -> Candidate | None:
+        if problem.battery is not None and seconds > _LONGEST_BESIDE_A_CODEWORD:
+            return None
         channel, view = problem.channel, searched_actions(problem.channel)
         view = view._replace(merged=_merged_outputs(problem.kernel(view)))
         kernel = problem.kernel(view)

@@ -8,7 +8,6 @@ Vontobel, Kavčić, Arnold and Loeliger (2008, IEEE Transactions on Information 
 Nesterov's momentum, which is dropped whenever the floor falls.
 """
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -17,6 +16,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from ehjax.core._compiling import jit_brief, jit_loop
 from ehjax.finite_state.source._judge import (
     Kernel,
     PerState,
@@ -64,7 +64,7 @@ class _Climb(NamedTuple):
     steps: Int[Array, ""]
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@jit_loop(2)
 def climb_source(
     kernel: Kernel, logits: Float[Array, "h u"], windows: Windows, steps: Int[ArrayLike, ""]
 ) -> tuple[Probs, Bool[Array, ""]]:
@@ -106,7 +106,7 @@ def climb_source(
     return jax.nn.softmax(end.best), (end.pace < _NEARLY_LEVEL) | (end.length < _STALLED)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@jit_brief(2)
 def floor_and_proof(
     kernel: Kernel, probs: Probs, windows: Windows
 ) -> tuple[Float[Array, ""], SourceProof]:
@@ -117,7 +117,7 @@ def floor_and_proof(
     return extremes(kernel, proof, rewards)[0], proof
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@jit_brief(2)
 def source_ceiling(kernel: Kernel, proof: SourceProof, windows: Windows) -> Float[Array, ""]:
     rewards = ceiling_rewards(kernel, proof.probs, proof.mass, windows)
     values = relative_values(kernel, proof.probs, proof.mass, rewards)

@@ -17,13 +17,13 @@ so this is no bound on its kernel of strategies.
 Tables over a window are flat, with the newest symbol as the highest digit and n as the lowest.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from ehjax.core._compiling import jit_brief
 from ehjax.core._reductions import strict_max
 from ehjax.finite_state.source._judge import Kernel, block_laws, last_entropy
 
@@ -57,7 +57,7 @@ def clean_surprises(
     return by_class, surprise.reshape(-1, len(proof.successors))
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@jit_brief(1)
 def noise_entropies(kernel: Kernel, slots: int) -> Float[Array, "s inputs"]:
     """The entropy of the last output of some slots, given the rest and the first state."""
     states, inputs = kernel.shape[:2]
@@ -65,7 +65,7 @@ def noise_entropies(kernel: Kernel, slots: int) -> Float[Array, "s inputs"]:
     return oldest_first.transpose(0, *range(slots, 0, -1)).reshape(states, -1)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@jit_brief(2)
 def window_bound(kernel: Kernel, proof: WindowProof, window: Window) -> Float[Array, ""]:
     """max(Tv − v)."""
     states, inputs, _, _ = kernel.shape

@@ -84,9 +84,14 @@ def every_action(channel: Channel, kernel: Chances) -> Chances:
     """
     if not channel.sees_state:
         return kernel
-    choices = [np.flatnonzero(row) for row in channel.feasible]
-    afford("the kernel", math.prod(map(len, choices)) * kernel.possible[:, 0].size)
-    return _sending(kernel, np.array(list(itertools.product(*choices))).T)
+    return _sending(kernel, every_map(channel.feasible, kernel.possible[:, 0].size))
+
+
+def every_map(feasible: np.ndarray, entries_each: int) -> np.ndarray:
+    """The symbol of each state and map."""
+    choices = [np.flatnonzero(row) for row in feasible]
+    afford("the kernel", math.prod(map(len, choices)) * entries_each)
+    return np.array(list(itertools.product(*choices))).T
 
 
 def driven_kernel(channel: Channel, kernel: Chances, evidence: Evidence) -> Chances:

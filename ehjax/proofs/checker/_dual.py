@@ -13,15 +13,18 @@ from flint import arb
 from ehjax.proofs.checker._balls import (
     Ball,
     blocks,
+    concatenate,
     contract,
     entropy,
     normalised,
     surprise,
 )
-from ehjax.proofs.checker._channel import Channel, every_action, sized
+from ehjax.proofs.checker._channel import Channel, every_action, every_map, sized
 from ehjax.proofs.checker._evidence import Evidence
 from ehjax.proofs.checker._graph import read_graph
-from ehjax.proofs.checker._reading import afford, require
+from ehjax.proofs.checker._harvesting import Harvesting
+from ehjax.proofs.checker._laws import MAX_NUMBERS
+from ehjax.proofs.checker._reading import Unproved, afford, require, whole
 
 _NODES_AT_ONCE = 64
 _SLACK = 1e-12  # of a mixture, so that rounding does not spoil its fit
@@ -30,24 +33,61 @@ _SLACK = 1e-12  # of a mixture, so that rounding does not spoil its fit
 def dual_bound(channel: Channel, feedback: bool, evidence: Evidence) -> arb:
     kernel = every_action(channel, channel.symbol_kernel())
     successors, live = read_graph(sized(kernel, evidence), evidence)
+    return _largest_surplus(kernel.ball, evidence, successors, live, [np.arange(len(live))])
+
+
+def clocked_dual_bound(channel: Channel, feedback: bool, evidence: Evidence) -> arb:
+    """States and maps are those of one phase, and u stands for phase × maps + map."""
+    if not isinstance(channel, Harvesting):
+        raise Unproved("only a harvesting channel has a clock")
+    period = whole(evidence.fields["period"], "period", 1, MAX_NUMBERS)
+    members, kernel = channel.states_by_phase(period), channel.symbol_kernel()
+    states, outputs = members.shape[1], channel.outputs
+    maps = every_map(channel.feasible[members[0]], period * states**2 * outputs)
+    by_phase = [
+        kernel.ball[now[:, None], maps][..., later]
+        for now, later in zip(members, np.roll(members, -1, 0), strict=True)
+    ]
+    evidence.sizes.update(s=states, u=period * maps.shape[1], y=outputs)
+    successors, phases = (
+        evidence.indices("successors", "ny", "n"),
+        evidence.indices("phases", "n", period),
+    )
+    require((phases[successors] == (phases[:, None] + 1) % period).all(), "its graph skips a phase")
+    nodes = [np.flatnonzero(phases == phase) for phase in range(period)]
+    live = np.ones((len(phases), states), bool)
+    return _largest_surplus(concatenate(by_phase, 1), evidence, successors, live, nodes)
+
+
+def _largest_surplus(
+    kernel: Ball, evidence: Evidence, successors: np.ndarray, live: np.ndarray, nodes: list
+) -> arb:
+    """`nodes` lists those of each phase, which take that phase's share of the inputs."""
     test_law, values = evidence.weights("test_law", "ny"), evidence.reals("values", "nb")
-    beliefs, corners, weights, rest = read_splits(kernel.ball, evidence, "y")
+    beliefs, corners, weights, rest = read_splits(kernel, evidence, "y")
     n, b, s, u, y, k = (evidence.sizes[axis] for axis in "nbsuyk")
+    u //= len(nodes)
     afford("the dual bound", max(u * y * k, b * y), b * u * y * n * (k + 4 + s // 8))
-    noise = entropy(contract("suy,bs->buy", kernel.ball.sum(3), beliefs), 2)
+    noise = entropy(contract("suy,bs->buy", kernel.sum(3), beliefs), 2)
     support = (evidence.weights("beliefs", "bs") > 0).astype(float)
 
     surpluses, output = [], np.arange(y)[:, None]
     step = max(min(_NODES_AT_ONCE, 2**22 // max(b * y, u * y * k)), 1)
-    for nodes in (slice(first, first + step) for first in range(0, n, step)):
-        ahead = surprise(test_law[nodes], 1)[..., None] + values[successors[nodes]]
+    groups = [
+        (slice(phase * u, (phase + 1) * u), own[first : first + step])
+        for phase, own in enumerate(nodes)
+        for first in range(0, len(own), step)
+    ]
+    for inputs, few in groups:
+        ahead = surprise(test_law[few], 1)[..., None] + values[successors[few]]
         # Its weights below are not negative, so its upper end will do.
         ahead = np.ascontiguousarray(ahead.upper().transpose(1, 2, 0))
-        in_step = support @ ~live[nodes].T == 0
+        in_step = support @ ~live[few].T == 0
         for some in blocks(b, u * y * k * step // 2 + 1):
-            gains = contract("buyk,buykn->bun", weights[some], ahead[output, corners[some]])
-            gains += contract("buys,ysn->bun", rest[some], ahead[:, :s])
-            surplus = gains - noise[some, :, None] - values[nodes, some].T[:, None]
+            at = some, inputs
+            gains = contract("buyk,buykn->bun", weights[at], ahead[output, corners[at]])
+            gains += contract("buys,ysn->bun", rest[at], ahead[:, :s])
+            surplus = gains - noise[at][..., None] - values[few, some].T[:, None]
             if in_step[some].any():
                 surpluses.append(surplus.largest(in_step[some, None]))
     return functools.reduce(arb.max, surpluses)

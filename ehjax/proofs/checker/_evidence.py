@@ -10,7 +10,7 @@ import numpy as np
 from ehjax.proofs.checker._reading import MAX_ENTRIES, afford, one_of, require, whole, with_keys
 
 _DTYPES = ("uint8", "uint16", "uint32", "float32", "float64")
-_MAX_AXES = 4
+_MAX_AXES = 6
 
 
 class Evidence:

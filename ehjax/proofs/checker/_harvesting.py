@@ -27,7 +27,7 @@ from ehjax.proofs.checker._reading import (
 _KEYS = (
     "kind q battery alphabet noise harvest_size burstiness discharge harvest_first costs harvest"
 )
-_MAX_UNITS, _MAX_ALPHABET, _MAX_STATES = 256, 1024, 1024
+_MAX_UNITS, _MAX_ALPHABET, _MAX_STATES = 256, 1024, 2**16
 _MAX_MOVES = 2**22
 
 
@@ -97,6 +97,14 @@ class Harvesting:
         require((self.costs[1:] == 1).all(), "on the unit battery each pulse costs one unit")
         return 1 - self._independent_harvests()[0]
 
+    def states_by_phase(self, period: int) -> np.ndarray:
+        """If the modes keep a clock, numbered as phase × modes of a phase + mode."""
+        require(self.modes % period == 0, "its phases do not hold the channel's modes")
+        phase = np.arange(self.modes) // (self.modes // period)
+        in_step = (phase[:, None] + 1) % period == phase
+        require(in_step[(self.arrivals != 0).any(2)].all(), "the modes do not keep its clock")
+        return np.tile(phase, self.levels).argsort(kind="stable").reshape(period, -1)
+
     def confusions(self) -> np.ndarray:
         """Each row marks outputs that a transmitter without feedback cannot tell apart."""
         afford("the noise", self.inputs * self._seen * self.outputs)
@@ -126,7 +134,7 @@ class Harvesting:
         """The law of the next state, as [units stored, mode, what the receiver sees, s′]."""
         harvests = [(*at, arb(chance)) for at, chance in np.ndenumerate(self.arrivals) if chance]
         leaks = [
-            (stored, stored - lost, math.comb(stored, lost) * self._leak(lost, stored - lost))
+            (stored, stored - lost, self.retention(stored, stored - lost))
             for stored in range(self.battery + 1)
             for lost in range(stored + 1 if self.discharge else 1)
         ]
@@ -143,8 +151,10 @@ class Harvesting:
                 moves[stored, mode, seen, level * self.modes + next_mode] += retention * chance
         return Chances.of(moves)
 
-    def _leak(self, lost: int, kept: int) -> arb:
-        return arb(self.discharge) ** lost * arb(1 - self.discharge) ** kept
+    def retention(self, stored: int, kept: int) -> arb:
+        """The chance that so many of the stored units do not leak."""
+        lost, staying = arb(self.discharge) ** (stored - kept), arb(1 - self.discharge) ** kept
+        return math.comb(stored, kept) * lost * staying
 
 
 def _costs(value: Any, alphabet: int) -> np.ndarray:

@@ -7,13 +7,14 @@ import numpy as np
 from flint import arb, ctx, fmpq
 
 from ehjax.proofs.checker._channel import CUTS, Channel, RealOutput, on_its_side
+from ehjax.proofs.checker._codeword import codeword_rate
 from ehjax.proofs.checker._controller import (
     blind_controller_rate,
     controller_rate,
     noiseless_controller_rate,
 )
 from ehjax.proofs.checker._delay import delay_bound
-from ehjax.proofs.checker._dual import dual_bound
+from ehjax.proofs.checker._dual import clocked_dual_bound, dual_bound
 from ehjax.proofs.checker._evidence import Evidence
 from ehjax.proofs.checker._genie import genie_bound, revealed_rate
 from ehjax.proofs.checker._harvesting import Harvesting
@@ -26,6 +27,7 @@ from ehjax.proofs.checker._plans import plan_bound
 from ehjax.proofs.checker._reading import Unproved, one_of, require, with_keys
 from ehjax.proofs.checker._source import source_rate
 from ehjax.proofs.checker._unit_battery import policy_bits, read_policy, read_rho, rho_bits
+from ehjax.proofs.checker._virtual import throughput_bound, virtual_bound
 from ehjax.proofs.checker._window import window_bound
 
 PRECISION = 128  # bits, of python-flint's balls
@@ -78,14 +80,26 @@ METHODS = {
         "controller": Method(controller_rate, _CONTROLLER),
         "blind_controller": Method(blind_controller_rate, _CONTROLLER + " clock", optional="heard"),
         "noiseless_controller": Method(noiseless_controller_rate, _CONTROLLER, optional="clean"),
+        "codeword": Method(
+            codeword_rate, "flags policy update sending successors classes mass values", "slots"
+        ),
     },
     "upper": {
         "alphabet": Method(_alphabet_bound, in_bits=True),
         "memoryless": Method(memoryless_bound, "test_law multiplier"),
         "unit_battery": Method(_unit_battery_bound, settings="rho", in_bits=True),
         "infinite_storage": Method(infinite_storage_bound, "test_law multiplier values"),
+        "throughput": Method(throughput_bound, "test_law prices levels lines harvest_rows worth"),
+        "virtual_battery": Method(
+            virtual_bound, "test_law after_output after_harvest harvest_rows values"
+        ),
         "genie": Method(genie_bound, "test_law values"),
         "dual": Method(dual_bound, "successors live test_law beliefs corners weights values"),
+        "clocked_dual": Method(
+            clocked_dual_bound,
+            "phases successors test_law beliefs corners weights values",
+            "period",
+        ),
         "window": Method(window_bound, _CONTEXTS, "past noise_slots"),
         "plans": Method(
             plan_bound, _CONTEXTS + " beliefs corners weights", "past noise_slots", optional="clean"

@@ -29,6 +29,7 @@ _KEYS = "format version channel feedback lower upper lower_evidence upper_eviden
 _UNIT_BATTERY_KEYS = "format version q alphabet lower upper policy rho"
 # The keys, kinds of channel and methods that a reader of version 2 does not know.
 _SINCE_3 = {"start", "receiver_sees", "CausalStateChannel", "delay", "heard", "clean", "merged"}
+_SINCE_3 |= {"clocked_dual", "codeword", "throughput", "virtual_battery"}
 
 
 class _Findings(NamedTuple):

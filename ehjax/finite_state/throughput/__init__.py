@@ -1,0 +1,1 @@
+"""The online throughput of intervals of one slot, as a bound on the capacity."""

@@ -1,0 +1,47 @@
+"""The virtual-battery bound as a method of the general bracket."""
+
+import math
+
+import jax
+import numpy as np
+
+from ehjax.finite_state._effort import PowerLaw
+from ehjax.finite_state._method import Candidate, Evidence, Method, Nats, Problem, rounding
+from ehjax.finite_state._traced_effort import Effort
+from ehjax.finite_state.common._battery_judge import harvest_rows
+from ehjax.finite_state.common._battery_sizes import Counts
+from ehjax.finite_state.virtual._judge import virtual_bound
+from ehjax.finite_state.virtual._search import search_virtual
+from ehjax.finite_state.virtual._sizes import virtual_sizes
+
+
+class VirtualBattery(Method):
+    name, end = "virtual_battery", "upper"
+    needs_kernel, shares_time, least_growth = False, False, 4
+    bins = PowerLaw(32, 0)
+
+    def is_searched(self, problem: Problem) -> bool:
+        return problem.battery is not None
+
+    def search(self, problem: Problem, seconds: float) -> Candidate | None:
+        found = self._descend(problem, seconds, math.ceil(seconds))
+        return found and self.judged(problem, found)
+
+    def search_traced(self, problem: Problem, effort: Effort) -> Candidate | None:
+        return self._descend(problem, effort.source_seconds, 1)
+
+    def judge(self, problem: Problem, candidate: Candidate) -> Nats | float:
+        if not problem.channel._has_battery:
+            return np.nan
+        bound = virtual_bound(problem.channel._battery(), candidate.tables)
+        return bound + rounding(candidate.tables.values)
+
+    def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
+        tables = jax.tree.map(lambda one: np.concatenate(np.asarray(one)), candidate.tables)
+        return Evidence(self.name, tables._asdict() | harvest_rows(problem.channel._battery()))
+
+    def _descend(self, problem: Problem, seconds: float, parts: int) -> Candidate | None:
+        battery = problem.battery
+        if not battery or not (sizes := virtual_sizes(Counts.of(battery, problem.period), seconds)):
+            return None
+        return Candidate(self.name, 0, tables=search_virtual(battery, sizes, parts, problem.report))

@@ -1,0 +1,152 @@
+"""Large batteries, modes and clocks: each method against another route, and the whole bracket."""
+
+import itertools
+
+import jax
+import numpy as np
+import pytest
+
+import ehjax
+from ehjax import EnergyHarvestingChannel, HarvestProcess
+from ehjax.channels import _energy_harvesting
+from ehjax.finite_state._method import Candidate
+from ehjax.finite_state.codeword._judge import Code, CodewordProof
+from ehjax.finite_state.codeword._search import fitted
+from ehjax.methods._table import METHODS
+from experiments.large_channels import daylight, weather
+from tests.batteries import by_parts, clocked_channel, random_code
+from tests.enumeration import best_block_rate, blocks, nats, stationary_law
+from tests.properties.generators import generator
+
+NOISE = ehjax.symmetric_noise(0.1)
+LN2 = np.log(2)
+
+
+def bits(name, channel, seconds=1.0):
+    method, problem = METHODS[name], by_parts(channel)
+    (found,) = method.at_once(problem) or [method.search(problem, seconds)]
+    return float(method.judged(problem, found).nats) / LN2
+
+
+def test_a_code_without_memory_earns_what_enumeration_gives():
+    """Its floor is I(U; the outputs of three slots) for independent letters."""
+    channel, law = EnergyHarvestingChannel(0.4, 2, noise=NOISE), np.array([0.5, 0.2, 0.3])
+    maps = np.array([[0, 0, 0], [0, 1, 1], [0, 0, 1]])
+    sending = np.eye(2)[maps.T][None, None, :, None]
+    alone = np.ones((1, 1, 3, 1)), sending, np.ones((1, 1, 3, 2, 1)), np.eye(2)
+    start = np.ones((1, 1, 3, 1, 1))
+    proof = CodewordProof(Code(np.zeros((3, 1), int), law[None, None], *alone), start, start)
+    proof = fitted(by_parts(channel).battery, proof, 3)[1]
+    floor = METHODS["codeword"].judge(by_parts(channel), Candidate("", 0, tables=proof, sizes=3))
+
+    kernel = np.asarray(channel.input_kernel)[np.arange(3)[:, None], maps.T]
+    first = stationary_law(np.einsum("u,suyt->uyst", law, kernel))
+    rows = np.einsum("uabw,a,b->uw", blocks(kernel, first, 3).reshape(3, 3, 3, -1), law, law)
+    assert float(floor) == pytest.approx(nats(law @ rows) - law @ nats(rows), abs=1e-8)
+
+
+@pytest.mark.long
+def test_the_slope_of_a_random_code_and_its_transmitter():
+    rng = generator("code", 0)
+    channel = clocked_channel(rng)._checked()
+    method, proof = METHODS["codeword"], random_code(rng, channel)
+
+    def at(q):
+        return fitted(channel._with(q=q)._battery(), proof, 2)
+
+    found = Candidate("codeword", 0, tables=at(0.6)[1], sizes=2)
+    slope = jax.grad(lambda q: method.slope(channel._with(q=q), found))(0.6)
+    np.testing.assert_allclose(slope, (at(0.6001)[0] - at(0.5999)[0]) / 0.0002, rtol=1e-5)
+
+    # How often each level comes, as the judge's chain has it and as the simulator finds it.
+    channel = channel._with(q=np.array(0.6))
+    sender = method.transmitter(by_parts(channel), found, jax.random.key(1))
+    levels = ehjax.simulate_battery(channel, sender, 200_000, key=jax.random.key(2)).levels
+    expected = found.tables.mass.sum((0, 1, 3, 4)).reshape(3, -1).sum(1)
+    np.testing.assert_allclose(np.bincount(levels) / len(levels), expected, atol=0.006)
+
+
+@pytest.mark.long
+def test_the_virtual_battery_on_a_unit_battery():
+    """Without noise the harvests reveal the level. With it, every short block earns less."""
+    clean = EnergyHarvestingChannel(0.4, noise=np.eye(2))
+    assert 0 <= bits("virtual_battery", clean) - ehjax.genie_bound(clean).lower < 2e-3
+    told = EnergyHarvestingChannel(0.5, noise=NOISE, receiver_sees="harvest")
+    bound = bits("virtual_battery", told._with(receiver_sees=None))
+    assert best_block_rate(np.asarray(told.input_kernel), told.feasible, 3) < bound
+    assert 0.390437 < bound < 0.402
+
+
+@pytest.mark.long
+def test_the_throughput_bound_is_the_online_throughput():
+    process = HarvestProcess([[0.9, 0.1, 0], [0.2, 0.5, 0.3]], [[0.9, 0.1], [0.2, 0.8]])
+    link = ehjax.MemorylessChannel(NOISE, [0, 1], 1.0)
+    online = ehjax.online_throughput(process, 3, rate=link, cells=512)
+    bound = bits("throughput", EnergyHarvestingChannel(1.0, 3, noise=NOISE, harvest=process))
+    assert online.lower <= bound <= online.upper + 5e-4
+
+
+@pytest.mark.long
+def test_the_throughput_bound_by_enumeration():
+    """A unit comes every third slot, and the best of all ways to spread it is the even one."""
+    process = HarvestProcess([[0, 1], [1, 0], [1, 0]], np.roll(np.eye(3), 1, 1))
+    spreads = [one for one in itertools.product(range(31), repeat=3) if sum(one) == 30]
+    best = np.max(ehjax.binary_entropy(np.array(spreads) / 30).mean(1))
+    assert 0 <= bits("throughput", EnergyHarvestingChannel(1.0, harvest=process)) - best < 1e-3
+
+
+@pytest.mark.long
+def test_a_clock_by_enumeration_and_with_a_proof():
+    """A unit that surely comes every third slot buys silence or one of three pulses."""
+    process = HarvestProcess([[0, 1], [1, 0], [1, 0]], np.roll(np.eye(3), 1, 1))
+    channel = EnergyHarvestingChannel(1.0, harvest=process)
+    for name in ("clocked_dual", "controller"):
+        assert bits(name, channel, 0.2) == pytest.approx(2 / 3, abs=2e-3)
+    cloudy = EnergyHarvestingChannel(0.6, harvest=process)
+    proof, result = ehjax.certify(cloudy, effort=0), ehjax.capacity(cloudy, effort=0)
+    assert ehjax.verify(proof) and proof["upper_evidence"]["method"] == "clocked_dual"
+    assert float(proof["upper"]) == pytest.approx(float(result.upper), abs=1e-6)
+    assert result.upper - result.lower < 0.01
+
+
+@pytest.mark.long
+def test_weather_has_a_narrow_bracket_and_a_scheme():
+    channel = weather(8)
+    result = ehjax.capacity(channel)
+    assert 1 - result.lower / result.upper <= 0.14
+    assert result.lower == result.params["rates"]["codeword"]
+    bounds = result.params["bounds"]
+    assert result.upper == bounds["virtual_battery"] < bounds["throughput"] < bounds["genie"]
+    np.testing.assert_allclose(ehjax.scheme_rate(channel, result).value, result.lower, atol=1e-7)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("channel", "width"),
+    [(daylight(16, 96), 0.12), (EnergyHarvestingChannel(0.3, 256, noise=NOISE), 0.02)],
+    ids=["96 modes", "battery 256"],
+)
+def test_a_vast_channel_is_proved_without_its_kernel(channel, width, monkeypatch):
+    monkeypatch.delattr(_energy_harvesting, "_kernel")
+    verdict = ehjax.verify(ehjax.certify(channel, effort=0))
+    assert verdict and 0 < 1 - verdict.lower / verdict.upper < width
+
+
+@pytest.mark.long
+def test_a_traced_call_keeps_the_clock_and_has_a_slope():
+    process = daylight(16, 16).harvest
+
+    def bracket(q):
+        channel = EnergyHarvestingChannel(q, 16, noise=NOISE, harvest=process)
+        result = ehjax.capacity(channel, effort=0)
+        return result.value, result
+
+    (_, result), slope = jax.jit(jax.value_and_grad(bracket, has_aux=True))(0.8)
+    assert len(result.params["codeword"]["policy"]) == 16 and result.converged
+    assert 0 < 1 - result.lower / result.upper < 0.1 and 0.05 < slope < 0.4
+
+
+def test_parts_past_the_limit_are_refused_at_once():
+    process = HarvestProcess(np.full((1024, 32), 1 / 32), np.roll(np.eye(1024), 1, 1))
+    with pytest.raises(ValueError, match=r"table of harvests .* fewer modes"):
+        ehjax.capacity(EnergyHarvestingChannel(1.0, 64, harvest=process))
