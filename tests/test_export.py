@@ -29,6 +29,9 @@ OF_A_PARAMETER = {
     "memoryless": lambda p: ehjax.capacity(ehjax.MemorylessChannel(ehjax.z_noise(p))),
     "budget": lambda p: ehjax.capacity(ehjax.MemorylessChannel(ehjax.z_noise(0.1), [0, 1], p)),
     "gaussian": lambda p: ehjax.mutual_information([0.5, 0.5], ehjax.gaussian_noise([0, 1], p, 8)),
+    "real output": lambda p: ehjax.capacity(
+        ehjax.MemorylessChannel(ehjax.GaussianNoise([0, 1, 3], p, bins=8))
+    ),
     "constrained": lambda p: ehjax.genie_bound(
         ehjax.constrained(ehjax.MemorylessChannel(ehjax.z_noise(p)), ehjax.run_length_graph(1))
     ),

@@ -117,8 +117,10 @@ def test_the_unit_battery_at_the_default_effort():
 @pytest.mark.long
 def test_many_bins_do_not_lower_the_rate_below_that_of_uniform_inputs():
     channel = ehjax.isi_channel(*EPR4)
-    matrix = ehjax.gaussian_noise(channel.noise.points, channel.noise.sigma, 64)
-    result = capacity(ehjax.with_noise(channel.clean, matrix), effort=0)
+    matrix = ehjax.gaussian_noise(channel.noise.points, channel.noise.sigma, 128)
+    finite = ehjax.with_noise(channel.clean, matrix)
+    result = capacity(finite, effort=0)
+    assert ehjax.scheme_rate(finite, result).value == pytest.approx(float(result.lower))
     assert 0.5005 < result.lower < result.upper < 0.63003
 
 

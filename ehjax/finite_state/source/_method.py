@@ -26,6 +26,7 @@ from ehjax.finite_state._method import (
     Problem,
     check_fit,
     is_unifilar,
+    refusal,
     rounding,
     searched_part,
 )
@@ -53,6 +54,7 @@ _LIFT = 1e-3
 # Many outputs shorten a window, so they are merged into the fewest classes that lose so few nats.
 _CLASSES, _SLIGHT_LOSS = (8, 12, 16, 24, 32), 1e-3
 _CLIMBING_CLASSES = 6  # the best source for so few is nearly the best for all
+_MOST_FILTERED = 64  # outputs
 _FEW_OUTPUTS = 4  # with no more, a window sees as far as a filter
 _SIZES = "states", "outputs", "output_slots", "noise_slots"
 
@@ -174,22 +176,55 @@ class FilteredSource(BlindController):
         if problem.channel._sees_state or problem.outputs <= _FEW_OUTPUTS:
             return False
         kernel = problem.kernel(View())
-        return kernel.shape[1] > 1 and is_unifilar(kernel)
+        return min(kernel.shape[:2]) > 1 and is_unifilar(kernel)
 
     def search(self, problem: Problem, seconds: float) -> Candidate | None:
-        kernel = problem.kernel(View())
+        view = View()
+        if problem.binning is None and problem.outputs > _MOST_FILTERED:
+            # Each output would cost the graph nodes, and so more bins would give a lower rate.
+            classes = np.unique(
+                output_classes(problem.kernel(view), _MOST_FILTERED), return_inverse=True
+            )[1]
+            view = View(merged=_members(classes, classes.max() + 1))
+        kernel = problem.kernel(view)
         if (sizes := filter_sizes(kernel.shape, seconds, highest_order(problem.channel))) is None:
             return None
         logits = np.tile(first_logits(problem.channel, None), (kernel.shape[1] ** sizes.order, 1))
         nats, proof = search_filtered(kernel, logits, sizes, problem.report)
-        return Candidate(self.name, nats, View(), proof)
+        return Candidate(self.name, nats, view, proof)
+
+    def judge(self, problem: Problem, candidate: Candidate) -> Nats | float:
+        return super().judge(_as_viewed(problem, candidate.view), candidate)
 
     def params(self, channel: Channel, candidate: Candidate) -> dict[str, Any]:
-        source = unchecked_source(source_of(candidate.tables))
-        return super().params(channel, candidate) | {"filtered_markov_source": source}
+        own: dict[str, Any] = {
+            "filtered_markov_source": unchecked_source(source_of(candidate.tables))
+        }
+        if candidate.view.merged is not None:
+            own["filtered_classes"] = candidate.view.merged.argmax(1)
+        return super().params(channel, candidate) | own
+
+    def rebuilt(self, problem: Problem, params: dict[str, Any]) -> Candidate:
+        if (classes := params.get("filtered_classes")) is None:
+            return super().rebuilt(problem, params)
+        if problem.channel._sees_state or problem.states == 1:
+            raise refusal(self.name, Method.needs)
+        check_fit("outputs", len(classes), problem.outputs)
+        view = View(merged=_members(classes, params[self.name]["successors"].shape[1]))
+        return super().rebuilt(_as_viewed(problem, view), params)._replace(view=view)
 
     def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
-        return super().evidence(problem, candidate)._replace(method=BlindController.name)
+        tables = dict(super().evidence(_as_viewed(problem, candidate.view), candidate).tables)
+        if candidate.view.merged is not None:
+            tables["merged"] = candidate.view.merged.argmax(1)
+        return Evidence(BlindController.name, tables)
+
+
+def _as_viewed(problem: Problem, view: View) -> Problem:
+    """Of a channel that is given by its kernel, and whose transmitter sees nothing."""
+    if view.merged is None:
+        return problem
+    return Problem(problem.channel._with(kernel=viewed_kernel(problem.channel, view)), False)
 
 
 def _merged_outputs(kernel: Kernel) -> Float[np.ndarray, "y class"] | None:

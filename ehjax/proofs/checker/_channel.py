@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ehjax.proofs.checker._balls import Ball
+from ehjax.proofs.checker._balls import Ball, contract
 from ehjax.proofs.checker._evidence import Evidence
 from ehjax.proofs.checker._gaussian import Gaussian
 from ehjax.proofs.checker._harvesting import Harvesting
@@ -106,6 +106,19 @@ def driven_kernel(channel: Channel, kernel: Chances, evidence: Evidence) -> Chan
     require(feasible.all(), "a strategy sends what it cannot pay for")
     afford("the kernel", symbols.shape[1] * kernel.possible[:, 0].size)
     return sized(_sending(kernel, symbols), evidence)
+
+
+def merged(kernel: Chances, evidence: Evidence) -> Chances:
+    """For a lower end, the receiver may keep only a class of each output."""
+    if "merged" not in evidence.fields:
+        return kernel
+    require("heard" not in evidence.fields, "it hears outputs that it has merged")
+    classes = evidence.indices("merged", "y", "y")
+    count = int(classes.max()) + 1
+    afford("the classes", len(classes) * count, kernel.possible.size * count)
+    members = 1.0 * (classes[:, None] == np.arange(count))
+    evidence.sizes["y"], possible = count, members.T @ kernel.possible > 0
+    return Chances(contract("suyt,yc->suct", kernel.ball, members), possible)
 
 
 def _sending(kernel: Chances, symbols: np.ndarray) -> Chances:

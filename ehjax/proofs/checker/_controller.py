@@ -23,7 +23,7 @@ from ehjax.proofs.checker._balls import (
     normalised,
     surprise,
 )
-from ehjax.proofs.checker._channel import Channel, driven_kernel, knows
+from ehjax.proofs.checker._channel import Channel, driven_kernel, knows, merged
 from ehjax.proofs.checker._evidence import Evidence
 from ehjax.proofs.checker._graph import read_graph
 from ehjax.proofs.checker._harvesting import Harvesting
@@ -39,7 +39,7 @@ def controller_rate(channel: Channel, feedback: bool, evidence: Evidence) -> arb
 
 
 def blind_controller_rate(channel: Channel, feedback: bool, evidence: Evidence) -> arb:
-    kernel = driven_kernel(channel, channel.symbol_kernel(), evidence)
+    kernel = merged(driven_kernel(channel, channel.symbol_kernel(), evidence), evidence)
     if "heard" in evidence.fields:
         labels = evidence.indices("heard", "y", channel.outputs)
         require(feedback or knows(channel, labels), "it hears what needs feedback")

@@ -78,7 +78,9 @@ METHODS = {
             optional="merged",
         ),
         "controller": Method(controller_rate, _CONTROLLER),
-        "blind_controller": Method(blind_controller_rate, _CONTROLLER + " clock", optional="heard"),
+        "blind_controller": Method(
+            blind_controller_rate, _CONTROLLER + " clock", optional="heard merged"
+        ),
         "noiseless_controller": Method(noiseless_controller_rate, _CONTROLLER, optional="clean"),
         "codeword": Method(
             codeword_rate, "flags policy update sending successors classes mass values", "slots"

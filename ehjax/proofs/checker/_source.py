@@ -17,7 +17,7 @@ from ehjax.proofs.checker._balls import (
     normalised,
     surprise,
 )
-from ehjax.proofs.checker._channel import Channel, driven_kernel
+from ehjax.proofs.checker._channel import Channel, driven_kernel, merged
 from ehjax.proofs.checker._evidence import Evidence
 from ehjax.proofs.checker._laws import block_laws
 from ehjax.proofs.checker._reading import afford, whole
@@ -26,12 +26,7 @@ _MAX_SLOTS = 32
 
 
 def source_rate(channel: Channel, feedback: bool, evidence: Evidence) -> arb:
-    kernel = driven_kernel(channel, channel.symbol_kernel(), evidence).ball
-    if "merged" in evidence.fields:  # a receiver may keep only a class of each output
-        classes = evidence.indices("merged", "y", "y")
-        evidence.sizes["y"] = count = int(classes.max()) + 1
-        afford("the classes", len(classes) * count, kernel.mid.size * count)
-        kernel = contract("suyt,yc->suct", kernel, classes[:, None] == np.arange(count))
+    kernel = merged(driven_kernel(channel, channel.symbol_kernel(), evidence), evidence).ball
     probs = normalised(evidence.weights("probs", "hu"), 1)
     mass, values = evidence.weights("mass", "hs"), evidence.reals("values", "hs")
     slots = whole(evidence.fields["output_slots"], "output_slots", 1, _MAX_SLOTS)
