@@ -18,7 +18,7 @@ from ehjax.channels._parameters import known_copy
 from ehjax.channels._real_output import CLOSING_TOL, binned, binning_like, bins_for
 from ehjax.channels._transmitter import Transmitter
 from ehjax.channels._views import View, viewed_kernel
-from ehjax.core._checks import known_value
+from ehjax.core._checks import is_traced, known_value
 from ehjax.core._compiling import jit_brief
 from ehjax.core._entropy import binary_entropy_nats
 from ehjax.finite_state._effort import PowerLaw
@@ -83,7 +83,9 @@ class Problem:
                 finite, self.feedback, self.tol, self.period, binning=binning
             )
         problem = self._stand_ins[binning]
-        problem.latest = {name: one for name, one in self.latest.items() if one.binning == binning}
+        problem.latest = {
+            name: one for name, one in self.latest.copy().items() if one.binning == binning
+        }
         problem.report = self.report
         return problem
 
@@ -272,10 +274,10 @@ def searched_part(
     return laws[:, rows] * jnp.where(fits, 1, jnp.nan)
 
 
-@jit_brief()
 def rounding(values: Float[ArrayLike, "..."]) -> Nats:
     """What covers the rounding of Tv − v."""
-    return ROUNDING * (10 + jnp.abs(jnp.asarray(values, float)).max())
+    table: Any = values if is_traced(values) else np.asarray(values)
+    return ROUNDING * (10 + abs(table.astype(float)).max())
 
 
 def misfit_cost(split: NoiseSplit) -> Nats | float:

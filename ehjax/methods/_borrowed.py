@@ -23,6 +23,8 @@ from ehjax.timing._modulo_objective import modulo_rate_nats
 IMITATION = "a channel that can act as the noiseless unit battery"
 
 _modulo_nats = jit_brief()(modulo_rate_nats)
+_trivial_nats = jit_brief()(lambda channel: trivial_bits(channel) * LN2)
+_storage_nats = jit_brief()(lambda channel: infinite_storage_capacity(channel).upper * LN2)
 
 
 class Trivial(Method):
@@ -33,7 +35,7 @@ class Trivial(Method):
         return [Candidate(self.name, 0)]
 
     def judge(self, problem: Problem, candidate: Candidate) -> Nats:
-        return trivial_bits(problem.channel) * LN2
+        return _trivial_nats(problem.channel)
 
     def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
         return Evidence("alphabet", {})
@@ -47,7 +49,7 @@ class InfiniteStorage(Method):
         return [Candidate(self.name, 0)] if has_hidden_battery(problem.channel) else []
 
     def judge(self, problem: Problem, candidate: Candidate) -> Nats:
-        return infinite_storage_capacity(problem.channel).upper * LN2
+        return _storage_nats(problem.channel)
 
     def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
         _, test_law, multiplier = infinite_storage_tables(problem.channel)

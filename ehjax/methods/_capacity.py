@@ -1,6 +1,8 @@
 """The capacity of any channel, by the best method that covers it."""
 
+import contextlib
 import dataclasses
+import logging
 from typing import Any
 
 from jaxtyping import PRNGKeyArray
@@ -15,6 +17,7 @@ from ehjax.finite_state._effort import EFFORTS
 from ehjax.methods._general import general_capacity
 from ehjax.methods._genie import genie_bound
 from ehjax.methods._memoryless import is_memoryless, memoryless_capacity
+from ehjax.methods._progress import showing_searches
 from ehjax.methods._storage import zero_storage_capacity
 
 
@@ -27,6 +30,7 @@ def capacity(
     feedback: bool = False,
     effort: int = 1,
     key: PRNGKeyArray | None = None,
+    progress: bool = False,
 ) -> Result:
     """A proved bracket on the capacity: an achievable rate below, and a bound above.
 
@@ -41,9 +45,10 @@ def capacity(
             `converged` means that the effort asked for was done.
         horizon: On the noiseless unit battery, the longest gap treated on its own.
         feedback: Whether the transmitter sees the outputs. Without noise it knows them anyway.
-        effort: The most to spend, from 0 to 3: about a second, 10 seconds, a minute and 10 minutes.
-            More effort never gives a wider bracket.
+        effort: The most to spend, from 0 to 3: from seconds to about 10 minutes. More effort
+            never gives a wider bracket.
         key: Not used, since nothing is simulated.
+        progress: Whether to write the bracket so far to standard error, as each search begins.
 
     Returns:
         On the noiseless unit battery, `params["policy"]` attains the lower end and
@@ -52,7 +57,7 @@ def capacity(
         the `"source"` that was found.
     """
     effort = whole_number(effort, "effort", 0, len(EFFORTS) - 1)
-    feedback = flag(feedback, "feedback")
+    feedback, progress = flag(feedback, "feedback"), flag(progress, "progress")
     tol = None if tol is None else tolerance(tol)
     closing: dict[str, Any] = {} if tol is None else {"tol": tol}
     channel = check_channel(channel)
@@ -65,4 +70,6 @@ def capacity(
         return dataclasses.replace(best, value=best.lower)
     if stores_nothing(channel):
         return zero_storage_capacity(channel, **closing)
-    return general_capacity(channel, feedback, effort, tol)
+    shown = showing_searches(logging.StreamHandler(), logging.DEBUG)
+    with shown if progress else contextlib.nullcontext():
+        return general_capacity(channel, feedback, effort, tol)

@@ -17,6 +17,7 @@ from ehjax.channels._batching import Channel, grid_shape
 from ehjax.channels._parameters import known_copy, map_grid
 from ehjax.channels._real_output import binned
 from ehjax.core._checks import is_traced, known_value
+from ehjax.core._compiling import jit_brief
 from ehjax.core._entropy import LN2
 from ehjax.core._envelope import envelope
 from ehjax.core._result import Result, bracket
@@ -81,7 +82,8 @@ def _traced_bracket(channel: Channel, feedback: bool, effort: int, period: int, 
 def _rates(found: list[Candidate]) -> tuple[list[Candidate], list[Array]]:
     """The candidates for the lower end, and how each stands in the contest to give the slope."""
     rates = [one for one in found if METHODS[one.name].end == "lower"]
-    return rates, [one.nats - METHODS[one.name].handicap * (one.nats > 0) for one in rates]
+    found_nats = [(_at_hand(one.nats), METHODS[one.name].handicap) for one in rates]
+    return rates, [nats - handicap * (nats > 0) for nats, handicap in found_nats]
 
 
 def _slope(channel: Channel, rate: Candidate) -> Float[Array, ""]:
@@ -92,8 +94,8 @@ def _params(problem: Problem, found: list[Candidate]) -> dict[str, Any]:
     params: dict[str, Any] = {"rates": {}, "bounds": {}}
     for name in dict.fromkeys(one.name for one in found):
         method, rivals = METHODS[name], [one for one in found if one.name == name]
-        nats = jnp.stack([one.nats for one in rivals])
-        best = jnp.maximum(nats.max(), 0) if method.end == "lower" else nats.min()
+        nats = _at_hand(_stacked([one.nats for one in rivals]))
+        best = nats.max(initial=0) if method.end == "lower" else nats.min()
         params[_ENDS[method.end]][name] = best / LN2
         shown = [method.params(problem.on(one.binning).channel, one) for one in rivals]
         for entry in shown[0]:
@@ -103,19 +105,26 @@ def _params(problem: Problem, found: list[Candidate]) -> dict[str, Any]:
     return params
 
 
+def _at_hand(number: Any) -> Any:
+    """On the host if it can be, since each small step in JAX compiles a program of its own."""
+    return number if is_traced(number) else np.asarray(number)
+
+
 def _bracket(
     channel: Channel, params: dict[str, Any], moving: Float[Array, ""], tol: Any
 ) -> Result:
-    lower = functools.reduce(jnp.maximum, params["rates"].values(), jnp.zeros(()))
-    upper = functools.reduce(jnp.minimum, params["bounds"].values())
-    return bracket(
-        envelope(lower, moving / LN2),
-        envelope(upper, moving / LN2),
-        quote="lower",
-        tol=math.inf if tol is None else tol,
-        params=params,
-        ceiling=trivial_bits(channel),
-    )
+    rates, bounds = (list(params[end].values()) for end in ("rates", "bounds"))
+    ends = _ends(channel, rates, bounds, moving, math.inf if tol is None else tol)
+    return dataclasses.replace(ends, params=params)
+
+
+@jit_brief()
+def _ends(
+    channel: Channel, rates: list[Array], bounds: list[Array], moving: Array, tol: Any
+) -> Result:
+    lower = envelope(functools.reduce(jnp.maximum, rates, jnp.zeros(())), moving / LN2)
+    upper = envelope(functools.reduce(jnp.minimum, bounds), moving / LN2)
+    return bracket(lower, upper, quote="lower", tol=tol, params={}, ceiling=trivial_bits(channel))
 
 
 def _one_by_one(solve: Callable[[Any], Result], rows: Any) -> Result:
@@ -140,4 +149,5 @@ def _pick(trees: list[Any], place: Array) -> Any:
 
 
 def _stacked(trees: list[Any]) -> Any:
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
+    stack = jnp.stack if any(map(is_traced, jax.tree.leaves(trees))) else np.stack
+    return jax.tree.map(lambda *leaves: stack(leaves), *trees)

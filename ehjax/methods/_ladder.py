@@ -4,6 +4,8 @@ An effort runs all the stages of the efforts below it first, and nothing is ever
 worse result. So more effort cannot widen a bracket, whatever a search does.
 """
 
+import copy
+import functools
 import logging
 import math
 
@@ -14,9 +16,10 @@ from ehjax.core._entropy import LN2
 from ehjax.finite_state._effort import EFFORTS
 from ehjax.finite_state._method import Candidate, Method, Problem
 from ehjax.finite_state._traced_effort import TRACED_EFFORTS
+from ehjax.finite_state.common._layered_graph import Report
+from ehjax.methods._progress import searches
+from ehjax.methods._side_by_side import side_by_side, stop_if_abandoned
 from ehjax.methods._table import METHODS, methods_for
-
-_progress = logging.getLogger("ehjax.progress")
 
 _CLOSED = 1e-9  # bits
 # After these stages a search goes on only if it trails by less than this share of the width.
@@ -28,20 +31,28 @@ _ESTIMATE_ERROR = 2e-5
 
 def best_candidates(problem: Problem, effort: int) -> list[Candidate]:
     """The best candidate of each method, judged. The channel is concrete."""
-    ladder = _Ladder(problem)
+    bounds, rates = ends = side_by_side(
+        lambda: _End(problem, "upper"), lambda: _End(problem, "lower")
+    )
+    bounds.other, rates.other = rates, bounds
     stages = [seconds for added in EFFORTS[: effort + 1] for seconds in added]
     closed = _CLOSED if problem.channel._gaussian is None else CLOSING_TOL
+
+    def width() -> float:
+        return max(bounds.best() - rates.best(), 0)
+
     for stage, seconds in enumerate(stages):
         wanted = LN2 * (problem.tol if stage and problem.tol else min(problem.tol or 1, closed))
-        for end in (ladder.bounds, ladder.rates):
-            end.admit_searches()
-            leaders = end.leaders(ladder.width() * _TRAILING if stage >= _OPEN_STAGES else math.inf)
-            sharing = sum(method.shares_time for method in leaders) if stage else 1
-            for method in leaders:
-                if ladder.has_reached(wanted):
-                    return ladder.judge()
-                ladder.search(end, method, seconds / 2 / (sharing if method.shares_time else 1))
-    return ladder.judge()
+        # The searches' estimates decide whether it is worth asking the judges.
+        if width() <= wanted:
+            side_by_side(bounds.judge, rates.judge)
+        if width() <= wanted:
+            break
+        slack = width() * _TRAILING if stage >= _OPEN_STAGES else math.inf
+        plans = [end.plan(slack, seconds / 2, shared=stage > 0) for end in ends]
+        side_by_side(*map(functools.partial, (bounds.search, rates.search), plans))
+    upper, lower = side_by_side(bounds.judge, rates.judge)
+    return lower + upper
 
 
 def traced_candidates(problem: Problem, effort: int) -> list[Candidate]:
@@ -60,21 +71,47 @@ def traced_candidates(problem: Problem, effort: int) -> list[Candidate]:
 class _End:
     """What has been found for one end. A candidate's merit is larger the better it is."""
 
+    other: "_End"  # only for the reports of progress
+
     def __init__(self, problem: Problem, end: str) -> None:
-        self.problem, self.sign = problem, 1 if end == "lower" else -1
         self.methods = [method for method in methods_for(problem.channel) if method.end == end]
+        found = [one for method in self.methods for one in method.proposals(problem)]
+        # Each end reports for itself. The copy still shares what the searches hand on.
+        self.problem, self.sign = copy.copy(problem), 1 if end == "lower" else -1
         self.searched: list[Method] = []
+        self.spent: dict[str, float] = {}  # the seconds of each method's last search
         self.proved: dict[str, Candidate] = {}
         self.waiting: list[Candidate] = []
-        for method in self.methods:
-            for candidate in method.proposals(problem):
-                self._keep_better(candidate)
+        for candidate in found:
+            self._keep_better(candidate)
 
-    def admit_searches(self) -> None:
+    def plan(self, slack: float, seconds: float, shared: bool) -> dict[Method, float]:
+        """The searches of the next stage, and the seconds of each."""
         fresh = (method for method in self.methods if method not in self.searched)
         self.searched += [
             method for method in fresh if method.is_searched(method.stand_in(self.problem, 1))
         ]
+        leaders = self.leaders(slack)
+        sharing = sum(method.shares_time for method in leaders) if shared else 1
+        shares = {one: seconds / (sharing if one.shares_time else 1) for one in leaders}
+        return {
+            one: share
+            for one, share in shares.items()
+            if share >= one.least_growth * self.spent.get(one.name, 0)
+        }
+
+    def search(self, plan: dict[Method, float]) -> None:
+        for method, seconds in plan.items():
+            self.spent[method.name] = seconds
+            self.problem.report = self._reporter(method, seconds)
+            self.problem.report(0)
+            # A search may overflow or divide by 0. Its judge then finds that it proves nothing.
+            with np.errstate(all="ignore"):
+                found = method.searched(self.problem, seconds)
+            if found is not None:
+                self.waiting.append(found)
+                if math.isfinite(found.nats):
+                    self.problem.latest[method.name] = found
 
     def merits(self) -> dict[str, float]:
         found = sorted([*self.proved.values(), *self.waiting], key=self._merit)
@@ -106,45 +143,18 @@ class _End:
     def _merit(self, candidate: Candidate) -> float:
         return -math.inf if math.isnan(candidate.nats) else self.sign * float(candidate.nats)
 
+    def _reporter(self, method: Method, seconds: float) -> Report:
+        """A long search reports every few seconds. A short one does so once, and more quietly."""
+        parts, reported = min(int(seconds / _REPORTED_SECONDS), _MOST_REPORTS), -1
+        what, level = method.name.replace("_", " "), logging.INFO if parts else logging.DEBUG
 
-class _Ladder:
-    def __init__(self, problem: Problem) -> None:
-        self.problem, problem.report = problem, self._report
-        self.rates, self.bounds = _End(problem, "lower"), _End(problem, "upper")
-        self.searching, self.parts, self.reported = "", 0, 0
-        self.spent: dict[str, float] = {}  # the seconds of each method's last search
+        def report(done: float) -> None:
+            nonlocal reported
+            stop_if_abandoned()
+            if int(done * parts) > reported and searches.isEnabledFor(level):
+                reported = int(done * parts)
+                ends = [end.best() / LN2 for end in (self, self.other)[:: self.sign]]
+                line = "about %.5f to %.5f bits so far; %s search %d%% done"
+                searches.log(level, line, *ends, what, 100 * done)
 
-    def width(self) -> float:
-        return max(self.bounds.best() - self.rates.best(), 0)
-
-    def has_reached(self, width: float) -> bool:
-        """The searches' estimates decide whether it is worth asking the judges."""
-        if self.width() <= width:
-            self.judge()
-        return self.width() <= width
-
-    def search(self, end: _End, method: Method, seconds: float) -> None:
-        if seconds < method.least_growth * self.spent.get(method.name, 0):
-            return
-        self.searching, self.reported, self.spent[method.name] = method.name, -1, seconds
-        self.parts = min(int(seconds / _REPORTED_SECONDS), _MOST_REPORTS)
-        self._report(0)
-        # A search may overflow or divide by 0. Its judge then finds that it proves nothing.
-        with np.errstate(all="ignore"):
-            found = method.searched(self.problem, seconds)
-        if found is not None:
-            end.waiting.append(found)
-            if math.isfinite(found.nats):
-                self.problem.latest[method.name] = found
-
-    def judge(self) -> list[Candidate]:
-        return self.rates.judge() + self.bounds.judge()
-
-    def _report(self, done: float) -> None:
-        if self.parts and int(done * self.parts) > self.reported:
-            self.reported = int(done * self.parts)
-            ends = self.rates.best() / LN2, self.bounds.best() / LN2
-            what = self.searching.replace("_", " ")
-            _progress.info(
-                "about %.5f to %.5f bits so far; %s search %d%% done", *ends, what, 100 * done
-            )
+        return report

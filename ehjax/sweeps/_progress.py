@@ -7,18 +7,18 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 
+from ehjax.methods._progress import searches, showing_searches
+
 _FIRST_LINE_AFTER = 3.0
 _SECONDS_BETWEEN_LINES = 10.0
 
-# A search logs its bracket so far to this logger.
-_searches = logging.getLogger("ehjax.progress")
 _label: contextvars.ContextVar[str] = contextvars.ContextVar("label", default="")
 
 
 @contextlib.contextmanager
 def labelled(label: str) -> Iterator[None]:
     """Begin this thread's lines of progress with a label, since several searches run at once."""
-    _searches.addFilter(_add_label)  # a second time has no effect
+    searches.addFilter(_add_label)  # a second time has no effect
     token = _label.set(label)
     try:
         yield
@@ -33,7 +33,7 @@ def showing_progress(total: int, enabled: bool) -> Iterator[Callable[[int], None
         yield lambda done: None
         return
     counter = _bar(total) if sys.stderr.isatty() else contextlib.nullcontext(_lines(total))
-    with counter as report, _showing_searches():
+    with counter as report, showing_searches(stderr_handler(), logging.INFO):
         yield report
 
 
@@ -41,23 +41,6 @@ def _add_label(record: logging.LogRecord) -> bool:
     if label := _label.get():
         record.msg, record.args = f"{label}: {record.getMessage()}", None
     return True
-
-
-@contextlib.contextmanager
-def _showing_searches() -> Iterator[None]:
-    if _searches.isEnabledFor(logging.INFO) and _searches.hasHandlers():
-        yield
-        return
-    handler, level, propagate = stderr_handler(), _searches.level, _searches.propagate
-    _searches.addHandler(handler)
-    _searches.setLevel(logging.INFO)
-    _searches.propagate = False
-    try:
-        yield
-    finally:
-        _searches.removeHandler(handler)
-        _searches.setLevel(level)
-        _searches.propagate = propagate
 
 
 class _CurrentStderr:

@@ -1,6 +1,9 @@
 """More effort never widens a bracket, whatever a search does."""
 
+import contextlib
 import logging
+import threading
+from concurrent.futures import CancelledError
 
 import numpy as np
 import pytest
@@ -8,6 +11,7 @@ import pytest
 import ehjax
 from ehjax.finite_state.dual import _method as dual
 from ehjax.methods import _ladder
+from ehjax.methods._table import METHODS
 from experiments.kernels import swapping
 
 TRAPDOOR = swapping(True)
@@ -81,3 +85,34 @@ def test_the_search_stops_at_the_tolerance_and_reports_progress(short_stages, mo
     (met, few), (missed, many) = lines(0.01), lines(1e-9)
     assert met and not missed and len(few) < len(many)
     assert many[-1].startswith("about 0.69") and "bits so far" in many[-1]
+
+
+def test_a_plain_call_shows_its_progress_if_asked(capsys):
+    ehjax.capacity(TRAPDOOR, feedback=True, effort=0)
+    assert not capsys.readouterr().err
+    ehjax.capacity(TRAPDOOR, feedback=True, effort=0, progress=True)
+    assert "ehjax: about 0.00000 to " in capsys.readouterr().err
+
+
+def test_ctrl_c_in_one_search_ends_the_other(monkeypatch):
+    started, ended = threading.Event(), threading.Event()
+
+    def interrupted(problem, seconds):
+        started.wait(60)
+        raise KeyboardInterrupt
+
+    def endless(problem, seconds):
+        started.set()
+        with contextlib.suppress(CancelledError):
+            while not ended.wait(0.01):
+                problem.report(0)
+        ended.set()
+
+    monkeypatch.setattr(METHODS["dual"], "search", interrupted)
+    monkeypatch.setattr(METHODS["controller"], "search", endless)
+    with pytest.raises(KeyboardInterrupt):
+        ehjax.capacity(TRAPDOOR, feedback=True)
+    try:
+        assert ended.wait(60)
+    finally:
+        ended.set()

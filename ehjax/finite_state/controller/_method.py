@@ -28,6 +28,7 @@ from ehjax.finite_state._method import (
     searched_part,
 )
 from ehjax.finite_state.common._layered_graph import Kernel, Outline, outline
+from ehjax.finite_state.common._padding import padded
 from ehjax.finite_state.controller import _traced_search
 from ehjax.finite_state.controller._judge import (
     ControllerProof,
@@ -77,10 +78,8 @@ class Controller(Method):
         return Candidate(self.name, 0, view, proof)
 
     def judge(self, problem: Problem, candidate: Candidate) -> Nats | float:
-        kernel, proof = (
-            viewed_kernel(problem.channel, View(candidate.view.strategies)),
-            candidate.tables,
-        )
+        kernel = viewed_kernel(problem.channel, View(candidate.view.strategies))
+        proof = _padded(candidate.tables)
         floor = controller_floor(kernel, proof) - rounding(proof.values)
         return jnp.where(reads_only(problem.heard, proof), floor, jnp.nan)
 
@@ -213,7 +212,9 @@ class NoiselessController(Controller):
         if problem.split is None:
             return np.nan
         kernel = viewed_kernel(problem.channel, candidate.view._replace(noiseless=True))
-        floor = controller_floor(kernel, candidate.tables) - rounding(candidate.tables.values)
+        floor = controller_floor(kernel, _padded(candidate.tables)) - rounding(
+            candidate.tables.values
+        )
         return floor - _lost(problem.split)
 
     def slope(self, channel: Channel, candidate: Candidate) -> Nats:
@@ -222,6 +223,10 @@ class NoiselessController(Controller):
     def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
         tables = super().evidence(problem, candidate).tables
         return Evidence(self.name, {**tables, **clean_table(problem.split)})
+
+
+def _padded(proof: ControllerProof) -> ControllerProof:
+    return padded(proof, **dict.fromkeys(("successors", "live", "policy", "mass", "values"), (0,)))
 
 
 def _with_counting(update: Float[Array, "u m y head"]) -> Float[Array, "u m y m"]:

@@ -13,8 +13,9 @@ from ehjax.finite_state._effort import most_layers
 from ehjax.finite_state._method import Candidate, Evidence, Method, Nats, Problem, rounding
 from ehjax.finite_state.common._graph_judge import Kernel
 from ehjax.finite_state.common._layered_graph import outline
+from ehjax.finite_state.common._padding import padded
 from ehjax.finite_state.dual import _traced_search
-from ehjax.finite_state.dual._judge import dual_bound
+from ehjax.finite_state.dual._judge import DualProof, dual_bound
 from ehjax.finite_state.dual._search import search_dual
 from ehjax.finite_state.dual._sizes import dual_sizes
 
@@ -56,7 +57,7 @@ class Dual(Method):
 
     def judge(self, problem: Problem, candidate: Candidate) -> Nats:
         kernel = viewed_kernel(problem.channel, every_action(problem.channel))
-        return dual_bound(kernel, candidate.tables) + rounding(candidate.tables.values)
+        return dual_bound(kernel, _padded(candidate.tables)) + rounding(candidate.tables.values)
 
     def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
         return Evidence(self.name, with_checkable_splits(candidate.tables))
@@ -88,12 +89,17 @@ class ClockedDual(Dual):
 
     def judge(self, problem: Problem, candidate: Candidate) -> Nats:
         kernel, proof = _folded_kernel(problem.channel, problem.period), candidate.tables
-        return dual_bound(kernel, proof, problem.period) + rounding(proof.values)
+        return dual_bound(kernel, _padded(proof), problem.period) + rounding(proof.values)
 
     def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
         tables = with_checkable_splits(candidate.tables) | {"phases": candidate.tables.phases}
         del tables["live"]
         return Evidence(self.name, tables, {"period": problem.period})
+
+
+def _padded(proof: DualProof) -> DualProof:
+    rows = "successors", "live", "test_law", "phases", "beliefs", "corners", "weights"
+    return padded(proof, values=(0, 1), **dict.fromkeys(rows, (0,)))
 
 
 def _folded_kernel(channel: Channel, period: int) -> Kernel:
