@@ -20,6 +20,9 @@ import scipy
 import ehjax
 from ehjax.channels._views import every_action, viewed_kernel
 from ehjax.finite_state._effort import COSTS, Costs, most_layers
+from ehjax.finite_state.codeword import _sizes as codeword
+from ehjax.finite_state.codeword._search import search_codeword
+from ehjax.finite_state.common._battery_sizes import USUAL_SECONDS, Counts
 from ehjax.finite_state.common._layered_graph import Kernel, outline
 from ehjax.finite_state.controller import _sizes as controller
 from ehjax.finite_state.controller._search import search_controller
@@ -33,9 +36,12 @@ from ehjax.finite_state.plans._search import search_plans
 from ehjax.finite_state.source import _sizes as source
 from ehjax.finite_state.source._filtered_search import search_filtered
 from ehjax.finite_state.source._search import climb_source, floor_and_proof
+from ehjax.finite_state.virtual import _sizes as virtual
+from ehjax.finite_state.virtual._search import search_virtual
 from ehjax.finite_state.window import _sizes as window
 from ehjax.finite_state.window._judge import noise_entropies
 from ehjax.finite_state.window._search import search_window
+from experiments.large_channels import daylight, weather
 
 SECONDS = 0.3  # the budget of most searches
 
@@ -172,6 +178,20 @@ def filtered_search(taps: int, bins: int) -> Run:
     return timed(partial(search_filtered, kernel, logits, sizes, quietly), model)
 
 
+def battery_search(method: str, channel: ehjax.EnergyHarvestingChannel) -> Run:
+    battery = channel._checked()._battery()
+    counts = Counts.of(battery, channel._period)
+    if method == "virtual":
+        sizes = virtual.virtual_sizes(counts, USUAL_SECONDS)
+        step = partial(virtual.step_seconds, counts, sizes.nodes)
+    else:
+        sizes = codeword.codeword_sizes(counts, USUAL_SECONDS)
+        step = partial(codeword.step_seconds, counts, sizes)
+    search = partial(search_virtual if method == "virtual" else search_codeword, battery)
+    jax.block_until_ready(search(sizes._replace(steps=1), 1, quietly))  # this compiles
+    return timed(partial(search, sizes, 1, quietly), lambda costs: sizes.steps * step(costs))
+
+
 def measure() -> dict[str, list[Run]]:
     splitting(2, 10)  # loads SciPy's modules
     windows = [(2, 2, 2), (2, 4, 2), (2, 2, 6), (8, 2, 2), (12, 2, 4), (3, 3, 3)]
@@ -183,6 +203,10 @@ def measure() -> dict[str, list[Run]]:
         "window's noise": [window_noise(2, 9), window_noise(8, 8)],
         "plans": list(plan_runs(4 * SECONDS)),
         "source": [source_search(states) for states in (2, 16)],
+        **{
+            method: [battery_search(method, channel) for channel in (weather(8), daylight(8))]
+            for method in ("virtual", "codeword")
+        },
         "filtered source": [filtered_search(3, 16), filtered_search(5, 64)],
     }
 

@@ -12,12 +12,13 @@ from ehjax.finite_state.common._battery_search import incomes, laws_that_spend
 
 # At first the lowest memory spends this share less than the mean harvest, the highest as much more.
 _SPREAD = 0.5
-# The flag falls at this share of a full battery, and rises as far from the top. It seldom changes,
-# so the decoder pays little to learn it.
-_FLAG_MARGIN = 0.22
+# The flag falls and rises at these shares of a full battery. It seldom changes, so the decoder pays
+# little to learn it.
+_FLAG_FALLS, _FLAG_RISES = 0.22, 0.7
 # The letters that are sent only under the flag move the spending by about this share, over levels.
 _FLAG_SWING, _MOST_SWING = 8, 0.2
-_SURENESS = 4.5  # the logit by which a letter prefers its own symbol to the least like it
+# The logit by which a letter prefers its own symbol to the least like it, without and with a flag.
+_SURENESS = 4.5, 13.5
 _NODE_STEP = 0.3  # nodes, for a nat of evidence that the letter's symbol was sent and not silence
 _LEAST_CHANCE = 1e-3
 
@@ -41,8 +42,8 @@ class Laws(NamedTuple):
 
 def first_flags(levels: int, flags: int) -> Int[np.ndarray, "level flag"]:
     share = np.linspace(0, 1, levels)[:, None]
-    kept = np.where(share >= 1 - _FLAG_MARGIN, flags - 1, np.arange(flags))
-    return np.where(share <= _FLAG_MARGIN, 0, kept)
+    kept = np.where(share >= _FLAG_RISES, flags - 1, np.arange(flags))
+    return np.where(share <= _FLAG_FALLS, 0, kept)
 
 
 def first_laws(battery: Battery, shape: CodeShape) -> Laws:
@@ -61,7 +62,7 @@ def first_laws(battery: Battery, shape: CodeShape) -> Laws:
     # A letter that cannot be paid for sends the symbol whose outputs are most like its own.
     alike = jnp.sqrt(battery.noise) @ jnp.sqrt(battery.noise).T
     meant = np.where(flagged & (np.arange(levels * flags) % flags == 0)[:, None], 0, letters)
-    sending = _SURENESS * alike[meant] / (1 - alike.min() + _LEAST_CHANCE)
+    sending = _SURENESS[flags > 1] * alike[meant] / (1 - alike.min() + _LEAST_CHANCE)
 
     noise = battery.noise[letters]
     evidence = jnp.log((noise + _LEAST_CHANCE) / (battery.noise[0] + _LEAST_CHANCE))

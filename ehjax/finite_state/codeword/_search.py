@@ -38,7 +38,8 @@ _RATES = Laws._make((0.05, 0.1, 0.4, 0.1))
 # A memory or a node this rare is left at once, so that it cannot be a trap that sets the floor.
 _UNUSED = 1e-7
 _LEAST_MASS = 1e-40  # so that the guess at an unused node does not hang on how 0 / 0 is read
-# The judge's tables come from one factorisation if a phase has at most so many states.
+# The judge's tables come from one factorisation if a phase has at most so many states, unless a
+# small battery has a clock: a sweep then crosses a whole cycle, and is cheaper.
 MOST_SOLVED = 1600
 _FINAL_SLOTS = 2000  # otherwise, from this many slots of the chain
 
@@ -77,7 +78,8 @@ def fitted(
     """The rate that the guess gives a code, and the proof with the mass and values that show it."""
     period, size = len(proof.mass), proof.mass[0].size
     battery = as_run(battery, period, proof.code.flags)
-    cycles = None if size <= MOST_SOLVED else -(-_FINAL_SLOTS // period)
+    is_solved = size <= MOST_SOLVED and (period == 1 or proof.code.flags.shape[1] > 1)
+    cycles = None if is_solved else -(-_FINAL_SLOTS // period)
     start = LongRun(jnp.zeros(()), proof.mass, proof.values)
     run = _long_run(battery, lawful(battery, proof.code), start, cycles, slots)
     return run.gain, CodewordProof(proof.code, run.mass + _LEAST_MASS, run.values)

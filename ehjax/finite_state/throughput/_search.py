@@ -30,7 +30,7 @@ _PRICES = 25 * np.linspace(1, 0, 256) ** 3
 _GAP = 1e-9  # nats, of each price's memoryless problem
 _ROUNDS = 10
 # The judge's lines stand highest where the battery is nearly empty. Sweeps spread that excess.
-_SWEEPS, _MOVE = 30, 0.7
+_MOVE, _SWEEPING_TERMS, _FEWEST_SWEEPS, _MOST_SWEEPS = 0.7, 2**27, 30, 500
 _FIRST_SPREAD = 0.5  # the first worth spends this share less than the income if empty, more if full
 
 
@@ -85,7 +85,8 @@ def search_throughput(
         return proof._replace(worth=proof.worth + _MOVE * (ceilings(battery, proof) - proof.worth))
 
     proof = ThroughputProof(test_law, prices, levels, lines, worth)
-    proof = jax.lax.fori_loop(0, _SWEEPS, swept, proof)
+    sweeps = min(max(_SWEEPING_TERMS // (lines.size * len(levels)), _FEWEST_SWEEPS), _MOST_SWEEPS)
+    proof = jax.lax.fori_loop(0, sweeps, swept, proof)
     return proof._replace(worth=levelled(proof.worth, ceilings(battery, proof)))
 
 
