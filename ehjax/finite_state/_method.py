@@ -146,6 +146,8 @@ class Method(abc.ABC):
     shares_time: bool = True
     # A search is left out unless it gets this many times the seconds of the last.
     least_growth: float = 0.0
+    # While it leads, the searches that go on trail by at most this share of the usual distance.
+    leeway: float = 1.0
     # For a real output, the bins that a search of so many seconds wants for two points.
     bins: PowerLaw = PowerLaw(24, 0.15)
     # For a lower end, what makes its scheme legal. It completes "the scheme needs …".

@@ -123,7 +123,10 @@ class _End:
     def leaders(self, slack: float) -> list[Method]:
         """A search that has not fitted into its time so far keeps its chance."""
         merits = self.merits()
-        least = max((merits.get(one.name, -math.inf) for one in self.searched), default=0) - slack
+        first = max(self.searched, key=lambda one: merits.get(one.name, -math.inf), default=None)
+        if first is None:
+            return []
+        least = merits.get(first.name, -math.inf) - slack * first.leeway
         return [one for one in self.searched if not merits.get(one.name, math.inf) < least]
 
     def judge(self) -> list[Candidate]:

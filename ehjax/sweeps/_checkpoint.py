@@ -38,11 +38,13 @@ class Checkpoint:
         self._folder = Path(directory) / fingerprint(description)
         self._request, self._description = request, description
         self._has_saved = self._has_failed = False
+        self._of_format_1: set[str] = set()
         self.earlier = dict(self._find_earlier())
 
     def load(self) -> Iterator[Piece]:
         """The saved chunks. A damaged one is left out, and so computed again."""
         for name in [*self.earlier, self._folder.name]:
+            is_old = name in self._of_format_1
             for path in sorted(self._folder.with_name(name).glob("*.npz")):
                 try:
                     piece = self._read(path)
@@ -51,7 +53,7 @@ class Checkpoint:
                     with contextlib.suppress(OSError):
                         path.unlink()
                 else:
-                    yield piece
+                    yield _checkpoint_1.still_true(self._request, piece) if is_old else piece
 
     def save(self, piece: Piece) -> None:
         """Save a chunk. A full disk must not end a sweep that can still finish in memory."""
@@ -92,6 +94,8 @@ class Checkpoint:
                 other_code(saved["packages"]) or "in another format",
             )
             resumes = True
+            if saved["version"] == 1:
+                self._of_format_1.add(folder.name)
             yield folder.name, saved["packages"]
         for folder, obstacle in () if resumes else unused.items():
             _log.warning(
@@ -103,6 +107,7 @@ class Checkpoint:
             return f"this ehjax reads checkpoints of versions 1 to {VERSION}, not {version!r:.30}"
         own = self._description
         old, new = _settings_in(saved), _settings_in(own)
+        old = _checkpoint_1.settings_today(old, new) if version == 1 else old
         changed = [name for name in new | old if old.get(name) != new.get(name)]
         changed += [name for name in ("seed", "optimisers") if saved.get(name) != own[name]]
         if not changed:

@@ -4,6 +4,7 @@ It stores its values of q only inside one digest, together with a text for each 
 but that digest shows that its rows belong to a sweep, so the text is needed to resume one safely.
 """
 
+import functools
 import hashlib
 import json
 from typing import Any
@@ -11,10 +12,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from ehjax.channels._description import replace
+from ehjax.channels._gaussian_matrix import gaussian_noise
+from ehjax.channels._noise import erasure_noise
 from ehjax.sweeps._channels import built_in_channel, channel_at
 from ehjax.sweeps._fingerprint import arguments_given
+from ehjax.sweeps._piece import Piece
 from ehjax.sweeps._plan import Request
 
+_BINS, _SCHEMES = 64, ("naive", "iid", "markov")
 _ARRAYS = ("q", "noise", "burstiness", "discharge")
 _SIZES = ("battery", "alphabet", "costs", "harvest_size", "harvest_first", "_chosen_strategies")
 # The arguments that format 1 knew, with their defaults and in its order.
@@ -41,9 +47,38 @@ def grid_digest(request: Request) -> str:
     for settings in request.settings:
         for value in [None] if q is None else q[:1] if built_in else q:
             channel: Any = channel_at(request.make_channel, value, settings)
+            if request.is_gaussian:
+                channel = replace(channel, noise=_quantised(channel.noise))
             rescaled = built_in and settings["strategies"] == "threshold"
             digest.update(_channel_bytes(channel, rescaled))
     return digest.hexdigest()
+
+
+def settings_today(saved: dict[str, Any], asked: dict[str, Any]) -> dict[str, Any]:
+    """The settings of format 1, whose default of `bins` stands for today's."""
+    by_default = "snr_db" in saved and saved.get("bins") == _BINS and "bins" not in asked
+    return {name: x for name, x in saved.items() if not (by_default and name == "bins")}
+
+
+def still_true(request: Request, piece: Piece) -> Piece:
+    """Without the rows of a Gaussian sweep whose upper ends held only for a quantiser."""
+    if not request.is_gaussian:
+        return piece
+    combination, _, rate = np.unravel_index(piece.rows, request.shape)
+    is_binary = np.array([settings["alphabet"] == 2 for settings in request.settings])
+    is_scheme = np.array([name.startswith(_SCHEMES) for name in request.rates])
+    kept = is_binary[combination] & ~is_scheme[rate]
+    rows = piece.rows[kept]
+    params = {row: piece.params[row] for row in piece.params.keys() & rows.tolist()}
+    return Piece(rows, piece.figures[:, kept], params)
+
+
+def _quantised(noise: Any) -> np.ndarray:
+    matrix = gaussian_noise(noise.points, noise.sigma, noise.bins or _BINS)
+    stages = [matrix] if noise.before is None else [noise.before, matrix]
+    if noise.erasure is not None:
+        stages.append(erasure_noise(noise.erasure, matrix.shape[1]))
+    return functools.reduce(np.matmul, map(np.asarray, stages))
 
 
 def _channel_bytes(channel: Any, rescaled: bool) -> bytes:

@@ -208,3 +208,12 @@ def test_a_changed_harvest_process_or_budget_is_noticed():
         *(ehjax.MemorylessChannel(np.eye(2), [0, 1], budget) for budget in (0.1, 0.2)),
     ]
     assert len({survey(lambda c=c: c, None, [{}]).digest for c in channels}) == 4
+
+
+def test_a_released_gaussian_checkpoint_gives_the_rows_that_hold_for_a_real_output(
+    tmp_path, computed
+):
+    shutil.copytree(SAMPLES[0].with_name("checkpoint-gaussian"), tmp_path, dirs_exist_ok=True)
+    table = run(tmp_path, [0.3, 0.6], snr_db=3, alphabet=[2, 3], erasure=0.1)
+    assert computed == [2, 3]  # with three symbols, the saved rows were a quantiser's
+    assert table["upper"][0] == pytest.approx(0.031736, abs=1e-6)

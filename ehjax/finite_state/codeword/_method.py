@@ -31,6 +31,7 @@ class Codeword(Method):
     name, end = "codeword", "lower"
     needs = "a battery that the receiver does not see, and modes that keep its clock"
     needs_kernel, shares_time, least_growth = False, False, 4
+    leeway = 0.1  # it gains as much from more time as its rivals do
     bins = PowerLaw(16, 0)
 
     def is_searched(self, problem: Problem) -> bool:
