@@ -33,6 +33,8 @@ ROUNDING = 1e-11
 _COMFORTABLE_ENTRIES, _MOST_MORE_BINS = 2**20, 8
 # With more states or maps than these the dual bound starves, and a battery's own methods join in.
 _FEW_STATES, _FEW_MAPS = 8, 64
+# Past this many states, those methods do as well as the ones that build the kernel.
+MOST_DENSE_STATES = 256
 
 Nats = Float[Array, ""]
 

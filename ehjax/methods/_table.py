@@ -4,7 +4,7 @@ Within each end, a stage runs the searches in this order.
 """
 
 from ehjax.channels._channel import Channel
-from ehjax.finite_state._method import Method
+from ehjax.finite_state._method import MOST_DENSE_STATES, Method
 from ehjax.finite_state.codeword._method import Codeword
 from ehjax.finite_state.controller._method import BlindController, Controller, NoiselessController
 from ehjax.finite_state.delay._method import DelayBound
@@ -17,9 +17,6 @@ from ehjax.finite_state.throughput._method import Throughput
 from ehjax.finite_state.virtual._method import VirtualBattery
 from ehjax.finite_state.window._method import WindowBound
 from ehjax.methods._borrowed import InfiniteStorage, Modulo, Trivial
-
-# Past this many states, a battery's own methods do as well as those that build its kernel.
-_MOST_DENSE_STATES = 256
 
 METHODS: dict[str, Method] = {
     method.name: method
@@ -49,5 +46,5 @@ METHODS: dict[str, Method] = {
 def methods_for(channel: Channel) -> list[Method]:
     """Those that may be asked about this channel at all."""
     outputs_alone = channel._has_battery and channel._seen_count == 1
-    is_vast = outputs_alone and len(channel.feasible) > _MOST_DENSE_STATES
+    is_vast = outputs_alone and len(channel.feasible) > MOST_DENSE_STATES
     return [method for method in METHODS.values() if not (is_vast and method.needs_kernel)]

@@ -6,7 +6,15 @@ import jax
 import numpy as np
 
 from ehjax.finite_state._effort import PowerLaw
-from ehjax.finite_state._method import Candidate, Evidence, Method, Nats, Problem, rounding
+from ehjax.finite_state._method import (
+    MOST_DENSE_STATES,
+    Candidate,
+    Evidence,
+    Method,
+    Nats,
+    Problem,
+    rounding,
+)
 from ehjax.finite_state._traced_effort import Effort
 from ehjax.finite_state.common._battery_judge import harvest_rows
 from ehjax.finite_state.common._battery_sizes import Counts
@@ -18,10 +26,14 @@ from ehjax.finite_state.virtual._sizes import virtual_sizes
 class VirtualBattery(Method):
     name, end = "virtual_battery", "upper"
     needs_kernel, shares_time, least_growth = False, False, 4
-    bins = PowerLaw(32, 0)
+    bins = PowerLaw(64, 0)
 
     def is_searched(self, problem: Problem) -> bool:
-        return problem.battery is not None
+        if (battery := problem.battery) is None:
+            return False
+        # Without noise or a leak the harvests reveal the level, and the genie bound is the same.
+        is_genie = battery.kept is None and len(set(problem.channel._heard)) == problem.outputs
+        return not is_genie or problem.states > MOST_DENSE_STATES
 
     def search(self, problem: Problem, seconds: float) -> Candidate | None:
         found = self._descend(problem, seconds, math.ceil(seconds))
