@@ -176,7 +176,7 @@ def test_a_traced_kernel_gets_a_true_bracket(feedback):
     solve = jax.jit(lambda k: ehjax.capacity(FiniteStateChannel(k), feedback=feedback, effort=0))
     result = solve(swapping(True).kernel)
     known = 0.694242 if feedback else 0.57495
-    assert known - 1e-3 < result.lower <= known <= result.upper < 0.696
+    assert known - 1e-3 < result.lower <= known <= result.upper < known + 1.7e-3
 
 
 def test_an_absorbing_state_gives_no_nan():

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ehjax.channels._views import View, searched_actions
+from ehjax.channels._views import View, searched_actions, viewed_kernel
 from ehjax.finite_state._effort import MOST_TABLE_ENTRIES
 from ehjax.finite_state._method import (
     Candidate,
@@ -15,9 +15,12 @@ from ehjax.finite_state._method import (
     misfit_cost,
     rounding,
 )
+from ehjax.finite_state._traced_effort import Effort
 from ehjax.finite_state.common._output_classes import output_classes
+from ehjax.finite_state.delay import _traced_search
 from ehjax.finite_state.delay._judge import delay_bound
 from ehjax.finite_state.delay._search import search_delay
+from ehjax.finite_state.window import _traced_contexts
 from ehjax.finite_state.window._contexts import small_dual
 from ehjax.finite_state.window._judge import Window
 from ehjax.finite_state.window._search import WindowSizes
@@ -52,6 +55,23 @@ class DelayBound(Method):
         kernel, noise = np.asarray(problem.split.kernel), np.asarray(problem.split.noise)
         nats, proof = search_delay(kernel, noise, classes, successors, sizes, problem.report)
         return Candidate(self.name, nats, View(noiseless=True), proof, sizes.window)
+
+    def search_traced(self, problem: Problem, effort: Effort) -> Candidate | None:
+        """The kernel's zeros are hidden, but a receiver that sees more makes it unifilar."""
+        if (
+            problem.knows_outputs
+            or problem.channel._seen_count == 1
+            or not (split := problem.split)
+        ):
+            return None
+        if (sizes := _sizes(split.kernel.shape, problem.outputs, effort.window_seconds)) is None:
+            return None
+        driven = viewed_kernel(problem.channel, searched_actions(problem.channel))
+        classes = _traced_contexts.output_classes(driven, sizes.window.classes)
+        proof = _traced_search.search_delay(
+            split.kernel, split.noise, classes, sizes.window, sizes.nodes, effort.descent_steps
+        )
+        return Candidate(self.name, 0, View(noiseless=True), proof, sizes.window)
 
     def judge(self, problem: Problem, candidate: Candidate) -> Nats | float:
         if problem.feedback or (split := problem.split) is None:

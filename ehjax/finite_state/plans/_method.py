@@ -1,9 +1,11 @@
 """The plan bound as a method of the general bracket."""
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from ehjax.channels._views import View, every_action, every_action_shape
+from ehjax.channels._views import View, every_action, every_action_shape, viewed_kernel
+from ehjax.core._checks import known_value
 from ehjax.finite_state._method import (
     Candidate,
     Evidence,
@@ -14,8 +16,10 @@ from ehjax.finite_state._method import (
     misfit_cost,
     rounding,
 )
+from ehjax.finite_state._traced_effort import Effort
 from ehjax.finite_state.dual._method import with_checkable_splits
-from ehjax.finite_state.plans._judge import plan_bound
+from ehjax.finite_state.plans import _traced_search
+from ehjax.finite_state.plans._judge import Kernel, plan_bound
 from ehjax.finite_state.plans._plans import Sends, every_plan
 from ehjax.finite_state.plans._search import search_plans
 from ehjax.finite_state.plans._sizes import plan_sizes
@@ -40,11 +44,27 @@ class PlanBound(Method):
         nats, proof = search_plans(kernel, np.asarray(problem.split.noise), sizes, problem.report)
         return Candidate(self.name, nats, view, proof, sizes.window)
 
+    def search_traced(self, problem: Problem, effort: Effort) -> Candidate | None:
+        if problem.knows_outputs or every_action_shape(problem.channel)[1] > _MOST_ACTIONS:
+            return None
+        if problem.split is None:
+            return None
+        kernel, sends = _kernel_and_sends(problem)
+        if (
+            sizes := plan_sizes(sends, problem.states, problem.outputs, effort.window_seconds)
+        ) is None:
+            return None
+        plans = every_plan(sends, sizes.window.past + 1)
+        proof = _traced_search.search_plans(
+            kernel, problem.split.noise, plans, sizes, effort.descent_steps
+        )
+        return Candidate(self.name, 0, _view(problem), proof, sizes.window)
+
     def judge(self, problem: Problem, candidate: Candidate) -> Nats | float:
         if problem.feedback or (split := problem.split) is None:
             return np.nan
-        kernel, window = problem.kernel(_view(problem)), candidate.sizes
-        plans = every_plan(_sends(kernel), window.past + 1)
+        (kernel, sends), window = _kernel_and_sends(problem), candidate.sizes
+        plans = every_plan(sends, window.past + 1)
         bound = plan_bound(kernel, split.noise, plans, candidate.tables, window)
         return bound + misfit_cost(split) + rounding(candidate.tables.values)
 
@@ -57,6 +77,21 @@ class PlanBound(Method):
 
 def _view(problem: Problem) -> View:
     return every_action(problem.channel)._replace(noiseless=True)
+
+
+def _kernel_and_sends(problem: Problem) -> tuple[Kernel, Sends]:
+    """The plans must branch on all that the kernel can send. It is NaN if they would not."""
+    view = _view(problem)
+    kernel = viewed_kernel(problem.channel, view)
+    if (known := known_value(kernel)) is not None:
+        return kernel, _sends(known)
+    sends = _may_send(np.array(view.strategies), problem.channel.feasible.shape[1], kernel.shape[2])
+    return jnp.where(((kernel != 0).any((0, 3)) <= sends).all(), kernel, jnp.nan), sends
+
+
+def _may_send(strategies: Int[np.ndarray, "u s"], symbols: int, clean: int) -> Sends:
+    """For any values. A clean output is a symbol, then what the receiver sees beside it."""
+    return (strategies[..., None] == np.arange(clean) * symbols // clean).any(1)
 
 
 def _sends(kernel: Float[np.ndarray, "s u z s"]) -> Sends:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ehjax.channels._views import View
+from ehjax.channels._views import View, viewed_kernel
 from ehjax.finite_state._effort import PowerLaw
 from ehjax.finite_state._method import (
     Candidate,
@@ -13,7 +13,9 @@ from ehjax.finite_state._method import (
     is_unifilar,
     rounding,
 )
+from ehjax.finite_state._traced_effort import Effort
 from ehjax.finite_state.common._output_classes import lost_by_grouping, output_classes
+from ehjax.finite_state.window import _traced_search
 from ehjax.finite_state.window._judge import window_bound
 from ehjax.finite_state.window._search import mixed_laws, search_window
 from ehjax.finite_state.window._sizes import class_counts, window_sizes
@@ -39,6 +41,19 @@ class WindowBound(Method):
         start = last and (last.tables, last.sizes)
         nats, proof = search_window(kernel, sizes, start, problem.report)
         return Candidate(self.name, nats, View(), proof, sizes.window)
+
+    def search_traced(self, problem: Problem, effort: Effort) -> Candidate | None:
+        if not _holds(problem):
+            return None
+        # The zeros of the kernel cannot be seen, so it may not be unifilar.
+        sizes = window_sizes(problem.channel._symbol_shape, False, effort.window_seconds)
+        if sizes is None:
+            return None
+        kernel = viewed_kernel(problem.channel, View())
+        proof = _traced_search.search_window(
+            kernel, sizes.window, sizes.nodes, effort.descent_steps
+        )
+        return Candidate(self.name, 0, View(), proof, sizes.window)
 
     def judge(self, problem: Problem, candidate: Candidate) -> Nats | float:
         if not _holds(problem):

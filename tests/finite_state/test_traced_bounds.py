@@ -1,0 +1,93 @@
+"""The window, plan and delay bounds on a channel whose values are hidden."""
+
+import jax
+import numpy as np
+import pytest
+
+import ehjax
+from ehjax.finite_state._method import Problem
+from ehjax.finite_state._traced_effort import TRACED_EFFORTS
+from ehjax.finite_state.common import _output_classes
+from ehjax.finite_state.plans import _method as plans
+from ehjax.finite_state.window._traced_contexts import last_outputs, output_classes
+from ehjax.methods._table import METHODS
+from experiments.kernels import swapping
+
+DEFAULT = TRACED_EFFORTS[1]
+BRIEF = DEFAULT._replace(window_seconds=1.0, descent_steps=20)
+
+
+def noisy(q, **variant):
+    return ehjax.EnergyHarvestingChannel(q, noise=ehjax.symmetric_noise(0.1), **variant)
+
+
+def trapdoor(share):
+    """With a share of 0 it is the Ising channel."""
+    kernel = share * swapping(True).kernel + (1 - share) * swapping(False).kernel
+    return ehjax.FiniteStateChannel(kernel)
+
+
+CHANNELS = {
+    "window": trapdoor,
+    "plans": noisy,
+    "delay": lambda q: noisy(q, receiver_sees="harvest"),
+}
+
+
+def bound(name, point, effort):
+    method, problem = METHODS[name], Problem(CHANNELS[name](point), False)
+    return method.judged(problem, method.searched_traced(problem, effort)).nats / np.log(2)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("name", "point", "achieved", "width"),
+    [("window", 1.0, 0.5749319, 3e-4), ("plans", 0.5, 0.3144, 4e-3), ("delay", 0.5, 0.3904, 5e-4)],
+)
+def test_a_traced_bound_lies_just_above_a_rate_that_is_achieved(name, point, achieved, width):
+    assert achieved < jax.jit(lambda point: bound(name, point, DEFAULT))(point) < achieved + width
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", CHANNELS)
+def test_a_traced_bound_lowers_for_cuda_without_a_host_callback(name):
+    program = jax.jit(jax.vmap(lambda point: bound(name, point, BRIEF)))
+    text = jax.export.export(program, platforms=["cuda"])(np.array([0.3, 0.6])).mlir_module()
+    targets = [line for line in text.splitlines() if "custom_call" in line]
+    assert "stablehlo.while" in text
+    assert not [line for line in targets if "callback" in line or "lapack" in line]
+
+
+@pytest.mark.parametrize("name", CHANNELS)
+def test_nothing_is_searched_with_feedback(name):
+    assert METHODS[name].searched_traced(Problem(CHANNELS[name](0.5), True), DEFAULT) is None
+
+
+def test_a_transmitter_that_sees_the_state_gets_no_window_bound():
+    assert METHODS["window"].searched_traced(Problem(noisy(0.5), False), DEFAULT) is None
+
+
+@pytest.mark.parametrize("variant", [{}, {"battery": 2}, {"receiver_sees": "harvest"}])
+def test_traced_plans_branch_as_those_of_the_known_channel(variant):
+    known = plans._kernel_and_sends(Problem(noisy(0.3, **variant), False))
+    traced = jax.jit(lambda q: plans._kernel_and_sends(Problem(noisy(q, **variant), False)))(0.3)
+    np.testing.assert_allclose(traced[0], known[0], atol=1e-15)
+    np.testing.assert_array_equal(traced[1], known[1])
+
+
+@pytest.mark.long
+def test_plans_that_miss_a_symbol_prove_nothing(monkeypatch):
+    monkeypatch.setattr(plans, "_may_send", lambda *_: np.eye(2, dtype=bool))
+    assert jax.jit(lambda q: bound("plans", q, BRIEF))(0.5) == np.inf
+
+
+def test_the_graph_remembers_the_last_outputs():
+    successors = last_outputs(3, 26)
+    assert successors.shape == (9, 3) and last_outputs(1, 4).shape == (1, 1)
+    assert (successors[successors[:, 2], 1] == 2 * 3 + 1).all()
+
+
+def test_traced_classes_are_those_of_the_host():
+    kernel = np.random.default_rng(0).dirichlet(np.ones(24), (2, 2)).reshape(2, 2, 12, 2)
+    traced = jax.jit(output_classes, static_argnums=1)(kernel, 4)
+    np.testing.assert_array_equal(traced, _output_classes.output_classes(kernel, 4))
