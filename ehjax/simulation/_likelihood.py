@@ -30,6 +30,10 @@ from ehjax.simulation._sampling import pick
 # The table of block products should stay in the processor's cache.
 _TABLE_ENTRIES = 2**18
 _LONGEST_BLOCK = 16
+# Up to so many joint states a row is too short for the vector lanes, so the sequences fill them.
+_FEW_STATES = 3
+# A step then costs little more than its look-up, so the table should stay in a nearer cache.
+_FEW_STATES_TABLE_ENTRIES = 2**14
 
 
 @prefer_float64
@@ -141,10 +145,11 @@ def _block_length(model: Model, batch: int, length: int) -> int:
     size, outputs = math.prod(model.shape), model.kernel.shape[2]
     if size > DENSE_STATES:
         return 1
+    entries = _FEW_STATES_TABLE_ENTRIES if size <= _FEW_STATES else _TABLE_ENTRIES
     worthwhile = (
         block
         for block in range(1, min(length, _LONGEST_BLOCK) + 1)
-        if outputs**block <= min(_TABLE_ENTRIES / size**2, batch * length / (4 * block * size))
+        if outputs**block <= min(entries / size**2, batch * length / (4 * block * size))
     )
     return max(worthwhile, default=1)
 
@@ -186,6 +191,16 @@ def _step_by_blocks(
     lengths: Int[Array, " b"] | None,
 ) -> tuple[Float[Array, "b x"], Float[Array, " b"]]:
     size = beliefs.shape[1]
+    if size <= _FEW_STATES:
+
+        def multiply_across(beliefs: Array, code: Array) -> Array:
+            matrices = jnp.take(table, code, 0, mode="clip")
+            terms = (beliefs[x] * matrices[:, x].T for x in range(size))
+            return sum(terms, jnp.zeros_like(beliefs))
+
+        last, nats = _recursion(multiply_across, beliefs.T, codes, lengths, axis=0)
+        return last.T, nats
+
     rows = table.reshape(-1, size)
 
     def multiply(beliefs: Array, code: Array) -> Array:
@@ -214,20 +229,24 @@ def _step_by_symbols(
 
 def _recursion(
     multiply: Callable[[Array, Array], Array],
-    beliefs: Float[Array, "b x"],
+    beliefs: Float[Array, "_ _"],
     symbols: Int[Array, "b n"],
     lengths: Int[Array, " b"] | None,
-) -> tuple[Float[Array, "b x"], Float[Array, " b"]]:
-    """The last beliefs and the log-probability, each sequence stopping at its length."""
+    axis: int = 1,
+) -> tuple[Float[Array, "_ _"], Float[Array, " b"]]:
+    """The last beliefs and the log-probability, each sequence stopping at its length.
+
+    The beliefs have their states along `axis`, and their sequences along the other.
+    """
     counts = None if lengths is None else jnp.arange(symbols.shape[1])[:, None] < lengths
 
     def step(beliefs: Array, slot: tuple[Array, Array | None]) -> tuple[Array, Array]:
         symbol, counted = slot
         joint = multiply(beliefs, symbol)
         if counted is not None:
-            joint = jnp.where(counted[:, None], joint, beliefs)
-        chance = joint.sum(1)
-        return joint / jnp.where(chance == 0, 1, chance)[:, None], chance
+            joint = jnp.where(jnp.expand_dims(counted, axis), joint, beliefs)
+        chance = sum(joint[1:], joint[0]) if axis == 0 else joint.sum(1)
+        return joint / jnp.expand_dims(jnp.where(chance == 0, 1, chance), axis), chance
 
     beliefs, chances = jax.lax.scan(step, beliefs, (symbols.T, counts))
     if counts is not None:
