@@ -34,10 +34,11 @@ from ehjax.methods._window_rate import (
     window_markov_rate,
     window_source_rate,
 )
-from ehjax.simulation._information_rate import DEFAULT_SAMPLES, information_rate
+from ehjax.simulation._information_rate import information_rate
 from ehjax.simulation._markov_simulated import (
-    DEFAULT_STEPS,
     MOST_EXTRA_SAMPLES,
+    USUAL_SAMPLES,
+    USUAL_STEPS,
     check_simulation,
     simulated_markov_rate,
 )
@@ -57,8 +58,8 @@ def markov_rate(
     method: Literal["auto", "exact", "floor", "simulate"] = "auto",
     horizon: int | None = None,
     key: PRNGKeyArray | None = None,
-    samples: int = DEFAULT_SAMPLES,
-    steps: int = DEFAULT_STEPS,
+    samples: int = USUAL_SAMPLES,
+    steps: int = USUAL_STEPS,
     optimizer: optax.GradientTransformation | None = None,
 ) -> Result:
     """The rate of the best Markov source of Shannon strategies that a local search finds.
@@ -66,7 +67,9 @@ def markov_rate(
     The bracket is that of the source returned, so its lower end is achievable. On the noiseless
     unit battery it is exact. On other small channels the search climbs a proved floor. Where that
     floor would be loose, the source is optimised by simulation and its rate is estimated again on
-    fresh samples, which shows as `stderr` above 0.
+    fresh samples, which shows as `stderr` above 0. On a large channel the default simulation is cut
+    to about 25 seconds; giving `samples` or `steps` lifts that limit from the search, and `samples`
+    from the last estimate too.
 
     Args:
         channel: Any channel.

@@ -21,6 +21,10 @@ MAX_MIXING_STEPS = 2**20
 
 # Staying put for the rest of each step keeps the stationary law and removes any period.
 _MOVE = 0.75
+# For so many joint states, squaring the matrix fits in memory and beats the steps of a slow chain.
+_FEWEST_SQUARED, _MOST_SQUARED = 128, 2048
+# Squaring ends when a leap leaves this root of the rounding error of the start.
+_LEAPS = 3
 
 
 class Model(NamedTuple):
@@ -84,7 +88,7 @@ def input_flows(probs: Float[Array, "h u"], law: Float[Array, "h s c"]) -> Float
     return flows.reshape(-1, inputs, *law.shape[1:])
 
 
-def measure_mixing(model: Model) -> Mixing:
+def measure_mixing(model: Model, most_steps: int = MAX_MIXING_STEPS) -> Mixing:
     """Average an irregular function along the chain until it is flat.
 
     It flattens if and only if the chain has one closed class.
@@ -104,7 +108,7 @@ def measure_mixing(model: Model) -> Mixing:
         return steps + 1, values, _lazy_step(model, law), moving & (spread > _forgotten())
 
     steps, values, law, _ = jax.lax.while_loop(
-        lambda carry: carry[3] & (carry[0] < MAX_MIXING_STEPS),
+        lambda carry: carry[3] & (carry[0] < most_steps),
         advance,
         (jnp.asarray(0), irregular, jnp.full(model.shape, 1 / size), jnp.asarray(True)),
     )
@@ -127,6 +131,47 @@ def stationary(model: Model, mixing: Mixing) -> Float[Array, "h s"]:
 
     law = jax.lax.custom_linear_solve(balance, start, solve, solve)
     return law * jnp.where(mixing.forgets, 1, jnp.nan)
+
+
+def mixing_and_law(model: Model) -> tuple[Mixing, Float[Array, "h s"]]:
+    """`measure_mixing` and `stationary` by the quicker way, where no derivative is needed."""
+    if _FEWEST_SQUARED <= math.prod(model.shape) <= _MOST_SQUARED:
+        return _by_squaring(model)
+    mixing = measure_mixing(model)
+    return mixing, stationary(model, mixing)
+
+
+def _by_squaring(model: Model) -> tuple[Mixing, Float[Array, "h s"]]:
+    """Double a leap of the chain until it leads from every state to nearly the same law.
+
+    What those laws do not share bounds what each leap leaves of the start (Doeblin's condition).
+    """
+    size = math.prod(model.shape)
+    unseen, stay = build_model(model.probs, model.kernel.sum(2, keepdims=True)), jnp.eye(size)
+    moves = push_by_output(unseen, stay.reshape(*model.shape, size)).reshape(size, size).T
+    enough = _forgotten() ** (1 / _LEAPS)
+
+    def remainder(leap: Array) -> Array:
+        return 1 - strict_min(leap, 0).sum()
+
+    def double(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        leap = carry[1] @ carry[1]
+        return 2 * carry[0], leap / leap.sum(1, keepdims=True)
+
+    length, leap = jax.lax.while_loop(
+        lambda carry: (remainder(carry[1]) > enough) & (carry[0] * _LEAPS < MAX_MIXING_STEPS),
+        double,
+        (jnp.asarray(1), (1 - _MOVE) * stay + _MOVE * moves),
+    )
+    left = remainder(leap)
+    # Rounding hides a remainder below the square of `enough`.
+    leaps = math.log(_forgotten()) / jnp.log(jnp.clip(jnp.nan_to_num(left), enough**2, enough))
+    # A state that all others lead to is recurrent, and a start there stays in the closed class.
+    mixing = Mixing(jnp.ceil(length * leaps).astype(int), left <= enough, leap.min(0).argmax())
+    # Improbable states far from the start must still be reached.
+    count = _LEAPS + size // length
+    law = jax.lax.fori_loop(0, count, lambda _, law: law @ leap, leap[mixing.recurrent])
+    return mixing, jnp.where(mixing.forgets, law / law.sum(), jnp.nan).reshape(model.shape)
 
 
 def stationary_with_restarts(

@@ -20,20 +20,15 @@ from ehjax.core._result import Result
 from ehjax.core._slopes import with_slope_of
 from ehjax.simulation._controls import controlled_mean, slot_controls
 from ehjax.simulation._forward import Paths, advance, burn_in, start_paths
-from ehjax.simulation._hidden_chain import Mixing, Model, build_model, measure_mixing, stationary
+from ehjax.simulation._hidden_chain import Mixing, Model, build_model, mixing_and_law
 from ehjax.simulation._models import check_model, kernel_for_slopes, refuse_if_start_matters
 from ehjax.simulation._rate_gradient import rate_gradient
 from ehjax.simulation._sampling import BLOCK, Stream, seeds, uniforms
+from ehjax.simulation._sizes import MAX_SAMPLES, estimate_sizes
 
 DEFAULT_SAMPLES = 2**19
-MAX_SAMPLES = 10**12
 
 _BINS = 64  # for a real output and the default number of samples
-_FEWEST_CHAINS, _MOST_CHAINS = 64, 1024
-_SLOTS_PER_CHAIN = 256
-_WORKING_ENTRIES = 2**22
-# The burn-in may be as long as the run itself, and at least this long.
-_PATIENCE = 2**13
 # The gradient's pasts and futures are long enough to leave this much of the state unforgotten.
 _WINDOW_REMAINDER = 1e-3
 
@@ -71,35 +66,28 @@ def information_rate(
         more = whole_number(samples, "samples", 1, MAX_SAMPLES) / DEFAULT_SAMPLES
         sides = on_either_side(channel, _BINS * 2 ** max(round(math.log2(more) / 4), 0))
         return between(*(information_rate(one, source, key=key, samples=samples) for one in sides))
-    channel, source, entries = check_model(channel, source)
-    result = simulate(channel, source, seeds(key, 1)[0], *plan_chains(entries, samples))
+    channel, source, _ = check_model(channel, source)
+    sizes = estimate_sizes(source.probs.shape[-2], kernel_shape(channel), samples)
+    result = simulate(channel, source, seeds(key, 1)[0], *sizes)
     refuse_if_start_matters(result.value, source.probs)
     return result
 
 
-def plan_chains(entries_per_step: int, samples: int) -> tuple[int, int]:
-    """Split the samples into a number of chains and the blocks of slots that each runs."""
-    samples = whole_number(samples, "samples", 1, MAX_SAMPLES)
-    affordable = min(samples // _SLOTS_PER_CHAIN, _WORKING_ENTRIES // entries_per_step)
-    chains = 2 ** int(math.log2(min(max(affordable, _FEWEST_CHAINS), _MOST_CHAINS)))
-    return chains, math.ceil(samples / (chains * BLOCK))
-
-
-@functools.partial(jax.jit, static_argnames="chains")
+@functools.partial(jax.jit, static_argnames=("chains", "patience"))
 def simulate(
     channel: Channel,
     source: MarkovSource,
     seed: UInt32[Array, "2"],
     chains: int,
     blocks: Int[ArrayLike, "#*q"],
+    patience: int,
 ) -> Result:
     """`information_rate` without the checks."""
     blocks = jnp.broadcast_to(blocks, grid_shape(channel))
 
     def at(single: Channel, probs: Array, blocks: Array) -> _Estimate:
-        return _estimate(
-            chains, probs, single._driven_kernel, kernel_for_slopes(single), seed, blocks
-        )
+        kernels = single._driven_kernel, kernel_for_slopes(single)
+        return _estimate(chains, patience, probs, *kernels, seed, blocks)
 
     estimate = each_q(at, channel, probs_per_q(source, grid_shape(channel)), blocks)
     value, stderr = estimate.rate / LN2, estimate.stderr / LN2
@@ -137,22 +125,27 @@ class _Estimate(NamedTuple):
     mixing: Mixing
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 @jax.default_matmul_precision("highest")
 def _estimate(
-    chains: int, probs: Array, kernel: Array, inner: Array, seed: Array, blocks: Int[Array, ""]
+    chains: int,
+    patience: int,
+    probs: Array,
+    kernel: Array,
+    inner: Array,
+    seed: Array,
+    blocks: Int[Array, ""],
 ) -> _Estimate:
     """Only the derivative uses `inner`, the kernel at which it is taken."""
     model = build_model(probs, kernel)
-    mixing = measure_mixing(model)
-    law = stationary(model, mixing)
+    mixing, law = mixing_and_law(model)
     samples, eps = blocks * float(chains * BLOCK), jnp.finfo(law.dtype).eps
 
     # Events too rare to have been seen can be worth about 1/samples, and the stationary law
     # collects one rounding error for each step of mixing.
     unseen, rounding = 1 / samples, eps * mixing.steps
     allowed_bias = jnp.maximum(unseen / 4, eps)
-    most_steps = jnp.maximum(jnp.minimum(blocks, 2**20) * BLOCK, _PATIENCE)
+    most_steps = jnp.maximum(jnp.minimum(blocks, 2**20) * BLOCK, patience)
     paths = start_paths(law, uniforms(seed, Stream.START, 0, (chains,)))
     warm = burn_in(model, law, paths, seed, allowed_bias, most_steps)
     blocks = jnp.where(mixing.forgets, blocks, 0)
@@ -170,11 +163,11 @@ def _estimate(
 @_estimate.defjvp
 @jax.default_matmul_precision("highest")
 def _estimate_jvp(
-    chains: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]
+    chains: int, patience: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[_Estimate, _Estimate]:
     """Autodiff along fixed paths would give a gradient of mean 0, so it has its own estimate."""
     probs, kernel, inner, seed, blocks = jax.lax.stop_gradient(primals)
-    estimate = _estimate(chains, probs, kernel, inner, seed, blocks)
+    estimate = _estimate(chains, patience, probs, kernel, inner, seed, blocks)
     gradient = rate_gradient(
         probs,
         inner,

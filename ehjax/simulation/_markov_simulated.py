@@ -1,6 +1,7 @@
 """The best Markov source of any channel, found by simulation."""
 
 import functools
+import math
 from typing import Any
 
 import equinox as eqx
@@ -18,27 +19,27 @@ from ehjax.core._optimize import MAX_STEPS, ascend, has_levelled_off
 from ehjax.core._precision import prefer_float64
 from ehjax.core._result import Result
 from ehjax.core._slopes import refuse_derivative
-from ehjax.simulation._hidden_chain import build_model, measure_mixing
-from ehjax.simulation._information_rate import (
-    DEFAULT_SAMPLES,
-    plan_chains,
-    simulate,
-    student_quantile,
-)
-from ehjax.simulation._models import refuse_if_start_matters, step_entries
+from ehjax.simulation._hidden_chain import MAX_MIXING_STEPS, build_model, measure_mixing
+from ehjax.simulation._information_rate import DEFAULT_SAMPLES, simulate, student_quantile
+from ehjax.simulation._models import refuse_if_start_matters
 from ehjax.simulation._rate_gradient import rate_gradient
 from ehjax.simulation._sampling import BLOCK, seeds
+from ehjax.simulation._sizes import (
+    ENOUGH_STEPS,
+    PATIENCE,
+    AtMost,
+    SearchSizes,
+    estimate_sizes,
+    plan_chains,
+    search_sizes,
+)
 
-DEFAULT_STEPS = 160
+USUAL_SAMPLES, USUAL_STEPS = AtMost(DEFAULT_SAMPLES), AtMost(160)
 # To meet `tol`, the final estimate takes up to this many times `samples`.
 MOST_EXTRA_SAMPLES = 64
 
 _LEARNING_RATE = 0.3
-# Each step of the search averages over this share of `samples`.
-_STEP_SHARE = 1 / 64
-_SEARCH_CHAINS = 64
-# A short window can only cost rate, never honesty, since the final estimate has its own burn-in.
-_WINDOW_REMAINDER, _LONGEST_WINDOW = 0.05, 512
+_WINDOW_REMAINDER = 0.05
 _LEVELLED_OFF = 2e-3
 
 
@@ -49,8 +50,8 @@ def simulated_markov_rate(
     *,
     key: PRNGKeyArray,
     tol: float | None = None,
-    samples: int = DEFAULT_SAMPLES,
-    steps: int = DEFAULT_STEPS,
+    samples: int = USUAL_SAMPLES,
+    steps: int = USUAL_STEPS,
     optimizer: optax.GradientTransformation | None = None,
 ) -> Result:
     """Climb the simulated rate of a Markov source, then estimate it again on fresh samples.
@@ -71,22 +72,33 @@ def simulated_markov_rate(
     """
     channel = check_channel(channel)
     shape = kernel_shape(channel)
-    entries = step_entries(source_shape(shape[1], order)[0], shape)
-    chains, blocks = plan_chains(entries, samples)
-    steps = whole_number(steps, "steps", 1, MAX_STEPS)
+    histories = source_shape(shape[1], order)[0]
+    chains, blocks, patience = estimate_sizes(histories, shape, samples)
+    budgeted = isinstance(samples, AtMost) and isinstance(steps, AtMost) and optimizer is None
+    samples, steps = int(samples), whole_number(steps, "steps", 1, MAX_STEPS)
+    sizes = search_sizes(histories, shape, samples, steps, budgeted=budgeted)
     tol = None if tol is None else tolerance(tol)
     search_seed, pilot_seed, final_seed = seeds(key, 3)
 
-    step_blocks = jnp.ceil(float(samples) * _STEP_SHARE / (_SEARCH_CHAINS * BLOCK)).astype(int)
     fixed = jax.lax.stop_gradient(channel)
-    source, levelled = _search(fixed, int(order), search_seed, step_blocks, steps, optimizer)
+    # The blocks are traced, so that another number of samples compiles nothing.
+    source, levelled = _search(
+        fixed,
+        int(order),
+        search_seed,
+        jnp.asarray(sizes.blocks),
+        sizes._replace(blocks=0),
+        optimizer,
+    )
+    levelled &= sizes.steps >= min(steps, ENOUGH_STEPS)
     if tol is not None:
-        pilot = simulate(fixed, source, pilot_seed, chains, blocks)
+        patience = PATIENCE  # a width that was asked for comes before the budget
+        pilot = simulate(fixed, source, pilot_seed, chains, blocks, patience)
         # Half as much again, since the pilot's own width is only an estimate.
         extra = 1.5 * (2 * student_quantile(chains - 1) * pilot.stderr / tol) ** 2
-        blocks = jnp.ceil(blocks * jnp.clip(jnp.nan_to_num(extra), 1, MOST_EXTRA_SAMPLES))
-        blocks = blocks.astype(int)
-    final = simulate(channel, source, final_seed, chains, blocks)
+        most = MOST_EXTRA_SAMPLES * math.ceil(samples / (chains * BLOCK))
+        blocks = jnp.ceil(jnp.clip(blocks * jnp.nan_to_num(extra), blocks, most)).astype(int)
+    final = simulate(channel, source, final_seed, chains, blocks, patience)
     refuse_if_start_matters(final.value, source.probs)
     narrow = True if tol is None else final.upper - final.lower <= tol
     return Result(
@@ -113,11 +125,11 @@ def _search(
     order: int,
     seed: Array,
     blocks: Array,
-    steps: int,
+    sizes: SearchSizes,
     optimizer: optax.GradientTransformation | None,
 ) -> tuple[MarkovSource, Bool[Array, "*q"]]:
     if optimizer is None:
-        schedule = optax.cosine_decay_schedule(_LEARNING_RATE / (order + 1) ** 0.5, steps)
+        schedule = optax.cosine_decay_schedule(_LEARNING_RATE / (order + 1) ** 0.5, sizes.steps)
         optimizer = optax.adam(schedule, b1=0.7, b2=0.95)
 
     def at(single: Channel) -> tuple[MarkovSource, Array]:
@@ -125,8 +137,8 @@ def _search(
         inputs = kernel.shape[1]
         start = [jnp.log(_first_guess(single))[None]]
         start += [jnp.zeros((inputs**depth, inputs)) for depth in range(1, order + 1)]
-        objective = functools.partial(_rough_rate, kernel, seed, blocks)
-        run = ascend(objective, start, optimizer, steps, -1.0)
+        objective = functools.partial(_rough_rate, kernel, seed, blocks, sizes)
+        run = ascend(objective, start, optimizer, sizes.steps, -1.0)
         return MarkovSource(_probs(run.params)), has_levelled_off(run, _LEVELLED_OFF)
 
     return each_q(at, channel)
@@ -156,19 +168,24 @@ def _probs(logits: list[Float[Array, "_ u"]]) -> Float[Array, "h u"]:
 
 
 def _rough_rate(
-    kernel: Array, seed: Array, blocks: Array, logits: Any, step: Array
+    kernel: Array, seed: Array, blocks: Array, sizes: SearchSizes, logits: Any, step: Array
 ) -> Float[Array, ""]:
     """A noisy rate in bits, with a noisy gradient in the logits."""
     probs = _probs(logits)
     fixed = jax.lax.stop_gradient(probs)
-    mixing = measure_mixing(build_model(fixed, kernel))
-    window = jnp.clip(mixing.steps_until(_WINDOW_REMAINDER), BLOCK, _LONGEST_WINDOW)
+    mixing = measure_mixing(build_model(fixed, kernel), sizes.most_mixing_steps)
+    window = jnp.clip(mixing.steps_until(_WINDOW_REMAINDER), BLOCK, sizes.longest_window)
+    if sizes.most_mixing_steps < MAX_MIXING_STEPS:
+        # A rough stationary law can steer. The last estimate finds the true one, or refuses.
+        cut_short = mixing.steps == sizes.most_mixing_steps
+        mixing = mixing._replace(forgets=mixing.forgets | cut_short)
+        window = jnp.where(cut_short, sizes.longest_window, window)
     gradient = rate_gradient(
         fixed,
         kernel,
         mixing,
         seed + step.astype(seed.dtype),
-        chains=_SEARCH_CHAINS,
+        chains=sizes.chains,
         blocks=jnp.maximum(blocks, window // BLOCK),
         window=window,
     )
