@@ -23,10 +23,10 @@ TABLES = {
         "scarce",
         "extended",
         "memoryless",
-        "general",
         "forward",
         "estimator",
     ),
+    "First calls": ("general",),
     "Whole commands": ("cold_start",),
     "Ten times the size": ("scaling",),
     "Throughput": ("throughput",),
@@ -41,7 +41,8 @@ def main(chosen: list[str]) -> None:
     start, failed = time.perf_counter(), []
     for title, names in TABLES.items():
         if names := [name for name in names if name in (chosen or NAMES)]:
-            print(f"## {title}\n", _line(HEADER), _line(("---",) * len(HEADER)), sep="\n")
+            header = (HEADER[0], "First call", *HEADER[2:]) if title == "First calls" else HEADER
+            print(f"## {title}\n", _line(header), _line(("---",) * len(HEADER)), sep="\n")
             failed += [name for name in names if not _print_rows(name)]
             print()
     print(
