@@ -2,7 +2,7 @@
 
 The evidence names cuts of the line. For a lower end the receiver quantises at them. For an upper
 end they give a matrix from whose output a receiver could draw the real one. Without cuts it learns
-nothing, or the point itself. docs/gaussian.md derives both better channels.
+nothing, or the point itself. docs/real-outputs.md derives both better channels.
 """
 
 from collections.abc import Callable
