@@ -145,7 +145,9 @@ def _one_by_one(solve: Callable[[Any], Result], rows: Any) -> Result:
 
 
 def _pick(trees: list[Any], place: Array) -> Any:
-    return trees[0] if len(trees) == 1 else jax.tree.map(lambda leaf: leaf[place], _stacked(trees))
+    if len(trees) == 1:
+        return trees[0]
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[place], _stacked(trees))
 
 
 def _stacked(trees: list[Any]) -> Any:

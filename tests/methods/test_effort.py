@@ -5,6 +5,7 @@ import logging
 import threading
 from concurrent.futures import CancelledError
 
+import jax
 import numpy as np
 import pytest
 
@@ -116,3 +117,11 @@ def test_ctrl_c_in_one_search_ends_the_other(monkeypatch):
         assert ended.wait(60)
     finally:
         ended.set()
+
+
+@pytest.mark.long
+def test_a_traced_call_picks_among_the_schemes_of_its_efforts():
+    def at(q):
+        return ehjax.capacity(ehjax.EnergyHarvestingChannel(q, noise=ehjax.symmetric_noise(0.1)))
+
+    assert {"source", "source_sizes"} <= jax.eval_shape(at, 0.5).params.keys()
