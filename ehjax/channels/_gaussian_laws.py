@@ -1,7 +1,7 @@
 """Finite channels on either side of y = point + σ N(0, 1). They are so for any sorted cuts.
 
 Quantising y gives a worse channel. From the output of a better one a receiver could draw y itself.
-Both errors fall like the square of the distance between the cuts. docs/real-outputs.md derives them.
+Both errors fall like the squared distance between the cuts. docs/real-outputs.md derives them.
 """
 
 import math

@@ -69,7 +69,8 @@ class Source(Method):
         return not problem.knows_outputs or problem.states > _FEW_STATES or lags
 
     def search(self, problem: Problem, seconds: float) -> Candidate | None:
-        if problem.battery is not None and seconds > _LONGEST_BESIDE_A_CODEWORD:
+        has_codeword = problem.states > _FEW_STATES and problem.battery is not None
+        if has_codeword and seconds > _LONGEST_BESIDE_A_CODEWORD:
             return None
         channel, view = problem.channel, searched_actions(problem.channel)
         view = view._replace(merged=_merged_outputs(problem.kernel(view)))

@@ -11,6 +11,7 @@ from ehjax.finite_state.throughput._search import mesh, search_throughput
 _FEWEST_CELLS, _MOST_CELLS = 8, 384  # the bound's excess falls like 1 / cells²
 # A round takes about 0.05 s if its factorisation or its table of moves has so many terms.
 _SOLVING_TERMS, _MOVES = 2**28, 2**21
+_PRICING_TERMS = 2**23  # of a Newton step for one price; all prices then take a few seconds
 
 
 class Throughput(Method):
@@ -23,7 +24,9 @@ class Throughput(Method):
         counts = Counts.of(battery, problem.period)
         solvable = (_SOLVING_TERMS / counts.period) ** (1 / 3) * counts.period / counts.modes
         cells = int(min(solvable, (_MOVES / counts.modes / counts.sizes) ** 0.5, _MOST_CELLS))
-        if cells < _FEWEST_CELLS:
+        pricing = counts.symbols**2 * (counts.symbols + counts.outputs)
+        # Each size of harvest that fits may need a node of its own.
+        if cells < max(_FEWEST_CELLS, min(counts.sizes, counts.levels)) or pricing > _PRICING_TERMS:
             return []
         proof = search_throughput(battery, mesh(battery, cells), problem.period)
         return [Candidate(self.name, 0, tables=proof)]
