@@ -155,6 +155,7 @@ def test_the_lower_end_is_the_rate_of_the_returned_policy():
     assert rate.value == pytest.approx(result.lower, abs=1e-12)
 
 
+@pytest.mark.long
 def test_the_slope_under_jit_vmap_and_grad():
     def value(q):
         result = ehjax.capacity(EnergyHarvestingChannel(q))

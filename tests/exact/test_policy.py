@@ -63,6 +63,7 @@ def test_waits_that_are_never_used_leave_the_gradient_finite():
     assert all(np.isfinite(part).all() for part in gradient(0.5, every_third_slot))
 
 
+@pytest.mark.long
 def test_optimize_reaches_the_capacity():
     def objective(logits, q):
         return rate(q, ehjax.policy_from_logits(logits), alphabet=2)

@@ -57,6 +57,7 @@ def test_delayed_outputs_do_not_make_the_search_swing(short_stages, slots, most)
     assert lower[-1] > 0.565 and 0.57493 < upper[-1] < most
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("fault", [np.nan, 50.0])
 def test_a_search_that_goes_wrong_cannot_spoil_the_bracket(short_stages, monkeypatch, fault):
     first = ehjax.capacity(TRAPDOOR, feedback=True, effort=0)

@@ -53,6 +53,7 @@ def test_storage_extremes_behind_a_symmetric_channel():
     np.testing.assert_allclose(found, [flipped(q / 2) - flipped(0) for q in GRID], atol=1e-9)
 
 
+@pytest.mark.long
 def test_harvest_first_with_no_battery_is_the_zero_storage_channel():
     found = value_and_slope(ehjax.naive_rate, battery=0, harvest_first=True)
     np.testing.assert_allclose(found, [peers.zero_storage(q, 1) for q in GRID], atol=1e-9)

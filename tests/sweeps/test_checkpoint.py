@@ -210,10 +210,22 @@ def test_a_changed_harvest_process_or_budget_is_noticed():
     assert len({survey(lambda c=c: c, None, [{}]).digest for c in channels}) == 4
 
 
+@pytest.mark.long
 def test_a_released_gaussian_checkpoint_gives_the_rows_that_hold_for_a_real_output(
-    tmp_path, computed
+    tmp_path, computed, monkeypatch
 ):
-    shutil.copytree(SAMPLES[0].with_name("checkpoint-gaussian"), tmp_path, dirs_exist_ok=True)
+    sample = SAMPLES[0].with_name("checkpoint-gaussian")
+    shutil.copytree(sample, tmp_path, dirs_exist_ok=True)
+    # Its digest covers the last bits of two matrices, which vary with the processor.
+    released = {len(one): one for one in np.load(sample.with_suffix(".npz")).values()}
+    quantised = _checkpoint_1._quantised
+
+    def to_the_last_bit(noise):
+        matrix = quantised(noise)
+        np.testing.assert_allclose(matrix, released[len(matrix)], rtol=1e-12)
+        return released[len(matrix)]
+
+    monkeypatch.setattr(_checkpoint_1, "_quantised", to_the_last_bit)
     table = run(tmp_path, [0.3, 0.6], snr_db=3, alphabet=[2, 3], erasure=0.1)
     assert computed == [2, 3]  # with three symbols, the saved rows were a quantiser's
     assert table["upper"][0] == pytest.approx(0.031736, abs=1e-6)
