@@ -45,9 +45,9 @@ def _jit_at(level: int, *static: int) -> Callable[[Function], Function]:
             )
 
         @functools.wraps(function)
-        def call(*arguments: Any) -> Any:
+        def call(*arguments: Any, **keywords: Any) -> Any:
             # Only the outermost program can choose its options.
-            return (nested if under_transformation() else outermost())(*arguments)
+            return (nested if under_transformation() else outermost())(*arguments, **keywords)
 
         return call
 

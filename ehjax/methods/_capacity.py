@@ -14,10 +14,10 @@ from ehjax.core._precision import require_float64
 from ehjax.core._result import Result
 from ehjax.exact._capacity import unit_battery_capacity
 from ehjax.finite_state._effort import EFFORTS
+from ehjax.finite_state._progress import showing_searches
 from ehjax.methods._general import general_capacity
 from ehjax.methods._genie import genie_bound
 from ehjax.methods._memoryless import is_memoryless, memoryless_capacity
-from ehjax.methods._progress import showing_searches
 from ehjax.methods._storage import zero_storage_capacity
 
 

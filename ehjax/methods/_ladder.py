@@ -15,9 +15,9 @@ from ehjax.channels._real_output import CLOSING_TOL
 from ehjax.core._entropy import LN2
 from ehjax.finite_state._effort import EFFORTS
 from ehjax.finite_state._method import Candidate, Method, Problem
+from ehjax.finite_state._progress import searches
 from ehjax.finite_state._traced_effort import TRACED_EFFORTS
 from ehjax.finite_state.common._layered_graph import Report
-from ehjax.methods._progress import searches
 from ehjax.methods._side_by_side import side_by_side, stop_if_abandoned
 from ehjax.methods._table import METHODS, methods_for
 
@@ -94,6 +94,10 @@ class _End:
         leaders = self.leaders(slack)
         sharing = sum(method.shares_time for method in leaders) if shared else 1
         shares = {one: seconds / (sharing if one.shares_time else 1) for one in leaders}
+        if self.sign > 0 and math.isfinite(slack) and leaders:
+            # The slack comes from a width that the other end is about to narrow, so it may keep a
+            # rival that cannot catch up. That must not cost the best scheme its time.
+            shares[self._first(leaders)] = seconds
         return {
             one: share
             for one, share in shares.items()
@@ -122,10 +126,9 @@ class _End:
 
     def leaders(self, slack: float) -> list[Method]:
         """A search that has not fitted into its time so far keeps its chance."""
-        merits = self.merits()
-        first = max(self.searched, key=lambda one: merits.get(one.name, -math.inf), default=None)
-        if first is None:
+        if not self.searched:
             return []
+        merits, first = self.merits(), self._first(self.searched)
         least = merits.get(first.name, -math.inf) - slack * first.leeway
         return [one for one in self.searched if not merits.get(one.name, math.inf) < least]
 
@@ -137,6 +140,10 @@ class _End:
                 self._keep_better(candidate)
         self.waiting = []
         return list(self.proved.values())
+
+    def _first(self, methods: list[Method]) -> Method:
+        merits = self.merits()
+        return max(methods, key=lambda one: merits.get(one.name, -math.inf))
 
     def _keep_better(self, candidate: Candidate) -> None:
         judged = METHODS[candidate.name].judged(self.problem, candidate)

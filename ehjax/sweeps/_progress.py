@@ -7,7 +7,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 
-from ehjax.methods._progress import searches, showing_searches
+from ehjax.finite_state._progress import searches, showing_searches
 
 _FIRST_LINE_AFTER = 3.0
 _SECONDS_BETWEEN_LINES = 10.0

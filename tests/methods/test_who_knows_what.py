@@ -36,8 +36,8 @@ def test_a_traced_rule_gives_a_true_bracket_and_its_slope():
 
     (_, result), slope = jax.jit(jax.value_and_grad(bracket, has_aux=True))(0.5)
     assert 0.49 < result.lower <= 0.495800 and 0.495799 <= result.upper < 0.5
-    ends = [ehjax.capacity(half_duplex(q), effort=0).value for q in (0.47, 0.53)]
-    np.testing.assert_allclose(slope, (ends[1] - ends[0]) / 0.06, atol=0.02)
+    below, above = (ehjax.scheme_rate(half_duplex(q), result).value for q in (0.499, 0.501))
+    np.testing.assert_allclose(slope, (above - below) / 0.002, atol=2e-3)
 
 
 @pytest.mark.long

@@ -152,7 +152,7 @@ def test_every_offer_proves_what_its_search_found(monkeypatch):
     monkeypatch.setattr(_certificate, "_best", each_alone)
     days = HarvestProcess([[1, 0], [0.5, 0.5]], [[0, 1], [1, 0]])
     proof = ehjax.certify(EnergyHarvestingChannel(0.9, noise=NOISE, harvest=days), effort=0)
-    assert seen >= {"source", "blind_controller", "dual", "genie", "infinite_storage"}
+    assert seen >= {"source", "blind_controller", "clocked_dual", "genie", "infinite_storage"}
     assert ehjax.verify(proof)
 
 
