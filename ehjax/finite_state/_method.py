@@ -148,8 +148,6 @@ class Method(abc.ABC):
     shares_time: bool = True
     # A search is left out unless it gets this many times the seconds of the last.
     least_growth: float = 0.0
-    # While it leads, the searches that go on trail by at most this share of the usual distance.
-    leeway: float = 1.0
     # For a real output, the bins that a search of so many seconds wants for two points.
     bins: PowerLaw = PowerLaw(24, 0.15)
     # For a lower end, what makes its scheme legal. It completes "the scheme needs …".
@@ -162,6 +160,10 @@ class Method(abc.ABC):
     def is_searched(self, problem: Problem) -> bool:
         """Whether `search` deserves a share of the next stage."""
         return False
+
+    def leeway(self, problem: Problem) -> float:
+        """While it leads, others go on if they trail by this share of the usual distance."""
+        return 1.0
 
     def search(self, problem: Problem, seconds: float) -> Candidate | None:
         """On the host, for a concrete channel. None if it is too large for the time."""

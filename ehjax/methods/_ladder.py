@@ -129,7 +129,8 @@ class _End:
         if not self.searched:
             return []
         merits, first = self.merits(), self._first(self.searched)
-        least = merits.get(first.name, -math.inf) - slack * first.leeway
+        slack *= first.leeway(first.stand_in(self.problem, 1))
+        least = merits.get(first.name, -math.inf) - slack
         return [one for one in self.searched if not merits.get(one.name, math.inf) < least]
 
     def judge(self) -> list[Candidate]:

@@ -31,11 +31,14 @@ class Codeword(Method):
     name, end = "codeword", "lower"
     needs = "a battery that the receiver does not see, and modes that keep its clock"
     needs_kernel, shares_time, least_growth = False, False, 4
-    leeway = 0.1  # it gains as much from more time as its rivals do
     bins = PowerLaw(16, 0)
 
     def is_searched(self, problem: Problem) -> bool:
         return problem.battery is not None
+
+    def leeway(self, problem: Problem) -> float:
+        """Only a controller that reads the outputs gains more from time than a code does."""
+        return 1.0 if problem.knows_outputs else 0.1
 
     def search(self, problem: Problem, seconds: float) -> Candidate | None:
         return self._climb(problem, seconds, math.ceil(seconds))
