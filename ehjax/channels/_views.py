@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from ehjax.channels._channel import Channel
 from ehjax.channels._strategies import every_strategy, frozen
-from ehjax.core._checks import is_traced
+from ehjax.core._checks import at_hand
 
 
 class View(NamedTuple):
@@ -31,9 +31,7 @@ def viewed_kernel(channel: Channel, view: View) -> Float[Array, "s u y s"]:
     if view.strategies is None or not channel._sees_state:
         return jnp.asarray(kernel)
     symbols = np.array(view.strategies).T
-    # On the host if it can be, since each step of JAX's indexing compiles a program.
-    kernel = kernel if is_traced(kernel) else np.asarray(kernel)
-    return jnp.asarray(kernel[np.arange(len(symbols))[:, None], symbols])
+    return jnp.asarray(at_hand(kernel)[np.arange(len(symbols))[:, None], symbols])
 
 
 def every_action_shape(channel: Channel) -> tuple[int, ...]:

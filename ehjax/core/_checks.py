@@ -26,6 +26,11 @@ def known_value(array: Any) -> np.ndarray | None:
     return None if array is None else np.asarray(array)
 
 
+def at_hand(array: Any) -> Any:
+    """On the host unless it is traced, since each small step in JAX compiles its own program."""
+    return array if is_traced(array) else np.asarray(array)
+
+
 def has_known_nan(array: Any) -> bool:
     known = known_value(array)
     return known is not None and bool(np.isnan(known).any())

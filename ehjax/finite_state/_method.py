@@ -18,7 +18,7 @@ from ehjax.channels._parameters import known_copy
 from ehjax.channels._real_output import CLOSING_TOL, binned, binning_like, bins_for
 from ehjax.channels._transmitter import Transmitter
 from ehjax.channels._views import View, viewed_kernel
-from ehjax.core._checks import is_traced, known_value
+from ehjax.core._checks import at_hand, known_value
 from ehjax.core._compiling import jit_brief
 from ehjax.core._entropy import binary_entropy_nats
 from ehjax.finite_state._effort import PowerLaw
@@ -282,8 +282,7 @@ def searched_part(
 
 def rounding(values: Float[ArrayLike, "..."]) -> Nats:
     """What covers the rounding of Tv − v."""
-    table: Any = values if is_traced(values) else np.asarray(values)
-    return ROUNDING * (10 + abs(table.astype(float)).max())
+    return ROUNDING * (10 + abs(at_hand(values).astype(float)).max())
 
 
 def misfit_cost(split: NoiseSplit) -> Nats | float:

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from ehjax.channels._batching import Channel, grid_shape
 from ehjax.channels._parameters import known_copy, map_grid
 from ehjax.channels._real_output import binned
-from ehjax.core._checks import is_traced, known_value
+from ehjax.core._checks import at_hand, is_traced, known_value
 from ehjax.core._compiling import jit_brief
 from ehjax.core._entropy import LN2
 from ehjax.core._envelope import envelope
@@ -36,7 +36,7 @@ def general_capacity(channel: Channel, feedback: bool, effort: int, tol: Any) ->
     if known_copy(channel) is None or 0 in grid_shape(channel):
         result = _traced_bracket(channel, feedback, effort, channel._period, tol)
     else:
-        leaves_at_hand = jax.tree.map(lambda x: x if is_traced(x) else np.asarray(x), channel)
+        leaves_at_hand = jax.tree.map(at_hand, channel)
         solve = functools.partial(_searched_bracket, feedback=feedback, effort=effort, tol=tol)
         result = map_grid(_one_by_one, solve, leaves_at_hand)
     # The entry is there only with feedback, so that `scheme_rate` can tell even under `jit`.
@@ -82,7 +82,7 @@ def _traced_bracket(channel: Channel, feedback: bool, effort: int, period: int, 
 def _rates(found: list[Candidate]) -> tuple[list[Candidate], list[Array]]:
     """The candidates for the lower end, and how each stands in the contest to give the slope."""
     rates = [one for one in found if METHODS[one.name].end == "lower"]
-    found_nats = [(_at_hand(one.nats), METHODS[one.name].handicap) for one in rates]
+    found_nats = [(at_hand(one.nats), METHODS[one.name].handicap) for one in rates]
     return rates, [nats - handicap * (nats > 0) for nats, handicap in found_nats]
 
 
@@ -94,7 +94,7 @@ def _params(problem: Problem, found: list[Candidate]) -> dict[str, Any]:
     params: dict[str, Any] = {"rates": {}, "bounds": {}}
     for name in dict.fromkeys(one.name for one in found):
         method, rivals = METHODS[name], [one for one in found if one.name == name]
-        nats = _at_hand(_stacked([one.nats for one in rivals]))
+        nats = at_hand(_stacked([one.nats for one in rivals]))
         best = nats.max(initial=0) if method.end == "lower" else nats.min()
         params[_ENDS[method.end]][name] = best / LN2
         shown = [method.params(problem.on(one.binning).channel, one) for one in rivals]
@@ -103,11 +103,6 @@ def _params(problem: Problem, found: list[Candidate]) -> dict[str, Any]:
     if (strategies := problem.channel._listed_strategies) is not None:
         params["strategies"] = strategies
     return params
-
-
-def _at_hand(number: Any) -> Any:
-    """On the host if it can be, since each small step in JAX compiles a program of its own."""
-    return number if is_traced(number) else np.asarray(number)
 
 
 def _bracket(

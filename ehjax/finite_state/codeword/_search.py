@@ -93,7 +93,7 @@ def _start(battery: Battery, shape: CodeShape) -> _Climb:
     code = Code(flags, *laws, first_classes(timed, shape.classes))
     code = _with_laws(as_run(battery, shape.period, flags), code, laws)
     run = first_run((*laws.sending.shape[:4], shape.nodes))
-    return _Climb(laws, code, adam(1, 0).init(laws), run)
+    return _Climb(laws, code, adam(0).init(laws), run)
 
 
 @jit_loop(6)
@@ -111,7 +111,7 @@ def _climb(
             return -jnp.vdot(run.mass, earned)
 
         (slopes,) = to_laws(jax.grad(loss, allow_int=True)(code))
-        moves, moments = adam(1, count / steps).update(slopes, climb.moments)
+        moves, moments = adam(count / steps).update(slopes, climb.moments)
         laws = jax.tree.map(lambda law, rate, move: law + rate * move, climb.laws, _RATES, moves)
         return _Climb(_inside(laws), code, moments, run)
 

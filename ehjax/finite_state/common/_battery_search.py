@@ -112,11 +112,9 @@ def on_grid(position: Float[Array, "*rest"], nodes: int) -> Float[Array, "*rest 
     return (grid == below) * (1 - share) + (grid == below + 1) * share
 
 
-def adam(rate: float, done: Any) -> optax.GradientTransformation:
-    """The rate falls along a cosine as the share `done` of the search rises."""
-    return optax.adam(
-        rate * (_LAST_RATE + (1 - _LAST_RATE) * jnp.cos(jnp.pi / 2 * done) ** 2), **_DECAYS
-    )
+def adam(done: Any) -> optax.GradientTransformation:
+    """The rate falls from 1 along a cosine as the share `done` of the search rises."""
+    return optax.adam(_LAST_RATE + (1 - _LAST_RATE) * jnp.cos(jnp.pi / 2 * done) ** 2, **_DECAYS)
 
 
 def inside_grid(position: Float[Array, "*rest"], nodes: int) -> Float[Array, "*rest"]:

@@ -93,7 +93,7 @@ def _start(battery: Battery, period: int, nodes: int) -> _Descent:
     grid, scale, modes = jnp.arange(nodes), (nodes - 1) / (levels - 1), battery.harvests.shape[:2]
     tables = jnp.log(outputs), grid[:, None] - scale * spent, grid + scale * battery.sizes[:, None]
     laws = _Laws._make(jnp.tile(table.astype(float), (*modes, 1, 1)) for table in tables)
-    return _Descent(_inside(laws), adam(1, 0).init(laws), first_run((*modes, levels, nodes)))
+    return _Descent(_inside(laws), adam(0).init(laws), first_run((*modes, levels, nodes)))
 
 
 @jit_loop()
@@ -115,7 +115,7 @@ def _descend(
         policy = jax.nn.softmax(gains / temperature, axis=3)
         mass = _mass(battery, slots, policy, descent.run, cycles)
         (slopes,) = to_laws(*to_slots(mass[:, :, :, None] * policy))
-        moves, moments = adam(1, done).update(slopes, descent.moments)
+        moves, moments = adam(done).update(slopes, descent.moments)
         rates = _Laws._make((_LOGIT_RATE, _POSITION_RATE, _POSITION_RATE))
         laws = jax.tree.map(lambda law, rate, move: law + rate * move, descent.laws, rates, moves)
         return _Descent(_inside(laws), moments, descent.run._replace(mass=mass, values=values))
