@@ -119,9 +119,9 @@ def controller_search(kernel: Kernel) -> Run:
 def window_search(states: int, inputs: int, outputs: int) -> Run:
     kernel = random_kernel(states, inputs, outputs)
     sizes = window.window_sizes(kernel.shape, True, 2 * SECONDS)  # the noise is timed apart
-    noise_entropies(kernel, sizes.window.noise)
+    search_window(kernel, sizes._replace(evaluations=1), quietly)  # this compiles
     model = partial(window.window_seconds, kernel.shape, sizes.window.past, sizes.evaluations)
-    return timed(partial(search_window, kernel, sizes, None, quietly), model)
+    return timed(partial(search_window, kernel, sizes, quietly), model)
 
 
 def window_noise(states: int, slots: int) -> Run:
@@ -140,7 +140,7 @@ def plan_runs(seconds: float) -> Iterator[Run]:
     entries = sizes.nodes * plans.entries_per_node(count, sizes.beliefs, outputs, slots)
     blocks = count * outputs**slots * sizes.beliefs
 
-    search = partial(search_plans, kernel, noise, report=quietly)
+    search = partial(search_plans, kernel, noise, sends, report=quietly)
     beliefs = search(sizes._replace(evaluations=1))[1].beliefs  # this compiles
     table = partial(plan_entropies, kernel, noise, beliefs, every_plan(sends, slots), slots)
     yield timed(table, lambda costs: blocks * costs.plan_block)

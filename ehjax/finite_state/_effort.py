@@ -6,8 +6,8 @@ model of the cost, never by a clock, so a result does not depend on how busy the
 
 from typing import NamedTuple
 
-# The stages that each effort adds to those of the efforts below it.
-EFFORTS = ((0.5,), (1.8, 7.0), (48.0,), (480.0,))
+# The stage that each effort adds to those of the efforts below it.
+EFFORTS = 0.5, 7.0, 48.0, 480.0
 
 MOST_TABLE_ENTRIES = 2**25  # bounds the memory of a search, whatever its time
 DEEP = 60  # layers; a deeper graph is given more time in proportion

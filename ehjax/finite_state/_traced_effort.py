@@ -21,14 +21,13 @@ class Effort(NamedTuple):
     sweeps: int
     source_seconds: float
     window_seconds: float  # for the window, plan and delay bounds; each slot adds to the compiling
-    descent_steps: int  # of their test laws
 
 
 TRACED_EFFORTS = (
-    Effort(48, 48, 12, 32, 16, 0.25, 0.02, 200),
-    Effort(160, 512, 32, 256, 24, 3.0, 3.0, 400),
-    Effort(256, 1024, 40, 512, 40, 24.0, 24.0, 600),
-    Effort(384, 3072, 48, 1024, 56, 200.0, 200.0, 800),
+    Effort(48, 48, 12, 32, 16, 0.25, 0.02),
+    Effort(160, 512, 32, 256, 24, 3.0, 3.0),
+    Effort(256, 1024, 40, 512, 40, 24.0, 24.0),
+    Effort(384, 3072, 48, 1024, 56, 200.0, 200.0),
 )
 
 

@@ -22,8 +22,8 @@ from ehjax.methods._side_by_side import side_by_side, stop_if_abandoned
 from ehjax.methods._table import METHODS, methods_for
 
 _CLOSED = 1e-9  # bits
-# After these stages a search goes on only if it trails by less than this share of the width.
-_OPEN_STAGES, _TRAILING = 2, 0.25
+# A search goes on to the next stage only if it trails by less than this share of the width.
+_TRAILING = 0.25
 _REPORTED_SECONDS, _MOST_REPORTS = 5.0, 20
 # In nats: how far a search's estimate, made in float32, may lie from what its judge finds.
 _ESTIMATE_ERROR = 2e-5
@@ -35,22 +35,25 @@ def best_candidates(problem: Problem, effort: int) -> list[Candidate]:
         lambda: _End(problem, "upper"), lambda: _End(problem, "lower")
     )
     bounds.other, rates.other = rates, bounds
-    stages = [seconds for added in EFFORTS[: effort + 1] for seconds in added]
     closed = _CLOSED if problem.channel._gaussian is None else CLOSING_TOL
 
     def width() -> float:
         return max(bounds.best() - rates.best(), 0)
 
-    for stage, seconds in enumerate(stages):
+    for stage, seconds in enumerate(EFFORTS[: effort + 1]):
         wanted = LN2 * (problem.tol if stage and problem.tol else min(problem.tol or 1, closed))
         # The searches' estimates decide whether it is worth asking the judges.
         if width() <= wanted:
             side_by_side(bounds.judge, rates.judge)
         if width() <= wanted:
             break
-        slack = width() * _TRAILING if stage >= _OPEN_STAGES else math.inf
-        plans = [end.plan(slack, seconds / 2, shared=stage > 0) for end in ends]
-        side_by_side(*map(functools.partial, (bounds.search, rates.search), plans))
+        # Neither end may read what the other is still finding, or timing would decide the result.
+        for end in ends:
+            end.admit()
+        climbs = [
+            functools.partial(end.climb, seconds / 2, end.other.best(), stage > 0) for end in ends
+        ]
+        side_by_side(*climbs)
     upper, lower = side_by_side(bounds.judge, rates.judge)
     return lower + upper
 
@@ -71,7 +74,7 @@ def traced_candidates(problem: Problem, effort: int) -> list[Candidate]:
 class _End:
     """What has been found for one end. A candidate's merit is larger the better it is."""
 
-    other: "_End"  # only for the reports of progress
+    other: "_End"
 
     def __init__(self, problem: Problem, end: str) -> None:
         self.methods = [method for method in methods_for(problem.channel) if method.end == end]
@@ -79,43 +82,34 @@ class _End:
         # Each end reports for itself. The copy still shares what the searches hand on.
         self.problem, self.sign = copy.copy(problem), 1 if end == "lower" else -1
         self.searched: list[Method] = []
-        self.spent: dict[str, float] = {}  # the seconds of each method's last search
+        self.spent: dict[str, float] = {}  # the seconds of each method's last result
         self.proved: dict[str, Candidate] = {}
         self.waiting: list[Candidate] = []
         for candidate in found:
             self._keep_better(candidate)
 
-    def plan(self, slack: float, seconds: float, shared: bool) -> dict[Method, float]:
-        """The searches of the next stage, and the seconds of each."""
+    def admit(self) -> None:
         fresh = (method for method in self.methods if method not in self.searched)
         self.searched += [
             method for method in fresh if method.is_searched(method.stand_in(self.problem, 1))
         ]
-        leaders = self.leaders(slack)
-        sharing = sum(method.shares_time for method in leaders) if shared else 1
-        shares = {one: seconds / (sharing if one.shares_time else 1) for one in leaders}
-        if self.sign > 0 and math.isfinite(slack) and leaders:
-            # The slack comes from a width that the other end is about to narrow, so it may keep a
-            # rival that cannot catch up. That must not cost the best scheme its time.
-            shares[self._first(leaders)] = seconds
-        return {
-            one: share
-            for one, share in shares.items()
-            if share >= one.least_growth * self.spent.get(one.name, 0)
-        }
 
-    def search(self, plan: dict[Method, float]) -> None:
-        for method, seconds in plan.items():
-            self.spent[method.name] = seconds
-            self.problem.report = self._reporter(method, seconds)
-            self.problem.report(0)
-            # A search may overflow or divide by 0. Its judge then finds that it proves nothing.
-            with np.errstate(all="ignore"):
-                found = method.searched(self.problem, seconds)
-            if found is not None:
-                self.waiting.append(found)
-                if math.isfinite(found.nats):
-                    self.problem.latest[method.name] = found
+    def climb(self, seconds: float, other_best: float, is_judged: bool) -> None:
+        """One stage. Searches with no result yet go first, since they may outrun the others."""
+        newcomers = [one for one in self.searched if one.name not in self.spent]
+        for method in newcomers:
+            self._search(method, seconds)
+        leaders = self.leaders(_TRAILING * max(self.sign * (other_best - self.best()), 0))
+        sharing = sum(method.shares_time for method in leaders)
+        # The slack comes from a width that the other end is about to narrow, so it may keep a
+        # rival that cannot catch up. That must not cost the best scheme its time.
+        favourite = self._first(leaders) if leaders and self.sign > 0 else None
+        for method in (one for one in leaders if one not in newcomers):
+            share = seconds / (sharing if method.shares_time and method is not favourite else 1)
+            if share >= method.least_growth * self.spent[method.name]:
+                self._search(method, share)
+        if is_judged:
+            self.judge()
 
     def merits(self) -> dict[str, float]:
         found = sorted([*self.proved.values(), *self.waiting], key=self._merit)
@@ -125,13 +119,11 @@ class _End:
         return max(self.sign * max(self.merits().values(), default=0), 0)
 
     def leaders(self, slack: float) -> list[Method]:
-        """A search that has not fitted into its time so far keeps its chance."""
-        if not self.searched:
+        if not (rivals := [one for one in self.searched if one.name in self.spent]):
             return []
-        merits, first = self.merits(), self._first(self.searched)
-        slack *= first.leeway(first.stand_in(self.problem, 1))
-        least = merits.get(first.name, -math.inf) - slack
-        return [one for one in self.searched if not merits.get(one.name, math.inf) < least]
+        merits, first = self.merits(), self._first(rivals)
+        least = merits[first.name] - slack * first.leeway(first.stand_in(self.problem, 1))
+        return [one for one in rivals if merits[one.name] >= least]
 
     def judge(self) -> list[Candidate]:
         """Each judge takes a moment to compile, so a candidate that is clearly beaten is spared."""
@@ -142,9 +134,21 @@ class _End:
         self.waiting = []
         return list(self.proved.values())
 
+    def _search(self, method: Method, seconds: float) -> None:
+        self.problem.report = self._reporter(method, seconds)
+        self.problem.report(0)
+        # A search may overflow or divide by 0. Its judge then finds that it proves nothing.
+        with np.errstate(all="ignore"):
+            found = method.searched(self.problem, seconds)
+        if found is not None:
+            self.spent[method.name] = seconds
+            self.waiting.append(found)
+            if math.isfinite(found.nats):
+                self.problem.latest[method.name] = found
+
     def _first(self, methods: list[Method]) -> Method:
         merits = self.merits()
-        return max(methods, key=lambda one: merits.get(one.name, -math.inf))
+        return max(methods, key=lambda one: merits[one.name])
 
     def _keep_better(self, candidate: Candidate) -> None:
         judged = METHODS[candidate.name].judged(self.problem, candidate)

@@ -8,6 +8,7 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import TypeVar
 
 import jax
+import threadpoolctl
 
 Out = TypeVar("Out")
 
@@ -27,7 +28,8 @@ def side_by_side(first: Callable[[], Out], second: Callable[[], Out]) -> tuple[O
 
     try:
         other = pool.submit(contextvars.copy_context().run, in_thread)
-        return first(), other.result()
+        with threadpoolctl.threadpool_limits(1, "blas"):
+            return first(), other.result()
     finally:
         abandoned.set()
         pool.shutdown(wait=False)  # so that Ctrl-C returns at once

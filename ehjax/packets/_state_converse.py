@@ -55,7 +55,7 @@ def _searched(
 ) -> dict[str, Array]:
     problem = Problem(channel, feedback=True)
     with np.errstate(all="ignore"):  # a search that overflows proves nothing, as its judge finds
-        found = [_DUAL.search(problem, time / 2) for one in EFFORTS[: effort + 1] for time in one]
+        found = [_DUAL.search(problem, time / 2) for time in EFFORTS[: effort + 1]]
     return _divergences(problem, found, first, slots)
 
 

@@ -42,7 +42,7 @@ def divergences(laws, proof, past):
 @pytest.mark.parametrize("seed", range(3))
 def test_no_input_sequence_diverges_faster_than_the_window_bound(seed):
     kernel, window = random_kernel(seed), Window(3, 4, 2)
-    estimate, proof = search_window(kernel, WindowSizes(window, 3, 20), None, lambda _: None)
+    estimate, proof = search_window(kernel, WindowSizes(window, 3, 20), None)
     bound = float(window_bound(kernel, proof, window))
     short, long = (divergences(blocks(kernel, [1, 0], n), proof, 3).max() for n in (6, 10))
     assert bound == pytest.approx(estimate, abs=1e-9)

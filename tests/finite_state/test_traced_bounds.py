@@ -7,14 +7,14 @@ import pytest
 import ehjax
 from ehjax.finite_state._method import Problem
 from ehjax.finite_state._traced_effort import TRACED_EFFORTS
-from ehjax.finite_state.common import _output_classes
+from ehjax.finite_state.common._output_classes import output_classes
 from ehjax.finite_state.plans import _method as plans
-from ehjax.finite_state.window._traced_contexts import last_outputs, output_classes
+from ehjax.finite_state.window._contexts import last_outputs
 from ehjax.methods._table import METHODS
 from experiments.kernels import swapping
 
 DEFAULT = TRACED_EFFORTS[1]
-BRIEF = DEFAULT._replace(window_seconds=1.0, descent_steps=20)
+BRIEF = DEFAULT._replace(window_seconds=1.0)
 
 
 def noisy(q, **variant):
@@ -90,4 +90,4 @@ def test_the_graph_remembers_the_last_outputs():
 def test_traced_classes_are_those_of_the_host():
     kernel = np.random.default_rng(0).dirichlet(np.ones(24), (2, 2)).reshape(2, 2, 12, 2)
     traced = jax.jit(output_classes, static_argnums=1)(kernel, 4)
-    np.testing.assert_array_equal(traced, _output_classes.output_classes(kernel, 4))
+    np.testing.assert_array_equal(traced, output_classes(kernel, 4))

@@ -33,7 +33,7 @@ def delayed(kernel, slots):
 
 @pytest.fixture
 def short_stages(monkeypatch):
-    monkeypatch.setattr(_ladder, "EFFORTS", ((0.3,), (0.8,), (1.6,)))
+    monkeypatch.setattr(_ladder, "EFFORTS", (0.3, 0.8, 1.6))
 
 
 def brackets(channel, efforts):

@@ -162,7 +162,7 @@ def test_the_upper_end_ranges_over_every_map_whatever_strategies_were_chosen():
 
 def test_a_channel_past_the_searches_skips_them():
     shape = every_action_shape(EnergyHarvestingChannel(0.5, battery=200))
-    assert dual_sizes(shape, 1, EFFORTS[-1][0]) is None
+    assert dual_sizes(shape, 1, EFFORTS[-1]) is None
 
 
 def test_a_bad_effort_is_refused():

@@ -147,12 +147,13 @@ def in_parts(
     state: State,
     steps: int,
     parts: int,
-    report: Report,
+    report: Report | None,
 ) -> State:
     """Between the parts a plain call reports its progress, and can be interrupted."""
+    if report is None or parts == 1:
+        return advance(state, 0, steps)
     for part in range(parts):
         state = advance(state, steps * part // parts, steps * (part + 1) // parts)
-        if parts > 1:
-            jax.block_until_ready(state)
-            report((part + 1) / parts)
+        jax.block_until_ready(state)
+        report((part + 1) / parts)
     return state

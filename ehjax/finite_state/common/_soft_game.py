@@ -9,22 +9,27 @@ and L-BFGS descends its gain. The slope in the logits is r's own prediction less
 the soft policy really causes. After each descent the temperature falls and the policy becomes the
 next reference, as in the exponential method of multipliers (Tseng and Bertsekas, 1993,
 Mathematical Programming 60).
+
+A game states only R and E v(x′). Their derivatives move the mass and give the law that it causes.
 """
 
 import abc
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
-import scipy
-from jaxtyping import Float
+import optax
+from jaxtyping import Array, Bool, Float, Int
 
+from ehjax.core._checks import at_hand
+from ehjax.core._compiling import jit_loop
+from ehjax.finite_state.common._battery_search import in_parts
 from ehjax.finite_state.common._layered_graph import Report
 
-# For a test law that starts uniform, for one from a shorter window, and for the last window.
-FIRST_TEMPERATURES = (0.1, 0.03, 0.01)
-GROWING_TEMPERATURES = (0.01, 0.003, 0.001)
-LAST_TEMPERATURES = (0.003, 0.0015, 0.001, 0.0005, 0.0003, 0.0002)
+_TEMPERATURES = (0.1, 0.03, 0.01, 0.003, 0.0015, 0.0007, 0.0003)
 # A lower reference would hide an action from the descent until the judge finds it.
 _LEAST_LOG_REFERENCE = -2.5
 _LEAST_LOGIT = -60  # so that every surprise stays finite
@@ -36,7 +41,9 @@ _LOGIT_UNIT, _GAIN_UNIT = 0.1, 0.01
 # The curvature comes from the law caused at this temperature or more. Shares of the context's
 # chance and of the mean chance are added to it, or a rare output would take huge steps.
 _WARM, _OF_CONTEXT, _OF_MEAN = 0.01, 1e-3, 0.03
-_LEAST_SLOPE, _MOST_TRIALS = 1e-7, 6  # where L-BFGS ends, and where one of its line searches does
+# A descent ends at this slope, or when so many ever shorter steps have failed.
+_LEAST_SLOPE, _MOST_TRIALS, _SHORTER = 1e-7, 6, 0.3
+_MEMORY = 10
 
 # A sweep takes only this share of its change, which removes any period.
 _SOFT_MOVE, _HARD_MOVE = 0.9, 0.7
@@ -44,24 +51,15 @@ _SOFT_MOVE, _HARD_MOVE = 0.9, 0.7
 _SETTLED, _MASS_SETTLED, _PROOF_SETTLED = 1e-4, 3e-6, 1e-8
 _MOST_SWEEPS = 200  # or after these, where the process mixes slowly
 
-Logits = Float[np.ndarray, "y context"]
-PerState = Float[np.ndarray, "*x"]
-PerAction = Float[np.ndarray, "*xa"]
+Logits = Float[Array, "y context"]
+PerState = Float[Array, "*x"]
+PerAction = Float[Array, "*xa"]
 
 
-class Descent(NamedTuple):
-    bound: float
-    values: PerState
-    logits: Logits
+class SoftGame(eqx.Module):
+    """A process that remembers `past` slots. By default the actions are on the first axis."""
 
-
-class SoftGame(abc.ABC):
-    """A process that remembers `past` slots, with the values and mass of its last evaluation."""
-
-    def __init__(self, states: tuple[int, ...], past: int) -> None:
-        self.past, self.values = past, np.zeros(states)
-        self.mass = np.full(states, 1 / self.values.size)
-        self.log_reference: PerAction | float = 0.0
+    past: int = eqx.field(static=True)
 
     @abc.abstractmethod
     def rewards(self, surprise: Logits) -> PerAction:
@@ -71,86 +69,185 @@ class SoftGame(abc.ABC):
     def onward(self, values: PerState) -> PerAction:
         """E v(x′)."""
 
-    @abc.abstractmethod
-    def arrivals(self, flow: PerAction) -> PerState:
-        """The law of the next state, from that of the state and the action."""
+    def over_actions(self, combine: Callable[..., Array], table: PerAction) -> PerState:
+        return combine(table, axis=0)
 
-    @abc.abstractmethod
-    def caused(self, flow: PerAction) -> Logits:
-        """The law of the output and its context, likewise."""
+    def for_actions(self, table: PerState) -> PerAction:
+        return table[None]
 
-    @abc.abstractmethod
-    def over_actions(self, combine: np.ufunc, table: PerAction) -> PerState: ...
 
-    @abc.abstractmethod
-    def for_actions(self, table: PerState) -> PerAction: ...
+class Descent(NamedTuple):
+    bound: Float[Array, ""]
+    values: PerState
+    test_law: Logits
 
-    def cool(
-        self, logits: Logits, temperatures: Sequence[float], evaluations: int, report: Report
-    ) -> Descent:
-        """The best of the descents at these temperatures."""
-        found = []
-        for done, temperature in enumerate(temperatures):
-            report(done / len(temperatures))
-            logits = self._descend(logits, temperature, evaluations)
-            found = [min([*found, self._best_reply(logits)], key=lambda one: one.bound)]
-        return found[0]
 
-    def _descend(self, logits: Logits, temperature: float, evaluations: int) -> Logits:
-        caused = self._soft_gain(logits, max(temperature, _WARM))[1]
-        curvature = caused + _OF_CONTEXT * caused.sum(0) + _OF_MEAN / caused.size
-        scale, unit = _LOGIT_UNIT * temperature / np.sqrt(curvature), _GAIN_UNIT * temperature
+class _Play(NamedTuple):
+    """The soft policy's answer to a test law."""
 
-        def moved(move: np.ndarray) -> Logits:
-            return scipy.special.log_softmax(logits + scale * move.reshape(scale.shape), axis=0)
+    gain: Float[Array, ""]
+    values: PerState
+    mass: PerState
+    caused: Logits
 
-        def gain_and_slope(move: np.ndarray) -> tuple[float, np.ndarray]:
-            log_law = moved(move)
-            gain, caused, _ = self._soft_gain(log_law, temperature)
-            return gain / unit, ((np.exp(log_law) * caused.sum(0) - caused) * scale / unit).ravel()
 
-        options = {"maxfun": evaluations, "ftol": 0, "gtol": _LEAST_SLOPE, "maxls": _MOST_TRIALS}
-        found = scipy.optimize.minimize(
-            gain_and_slope, np.zeros(logits.size), jac=True, method="L-BFGS-B", options=options
+class _Cooling(NamedTuple):
+    logits: Logits
+    play: _Play
+    log_reference: PerAction
+    warm: Logits  # the law caused at the last temperature that was warm
+    best: Descent
+
+
+class _Line(NamedTuple):
+    """The best point of a descent, in its units, and the step that is tried from there."""
+
+    point: Logits
+    play: _Play
+    step: Logits
+    memory: Any
+    failures: Int[Array, ""]
+    count: Int[Array, ""]
+
+
+def descend(
+    game: SoftGame,
+    states: tuple[int, ...],
+    logits: tuple[int, int],
+    evaluations: int,
+    report: Report | None,
+) -> Descent:
+    """From a uniform test law. Given a `report`, it pauses after each temperature."""
+    uniform, values = np.full(logits, 1 / logits[0]), np.zeros(states)
+    play = _Play._make((np.float64(0), values, values + 1 / values.size, uniform / logits[1]))
+    best = Descent._make((np.float64(np.inf), values, uniform))
+    reference = np.zeros(jax.eval_shape(type(game).onward, game, values).shape)
+    start = _Cooling._make((np.log(uniform), play, reference, play.caused, best))
+
+    steps = len(_TEMPERATURES)
+
+    def advance(cooling: _Cooling, first: int, last: int) -> _Cooling:
+        return _cool(game, cooling, first, last, evaluations)
+
+    return jax.tree.map(at_hand, in_parts(advance, start, steps, steps, report).best)
+
+
+@jit_loop()
+def _cool(game: SoftGame, cooling: _Cooling, first: int, last: int, evaluations: int) -> _Cooling:
+    def colder(place: Array, cooling: _Cooling) -> _Cooling:
+        temperature = jnp.array(_TEMPERATURES)[place]
+        logits, play = _minimised(game, cooling, temperature, evaluations)
+        rewards = game.rewards(-logits)
+        gains = (rewards + game.onward(play.values)) / temperature + cooling.log_reference
+        log_policy = gains - game.for_actions(_soft_maximum(game, gains)[0])
+        found = Descent(*_best_reply(game, rewards, play.values), jnp.exp(logits))
+        return _Cooling(
+            logits,
+            play,
+            jnp.maximum(log_policy, _LEAST_LOG_REFERENCE),
+            jnp.where(temperature >= _WARM, play.caused, cooling.warm),
+            optax.tree.where(found.bound < cooling.best.bound, found, cooling.best),
         )
-        logits = np.maximum(moved(found.x), _LEAST_LOGIT)
-        policy = self._soft_gain(logits, temperature)[2]
-        self.log_reference = np.log(np.maximum(policy, np.exp(_LEAST_LOG_REFERENCE)))
-        return logits
 
-    def _best_reply(self, logits: Logits) -> Descent:
-        """max(Tv − v) with the true maximum."""
-        rewards, values = self.rewards(-scipy.special.log_softmax(logits, axis=0)), self.values
-        surplus = self.over_actions(np.maximum, rewards + self.onward(values)) - values
-        for _ in range(2 * _MOST_SWEEPS):
-            if np.ptp(surplus) < _PROOF_SETTLED:
-                break
-            values = values + _HARD_MOVE * (surplus - surplus.max())
-            surplus = self.over_actions(np.maximum, rewards + self.onward(values)) - values
-        return Descent(float(surplus.max()), values, logits)
+    return jax.lax.fori_loop(first, last, colder, cooling)
 
-    def _soft_gain(self, logits: Logits, temperature: float) -> tuple[float, Logits, PerAction]:
-        """The gain, the law that the policy causes, and the policy."""
-        rewards = self.rewards(-logits) / temperature + self.log_reference
-        values, sweep = self.values / temperature, 0
-        while True:
-            policy = rewards + self.onward(values)
-            top = self.over_actions(np.maximum, policy)
-            policy -= self.for_actions(top)
-            np.exp(np.maximum(policy, _LEAST_EXPONENT, out=policy), out=policy)
-            total = self.over_actions(np.add, policy)
-            surplus = top + np.log(total) - values
-            residual = surplus - np.vdot(self.mass, surplus)
-            values += _SOFT_MOVE * residual
-            settled = sweep > self.past and np.vdot(self.mass, np.abs(residual)) < _SETTLED
-            if settled or (sweep := sweep + 1) == _MOST_SWEEPS:
-                break
-        policy /= self.for_actions(total)
-        self.values = values * temperature
-        for sweep in range(_MOST_SWEEPS):
-            change = self.arrivals(self.for_actions(self.mass) * policy) - self.mass
-            self.mass += _SOFT_MOVE * change
-            if sweep > self.past and np.abs(change).sum() < _MASS_SETTLED:
-                break
-        caused = self.caused(self.for_actions(self.mass) * policy)
-        return temperature * float(np.vdot(self.mass, surplus)), caused, policy
+
+def _minimised(
+    game: SoftGame, cooling: _Cooling, temperature: Array, evaluations: int
+) -> tuple[Logits, _Play]:
+    """One evaluation to each turn of the loop, so that it is compiled only once."""
+    curvature = cooling.warm + _OF_CONTEXT * cooling.warm.sum(0) + _OF_MEAN / cooling.warm.size
+    scale = _LOGIT_UNIT * temperature / jnp.sqrt(curvature)
+    lbfgs = optax.scale_by_lbfgs(_MEMORY)
+
+    def logits_at(point: Logits) -> Logits:
+        return jnp.maximum(jax.nn.log_softmax(cooling.logits + scale * point, axis=0), _LEAST_LOGIT)
+
+    def attempt(line: _Line) -> _Line:
+        point = line.point + line.step
+        logits = logits_at(point)
+        play = _played(game, logits, line.play, cooling.log_reference, temperature)
+        slope = jnp.exp(logits) * play.caused.sum(0) - play.caused
+        slope *= scale / (_GAIN_UNIT * temperature)
+
+        def taken() -> _Line:
+            step, memory = lbfgs.update(slope, line.memory, point)
+            is_level = jnp.abs(slope).max() < _LEAST_SLOPE
+            return _Line(point, play, -jnp.asarray(step), memory, is_level * _MOST_TRIALS, count)
+
+        def shortened() -> _Line:
+            return line._replace(step=_SHORTER * line.step, failures=line.failures + 1, count=count)
+
+        # By convexity a step that still leads down has gained, whatever the noise in the gain.
+        gained = (play.gain < line.play.gain) | (jnp.vdot(slope, line.step) <= 0)
+        count = line.count + 1
+        return jax.lax.cond(gained, taken, shortened)
+
+    def unfinished(line: _Line) -> Bool[Array, ""]:
+        return (line.count < evaluations) & (line.failures < _MOST_TRIALS)
+
+    origin, zero = jnp.zeros_like(scale), jnp.zeros((), int)
+    start = _Line(origin, cooling.play, origin, lbfgs.init(origin), zero, zero)
+    end = jax.lax.while_loop(unfinished, attempt, start)
+    return logits_at(end.point), end.play
+
+
+def _played(
+    game: SoftGame, logits: Logits, last: _Play, log_reference: PerAction, temperature: Array
+) -> _Play:
+    rewards, to_surprise = jax.vjp(game.rewards, -logits)
+    rewards = rewards / temperature + log_reference
+
+    def surplus_and_policy(values: PerState) -> tuple[PerState, PerAction]:
+        improved, policy = _soft_maximum(game, rewards + game.onward(values))
+        return improved - values, policy
+
+    def move_values(values: PerState) -> tuple[PerState, Array]:
+        surplus = surplus_and_policy(values)[0]
+        residual = surplus - jnp.vdot(last.mass, surplus)
+        return _SOFT_MOVE * residual, jnp.vdot(last.mass, jnp.abs(residual)) > _SETTLED
+
+    def move_mass(mass: PerState) -> tuple[PerState, Array]:
+        (arrived,) = jax.linear_transpose(game.onward, mass)(game.for_actions(mass) * policy)
+        return _SOFT_MOVE * (arrived - mass), jnp.abs(arrived - mass).sum() > _MASS_SETTLED
+
+    values = _swept(move_values, last.values / temperature, game.past + 1, _MOST_SWEEPS)
+    surplus, policy = surplus_and_policy(values)
+    mass = _swept(move_mass, last.mass, game.past + 1, _MOST_SWEEPS)
+    (caused,) = to_surprise(game.for_actions(mass) * policy)
+    return _Play(temperature * jnp.vdot(mass, surplus), temperature * values, mass, caused)
+
+
+def _soft_maximum(game: SoftGame, gains: PerAction) -> tuple[PerState, PerAction]:
+    """log Σ exp over the actions, and the policy."""
+    top = game.over_actions(jnp.max, gains)
+    weights = jnp.exp(jnp.maximum(gains - game.for_actions(top), _LEAST_EXPONENT))
+    total = game.over_actions(jnp.sum, weights)
+    return top + jnp.log(total), weights / game.for_actions(total)
+
+
+def _best_reply(game: SoftGame, rewards: PerAction, values: PerState) -> tuple[Array, PerState]:
+    """max(Tv − v) with the true maximum, and the values."""
+
+    def surplus(values: PerState) -> PerState:
+        return game.over_actions(jnp.max, rewards + game.onward(values)) - values
+
+    def move(values: PerState) -> tuple[PerState, Array]:
+        gains = surplus(values)
+        return _HARD_MOVE * (gains - gains.max()), jnp.ptp(gains) > _PROOF_SETTLED
+
+    values = _swept(move, values, 0, 2 * _MOST_SWEEPS)
+    return surplus(values).max(), values
+
+
+def _swept(
+    move: Callable[[PerState], tuple[PerState, Array]], table: PerState, fewest: int, most: int
+) -> PerState:
+    """`move` gives the change, and whether the table is still unsettled."""
+
+    def sweep(carry: tuple[PerState, Array, Array]) -> tuple[PerState, Array, Array]:
+        change, unsettled = move(carry[0])
+        return carry[0] + change, unsettled | (carry[2] < fewest), carry[2] + 1
+
+    start = table, jnp.asarray(True), jnp.asarray(0)
+    return jax.lax.while_loop(lambda carry: carry[1] & (carry[2] < most), sweep, start)[0]

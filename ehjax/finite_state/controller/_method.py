@@ -265,5 +265,5 @@ def _blocks(channel: Channel, kernel: Kernel, graph: Outline) -> int:
     silence = graph.silence
     if (energy := channel._mean_energy) is not None:
         silence = 1 / np.clip(float(energy) or 1, _RAREST_ENERGY, _COMMONEST_ENERGY)
-    waits = 2 if len(kernel) <= _TINY_BATTERY_STATES else 1
-    return max(round(silence * waits) + 1, _FEWEST_BLOCKS)
+    counted = 2 * silence - 1 if len(kernel) <= _TINY_BATTERY_STATES else silence + 1
+    return max(round(counted), _FEWEST_BLOCKS)

@@ -16,12 +16,9 @@ from ehjax.finite_state._method import (
     rounding,
 )
 from ehjax.finite_state._traced_effort import Effort
-from ehjax.finite_state.common._output_classes import output_classes
-from ehjax.finite_state.delay import _traced_search
+from ehjax.finite_state.common._layered_graph import Report
 from ehjax.finite_state.delay._judge import delay_bound
 from ehjax.finite_state.delay._search import search_delay
-from ehjax.finite_state.window import _traced_contexts
-from ehjax.finite_state.window._contexts import small_dual
 from ehjax.finite_state.window._judge import Window
 from ehjax.finite_state.window._search import WindowSizes
 from ehjax.finite_state.window._sizes import class_count
@@ -43,35 +40,13 @@ class DelayBound(Method):
         return is_unifilar(problem.kernel(View()))
 
     def search(self, problem: Problem, seconds: float) -> Candidate | None:
-        if (
-            problem.split is None
-            or (sizes := _sizes(problem.split.kernel.shape, problem.outputs, seconds)) is None
-        ):
-            return None
-        driven = problem.kernel(searched_actions(problem.channel))
-        classes = output_classes(driven, sizes.window.classes)
-        coarse = np.einsum("suyt,yc->suct", driven, np.eye(sizes.window.classes)[classes])
-        successors = np.asarray(small_dual(coarse, sizes.nodes, problem.states).successors)
-        kernel, noise = np.asarray(problem.split.kernel), np.asarray(problem.split.noise)
-        nats, proof = search_delay(kernel, noise, classes, successors, sizes, problem.report)
-        return Candidate(self.name, nats, View(noiseless=True), proof, sizes.window)
+        return self._descend(problem, seconds, problem.report)
 
     def search_traced(self, problem: Problem, effort: Effort) -> Candidate | None:
         """The kernel's zeros are hidden, but a receiver that sees more makes it unifilar."""
-        if (
-            problem.knows_outputs
-            or problem.channel._seen_count == 1
-            or not (split := problem.split)
-        ):
+        if problem.knows_outputs or problem.channel._seen_count == 1:
             return None
-        if (sizes := _sizes(split.kernel.shape, problem.outputs, effort.window_seconds)) is None:
-            return None
-        driven = viewed_kernel(problem.channel, searched_actions(problem.channel))
-        classes = _traced_contexts.output_classes(driven, sizes.window.classes)
-        proof = _traced_search.search_delay(
-            split.kernel, split.noise, classes, sizes.window, sizes.nodes, effort.descent_steps
-        )
-        return Candidate(self.name, 0, View(noiseless=True), proof, sizes.window)
+        return self._descend(problem, effort.window_seconds, None)
 
     def judge(self, problem: Problem, candidate: Candidate) -> Nats | float:
         if problem.feedback or (split := problem.split) is None:
@@ -82,6 +57,14 @@ class DelayBound(Method):
     def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
         tables = candidate.tables._asdict() | clean_table(problem.split)
         return Evidence(self.name, tables, {"past": candidate.sizes.past})
+
+    def _descend(self, problem: Problem, seconds: float, report: Report | None) -> Candidate | None:
+        split = problem.split
+        if split is None or not (sizes := _sizes(split.kernel.shape, problem.outputs, seconds)):
+            return None
+        driven = viewed_kernel(problem.channel, searched_actions(problem.channel))
+        nats, proof = search_delay(split.kernel, split.noise, driven, sizes, report)
+        return Candidate(self.name, nats, View(noiseless=True), proof, sizes.window)
 
 
 def _sizes(clean_shape: tuple[int, ...], outputs: int, seconds: float) -> WindowSizes | None:

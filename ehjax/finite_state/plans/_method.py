@@ -6,6 +6,7 @@ from jaxtyping import Float, Int
 
 from ehjax.channels._views import View, every_action, every_action_shape, viewed_kernel
 from ehjax.core._checks import known_value
+from ehjax.finite_state._effort import most_layers
 from ehjax.finite_state._method import (
     Candidate,
     Evidence,
@@ -17,8 +18,8 @@ from ehjax.finite_state._method import (
     rounding,
 )
 from ehjax.finite_state._traced_effort import Effort
+from ehjax.finite_state.common._layered_graph import Report, outline
 from ehjax.finite_state.dual._method import with_checkable_splits
-from ehjax.finite_state.plans import _traced_search
 from ehjax.finite_state.plans._judge import Kernel, plan_bound
 from ehjax.finite_state.plans._plans import Sends, every_plan
 from ehjax.finite_state.plans._search import search_plans
@@ -35,30 +36,10 @@ class PlanBound(Method):
         return not problem.knows_outputs and problem.split is not None
 
     def search(self, problem: Problem, seconds: float) -> Candidate | None:
-        if problem.split is None or every_action_shape(problem.channel)[1] > _MOST_ACTIONS:
-            return None
-        view = _view(problem)
-        kernel = problem.kernel(view)
-        if (sizes := plan_sizes(_sends(kernel), problem.states, problem.outputs, seconds)) is None:
-            return None
-        nats, proof = search_plans(kernel, np.asarray(problem.split.noise), sizes, problem.report)
-        return Candidate(self.name, nats, view, proof, sizes.window)
+        return self._descend(problem, seconds, problem.report)
 
     def search_traced(self, problem: Problem, effort: Effort) -> Candidate | None:
-        if problem.knows_outputs or every_action_shape(problem.channel)[1] > _MOST_ACTIONS:
-            return None
-        if problem.split is None:
-            return None
-        kernel, sends = _kernel_and_sends(problem)
-        if (
-            sizes := plan_sizes(sends, problem.states, problem.outputs, effort.window_seconds)
-        ) is None:
-            return None
-        plans = every_plan(sends, sizes.window.past + 1)
-        proof = _traced_search.search_plans(
-            kernel, problem.split.noise, plans, sizes, effort.descent_steps
-        )
-        return Candidate(self.name, 0, _view(problem), proof, sizes.window)
+        return self._descend(problem, effort.window_seconds, None)
 
     def judge(self, problem: Problem, candidate: Candidate) -> Nats | float:
         if problem.feedback or (split := problem.split) is None:
@@ -73,6 +54,19 @@ class PlanBound(Method):
         return Evidence(
             self.name, with_checkable_splits(candidate.tables) | clean_table(problem.split), window
         )
+
+    def _descend(self, problem: Problem, seconds: float, report: Report | None) -> Candidate | None:
+        if problem.knows_outputs or every_action_shape(problem.channel)[1] > _MOST_ACTIONS:
+            return None
+        if problem.split is None:
+            return None
+        kernel, sends = _kernel_and_sends(problem)
+        known = known_value(kernel)
+        silence = 0 if known is None else outline(known, most_layers(seconds)).silence
+        if (sizes := plan_sizes(sends, problem.states, problem.outputs, seconds, silence)) is None:
+            return None
+        nats, proof = search_plans(kernel, problem.split.noise, sends, sizes, report)
+        return Candidate(self.name, nats, _view(problem), proof, sizes.window)
 
 
 def _view(problem: Problem) -> View:

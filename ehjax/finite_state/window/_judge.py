@@ -51,10 +51,19 @@ def clean_surprises(
 ) -> tuple[Float[Array, "z class"], Float[Array, "window n"]]:
     """For clean outputs z before the noise: the law of the class, and E[−log r | z_0 … z_k, n]."""
     by_class = noise @ members(proof.classes, window)
-    surprise = noise @ -jnp.log(proof.test_law / proof.test_law.sum(0))
-    for slot in range(1, window.past + 1):
-        surprise = by_class @ surprise.reshape(len(noise) ** slot, window.classes, -1)
+    surprise = -jnp.log(proof.test_law / proof.test_law.sum(0))
+    surprise = before_noise(noise, by_class, surprise, window.past)
     return by_class, surprise.reshape(-1, len(proof.successors))
+
+
+def before_noise(
+    noise: Float[Array, "z y"], by_class: Float[Array, "z class"], table: Array, past: int
+) -> Array:
+    """The mean of a table on an output and its context, given the clean outputs."""
+    table = noise @ table
+    for slot in range(1, past + 1):
+        table = by_class @ table.reshape(len(noise) ** slot, by_class.shape[1], -1)
+    return table
 
 
 @jit_brief(1)

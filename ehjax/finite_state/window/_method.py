@@ -14,8 +14,8 @@ from ehjax.finite_state._method import (
     rounding,
 )
 from ehjax.finite_state._traced_effort import Effort
+from ehjax.finite_state.common._layered_graph import Report
 from ehjax.finite_state.common._output_classes import lost_by_grouping, output_classes
-from ehjax.finite_state.window import _traced_search
 from ehjax.finite_state.window._judge import window_bound
 from ehjax.finite_state.window._search import mixed_laws, search_window
 from ehjax.finite_state.window._sizes import class_counts, window_sizes
@@ -30,30 +30,13 @@ class WindowBound(Method):
 
     def search(self, problem: Problem, seconds: float) -> Candidate | None:
         kernel = problem.kernel(View())
-        counts, laws = class_counts(problem.outputs), mixed_laws(kernel)
+        counts = class_counts(problem.outputs)
         losses = {n: lost_by_grouping(kernel, output_classes(kernel, n)) for n in counts}
-        mixed = None if laws is None else len(laws)
-        if (
-            sizes := window_sizes(kernel.shape, is_unifilar(kernel), seconds, losses, mixed)
-        ) is None:
-            return None
-        last = problem.latest.get(self.name)
-        start = last and (last.tables, last.sizes)
-        nats, proof = search_window(kernel, sizes, start, problem.report)
-        return Candidate(self.name, nats, View(), proof, sizes.window)
+        return self._descend(problem, is_unifilar(kernel), seconds, losses, problem.report)
 
     def search_traced(self, problem: Problem, effort: Effort) -> Candidate | None:
-        if not _holds(problem):
-            return None
-        # The zeros of the kernel cannot be seen, so it may not be unifilar.
-        sizes = window_sizes(problem.channel._symbol_shape, False, effort.window_seconds)
-        if sizes is None:
-            return None
-        kernel = viewed_kernel(problem.channel, View())
-        proof = _traced_search.search_window(
-            kernel, sizes.window, sizes.nodes, effort.descent_steps
-        )
-        return Candidate(self.name, 0, View(), proof, sizes.window)
+        """The zeros of the kernel cannot be seen, so it may not be unifilar."""
+        return self._descend(problem, False, effort.window_seconds) if _holds(problem) else None
 
     def judge(self, problem: Problem, candidate: Candidate) -> Nats | float:
         if not _holds(problem):
@@ -64,6 +47,21 @@ class WindowBound(Method):
     def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
         window = {"past": candidate.sizes.past, "noise_slots": candidate.sizes.noise}
         return Evidence(self.name, candidate.tables._asdict(), window)
+
+    def _descend(
+        self,
+        problem: Problem,
+        unifilar: bool,
+        seconds: float,
+        losses: dict[int, float] | None = None,
+        report: Report | None = None,
+    ) -> Candidate | None:
+        kernel = viewed_kernel(problem.channel, View())
+        mixed = None if (laws := mixed_laws(kernel)) is None else len(laws)
+        if (sizes := window_sizes(kernel.shape, unifilar, seconds, losses, mixed)) is None:
+            return None
+        nats, proof = search_window(kernel, sizes, report)
+        return Candidate(self.name, nats, View(), proof, sizes.window)
 
 
 def _holds(problem: Problem) -> bool:
