@@ -34,6 +34,7 @@ from ehjax.channels._strategies import (
 from ehjax.channels._variants import SETTINGS, VARIANTS, Trait, obstacle
 from ehjax.core._ambiguous_slopes import warn_of_ambiguous_slope
 from ehjax.core._checks import (
+    at_hand,
     flag,
     is_traced,
     known_value,
@@ -182,7 +183,8 @@ class EnergyHarvestingChannel(Channel):
     def mean_harvest(self) -> Float[Array, "*q"]:
         """The units captured per slot in the long run, before any is lost to a full battery."""
         channel = self._checked()
-        return channel.q * (self.harvest_size if channel.harvest is None else channel.harvest.mean)
+        each = self.harvest_size if channel.harvest is None else channel.harvest.mean
+        return jnp.asarray(at_hand(channel.q) * at_hand(each))
 
     @property
     def _largest_harvest(self) -> int:
@@ -271,9 +273,9 @@ class EnergyHarvestingChannel(Channel):
         return outputs % seen_count(self) if obstacle(self, Trait.NOISELESS) else outputs
 
     def _split_noise(self) -> NoiseSplit:
-        noise = jnp.eye(self.alphabet) if self.noise is None else jnp.asarray(self.noise)
-        seen = jnp.eye(seen_count(self))
-        return NoiseSplit(self._with(noise=None).input_kernel, jnp.kron(noise, seen))
+        noise: Any = np.eye(self.alphabet) if self.noise is None else self.noise
+        beside = (jnp if is_traced(noise) else np).kron(noise, np.eye(seen_count(self)))
+        return NoiseSplit(self._with(noise=None).input_kernel, jnp.asarray(beside))
 
     @property
     def _mean_energy(self) -> Float[Array, "*q"]:

@@ -9,6 +9,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, ArrayLike, Float
 
+from ehjax.core._checks import is_traced
+
 Tree = TypeVar("Tree")
 
 # Too small to move any rate by a rounding error, and far above the square of one.
@@ -56,7 +58,7 @@ def refuse_derivative(params: Tree, depends_on: Any, reason: str = _USE_OPTIMIZE
     if not (causes and places):
         return params
     fixed = jax.lax.stop_gradient([jnp.asarray(leaves[place]) for place in places])
-    tied = _tie(reason, fixed, sum(jnp.sum(cause) for cause in causes))
+    tied = _tie(reason, fixed, sum((jnp.sum(cause) for cause in causes if is_traced(cause)), 0.0))
     for place, leaf in zip(places, tied, strict=True):
         leaves[place] = leaf
     return jax.tree.unflatten(structure, leaves)

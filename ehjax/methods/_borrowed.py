@@ -8,7 +8,7 @@ from jaxtyping import PRNGKeyArray
 from ehjax.channels._battery import arrivals
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 from ehjax.channels._transmitter import Transmitter
-from ehjax.channels._unit_battery import can_act_as_unit_battery, has_hidden_battery
+from ehjax.channels._unit_battery import can_act_as_unit_battery, has_hidden_battery, sizing_q
 from ehjax.core._compiling import jit_brief
 from ehjax.core._entropy import LN2
 from ehjax.exact._evidence import unit_battery_tables
@@ -17,7 +17,7 @@ from ehjax.methods._ceiling import trivial_bits
 from ehjax.methods._storage import infinite_storage_capacity, infinite_storage_tables
 from ehjax.timing._attempts import attempting_transmitter
 from ehjax.timing._edges import just_below_one
-from ehjax.timing._modulo import modulo_rate
+from ehjax.timing._modulo import modulo_rate, modulo_shapes
 from ehjax.timing._modulo_objective import modulo_rate_nats
 
 IMITATION = "a channel that can act as the noiseless unit battery"
@@ -80,11 +80,11 @@ class Modulo(Method):
     def slope(self, channel: Any, candidate: Candidate) -> Nats:
         """A candidate without tables stands for the best scheme."""
         if candidate.tables is None:
-            return modulo_rate(_unit_battery(channel)).value * LN2
+            return _best_modulo(channel)[0]
         return _modulo_nats(just_below_one(channel.q), channel.alphabet - 1.0, **candidate.tables)
 
     def scheme(self, channel: Any, candidate: Candidate) -> dict[str, Any]:
-        return modulo_rate(_unit_battery(channel)).params
+        return _best_modulo(channel)[1]
 
     def rebuilt(self, problem: Problem, params: dict[str, Any]) -> Candidate:
         if not can_act_as_unit_battery(problem.channel):
@@ -103,5 +103,12 @@ class Modulo(Method):
         return Evidence("unit_battery", {}, {"policy": tables["policy"]})
 
 
-def _unit_battery(channel: Any) -> EnergyHarvestingChannel:
-    return EnergyHarvestingChannel(channel.q, alphabet=channel.alphabet)
+def _best_modulo(channel: Any) -> tuple[Nats, dict[str, Any]]:
+    unit = EnergyHarvestingChannel(channel.q, alphabet=channel.alphabet)._checked()
+    return _modulo_within(unit, modulo_shapes(sizing_q(unit), 0)["max_frame"])
+
+
+@jit_brief(1)
+def _modulo_within(unit: EnergyHarvestingChannel, max_frame: int) -> tuple[Nats, dict[str, Any]]:
+    best = modulo_rate(unit, max_frame=max_frame)
+    return best.value * LN2, best.params

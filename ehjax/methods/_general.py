@@ -41,7 +41,7 @@ def general_capacity(channel: Channel, feedback: bool, effort: int, tol: Any) ->
         result = map_grid(_one_by_one, solve, leaves_at_hand)
     # The entry is there only with feedback, so that `scheme_rate` can tell even under `jit`.
     setting = {"feedback": np.ones(grid_shape(channel), bool)} if feedback else {}
-    params = jax.tree.map(jnp.asarray, result.params | setting)
+    params = jax.device_put(result.params | setting)  # `asarray` would compile for each shape
     return dataclasses.replace(result, params=refuse_derivative(params, channel))
 
 

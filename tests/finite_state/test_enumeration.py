@@ -66,7 +66,9 @@ def test_no_harvesting_strategy_diverges_faster_than_the_plan_bound():
     q, noise, window = 0.6, np.array([[0.9, 0.1], [0.2, 0.8]]), Window(2, 3, 2)
     channel = ehjax.EnergyHarvestingChannel(q)
     kernel = np.asarray(viewed_kernel(channel, every_action(channel)))
-    estimate, proof = search_plans(kernel, noise, PlanSizes(window, 6, 4, 15), lambda _: None)
+    estimate, proof = search_plans(
+        kernel, noise, kernel.any((0, 3)), PlanSizes(window, 6, 4, 15), None
+    )
     bound = float(plan_bound(kernel, noise, every_plan(kernel.any((0, 3)), 3), proof, window))
     strategies = [
         *(lambda past, sent, n=n: len(past) % n == 0 for n in (1, 2, 4)),

@@ -38,7 +38,7 @@ _FIRST_SWEEPS, _LAST_SWEEPS = 9, 6  # before the graph first changes, and after 
 # trap in the memory, which the climb then mends, and the last costs next to nothing.
 _FIRST_LEAST, _LAST_LEAST = -9.0, -16.0
 _RENEWED = 0.07  # the share of the nodes dropped in a round, to make room for better ones
-_COARSER = 6  # a graph this many times smaller serves to find the policy, at less cost
+_COARSER = 3  # a graph this many times smaller serves to find the policy, at less cost
 
 # Times, as shares of the rounds.
 _FIXED_UPDATE = 0.15  # under a coarse graph every memory looks costly, and tuning would erase it

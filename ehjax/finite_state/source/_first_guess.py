@@ -11,6 +11,7 @@ from ehjax.channels._channel import Channel
 from ehjax.channels._source import LONGEST_HISTORY, MAX_SOURCE_ENTRIES
 from ehjax.channels._strategies import eager_law
 from ehjax.channels._views import listed_inputs
+from ehjax.core._compiling import jit_brief
 
 # The size of the irregular logits that leave a symmetric saddle.
 _TILT = 0.05
@@ -23,7 +24,12 @@ def first_logits(channel: Channel, strategies: Any) -> Float[Array, "1 u"]:
     symbols = channel._symbol_shape[1]
     if (energy := channel._mean_energy) is None:
         inputs = symbols if strategies is None else len(strategies)
-        return _TILT * jnp.sin(jnp.arange(1.0, inputs + 1) ** 2)[None]
+        return jnp.asarray(_TILT * np.sin(np.arange(1.0, inputs + 1) ** 2)[None])
+    return _eager_logits(energy, strategies, symbols)
+
+
+@jit_brief(1, 2)
+def _eager_logits(energy: Float[Array, ""], strategies: Any, symbols: int) -> Float[Array, "1 u"]:
     sending = jnp.clip(energy, _RAREST_SENDING, 1 - 1 / symbols)
     return jnp.log(eager_law(np.array(strategies), symbols, sending))[None]
 
