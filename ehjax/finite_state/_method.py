@@ -144,6 +144,8 @@ class Method(abc.ABC):
     handicap: float = 0.0
     # Whether it builds the kernel, which grows with the square of the states.
     needs_kernel: bool = True
+    # Whether its proposals take seconds. They are then made beside the first searches.
+    proposes_slowly: bool = False
     # Whether it divides a stage with the other searches of its end, or has a whole one beside them.
     shares_time: bool = True
     # A search is left out unless it gets this many times the seconds of the last.
@@ -161,8 +163,8 @@ class Method(abc.ABC):
         """Whether `search` deserves a share of the next stage."""
         return False
 
-    def leeway(self, problem: Problem) -> float:
-        """While it leads, others go on if they trail by this share of the usual distance."""
+    def leeway(self, problem: Problem, rival: "Method") -> float:
+        """While it leads, a rival goes on if it trails by this share of the usual distance."""
         return 1.0
 
     def search(self, problem: Problem, seconds: float) -> Candidate | None:

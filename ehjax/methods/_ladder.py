@@ -51,7 +51,7 @@ def best_candidates(problem: Problem, effort: int) -> list[Candidate]:
         for end in ends:
             end.admit()
         climbs = [
-            functools.partial(end.climb, seconds / 2, end.other.best(), stage > 0) for end in ends
+            functools.partial(end.climb, seconds / 2, end.other.best(), stage == 0) for end in ends
         ]
         side_by_side(*climbs)
     upper, lower = side_by_side(bounds.judge, rates.judge)
@@ -78,7 +78,8 @@ class _End:
 
     def __init__(self, problem: Problem, end: str) -> None:
         self.methods = [method for method in methods_for(problem.channel) if method.end == end]
-        found = [one for method in self.methods for one in method.proposals(problem)]
+        quick = [method for method in self.methods if not method.proposes_slowly]
+        found = [one for method in quick for one in method.proposals(problem)]
         # Each end reports for itself. The copy still shares what the searches hand on.
         self.problem, self.sign = copy.copy(problem), 1 if end == "lower" else -1
         self.searched: list[Method] = []
@@ -94,11 +95,15 @@ class _End:
             method for method in fresh if method.is_searched(method.stand_in(self.problem, 1))
         ]
 
-    def climb(self, seconds: float, other_best: float, is_judged: bool) -> None:
+    def climb(self, seconds: float, other_best: float, is_first: bool) -> None:
         """One stage. Searches with no result yet go first, since they may outrun the others."""
+        for method in (one for one in self.methods if is_first and one.proposes_slowly):
+            for candidate in method.proposals(self.problem):
+                self._keep_better(candidate)
         newcomers = [one for one in self.searched if one.name not in self.spent]
+        sharing = 1 if is_first else sum(method.shares_time for method in newcomers)
         for method in newcomers:
-            self._search(method, seconds)
+            self._search(method, seconds / (sharing if method.shares_time else 1))
         leaders = self.leaders(_TRAILING * max(self.sign * (other_best - self.best()), 0))
         sharing = sum(method.shares_time for method in leaders)
         # The slack comes from a width that the other end is about to narrow, so it may keep a
@@ -108,7 +113,7 @@ class _End:
             share = seconds / (sharing if method.shares_time and method is not favourite else 1)
             if share >= method.least_growth * self.spent[method.name]:
                 self._search(method, share)
-        if is_judged:
+        if not is_first:
             self.judge()
 
     def merits(self) -> dict[str, float]:
@@ -122,8 +127,10 @@ class _End:
         if not (rivals := [one for one in self.searched if one.name in self.spent]):
             return []
         merits, first = self.merits(), self._first(rivals)
-        least = merits[first.name] - slack * first.leeway(first.stand_in(self.problem, 1))
-        return [one for one in rivals if merits[one.name] >= least]
+        finite, best = first.stand_in(self.problem, 1), merits[first.name]
+        return [
+            one for one in rivals if merits[one.name] >= best - slack * first.leeway(finite, one)
+        ]
 
     def judge(self) -> list[Candidate]:
         """Each judge takes a moment to compile, so a candidate that is clearly beaten is spared."""

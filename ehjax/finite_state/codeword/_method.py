@@ -36,7 +36,7 @@ class Codeword(Method):
     def is_searched(self, problem: Problem) -> bool:
         return problem.battery is not None
 
-    def leeway(self, problem: Problem) -> float:
+    def leeway(self, problem: Problem, rival: Method) -> float:
         """Only a controller that reads the outputs gains more from time than a code does."""
         return 1.0 if problem.knows_outputs else 0.1
 

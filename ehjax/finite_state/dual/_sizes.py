@@ -27,8 +27,9 @@ FULL_SPLITTINGS, _PIVOTS_PER_STATE = 3, 1.5
 # A pair holds so many numbers besides its arrivals, and all pairs may fill so many largest tables.
 _ENTRIES_PER_PAIR, _MOST_TABLES = 8, 4
 _STATES_TO_BALANCE = 3  # with this many states, there are as many beliefs as nodes
-# With no more, a few hundred beliefs cover all, and a smaller game that settles longer does better.
-_MORE_SETTLING = 2
+# With no more, a few hundred beliefs cover all. A small game that settles longer then does as well
+# in a share of the time, unless that is very short.
+_MORE_SETTLING, _LESS_TIME = 2, 0.65
 _NODES_PER_LAYER = 1.5  # that the beliefs must leave room for
 # Shares of the time: what splitting should take, and the most that the nodes give up to it.
 _SPLITTING_SHARE, _MOST_GIVEN_UP = 0.4, 0.5
@@ -43,11 +44,13 @@ def dual_sizes(shape: Shape, layers: int, seconds: float, clock: int = 1) -> Dua
     states, inputs, outputs, _ = shape
     if inputs > MOST_TABLE_ENTRIES // (clock * states**2 * outputs):
         return None
+    is_small = clock == 1 and states <= _STATES_TO_BALANCE
+    seconds *= _LESS_TIME if is_small and seconds > 1 else 1
     rounds, settling = (
         round(_FEWEST_ROUNDS + _MORE_ROUNDS.at(seconds)),
         round(_SETTLING.at(seconds)),
     )
-    settling *= _MORE_SETTLING if states <= _STATES_TO_BALANCE else 1
+    settling *= _MORE_SETTLING if is_small else 1
     seconds *= max(layers / DEEP, 1)
     spare = left_for_tables(seconds, layer_seconds(layers, rounds, settling))
     pairs = min(

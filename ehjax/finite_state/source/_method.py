@@ -68,6 +68,10 @@ class Source(Method):
         lags = bound is not None and rate is not None and rate.nats < _LAGGING * bound.nats
         return not problem.knows_outputs or problem.states > _FEW_STATES or lags
 
+    def leeway(self, problem: Problem, rival: Method) -> float:
+        """With few outputs, time does more for a source than for a blind controller behind it."""
+        return 0.1 if rival.name == BlindController.name and problem.outputs <= _FEW_OUTPUTS else 1
+
     def search(self, problem: Problem, seconds: float) -> Candidate | None:
         has_codeword = problem.states > _FEW_STATES and problem.battery is not None
         if has_codeword and seconds > _LONGEST_BESIDE_A_CODEWORD:

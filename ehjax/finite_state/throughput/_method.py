@@ -16,7 +16,7 @@ _PRICING_TERMS = 2**23  # of a Newton step for one price; all prices then take a
 
 class Throughput(Method):
     name, end = "throughput", "upper"
-    needs_kernel = False
+    needs_kernel, proposes_slowly = False, True
 
     def at_once(self, problem: Problem) -> list[Candidate]:
         if (battery := problem.battery) is None or len(battery.filled) == 1:
