@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ehjax.core._checks import within_limit
+from ehjax.core._compiling import jit_brief
 from ehjax.core._slopes import opened
 
 _MAX_PART_ENTRIES = 2**24
@@ -50,7 +51,7 @@ def battery_of(channel: Any) -> Battery:
     levels = np.arange(len(feasible))
     return Battery._make(
         (
-            jnp.eye(channel.alphabet) if channel.noise is None else jnp.asarray(channel.noise),
+            jnp.asarray(np.eye(channel.alphabet) if channel.noise is None else channel.noise),
             feasible,
             np.minimum(levels[:, None] - feasible * channel.costs, channel.battery),
             None if channel.discharge is None else retention(channel.discharge, channel.battery),
@@ -62,19 +63,31 @@ def battery_of(channel: Any) -> Battery:
 
 def arrivals(channel: Any) -> tuple[Float[Array, "mode mode size"], Int[np.ndarray, " size"]]:
     """P(next mode, size captured | mode) of a single channel, and the units of each size."""
+    process = channel.harvest
+    sizes = (
+        np.array([0, channel.harvest_size])
+        if process is None
+        else np.arange(np.shape(process.units)[-1])
+    )
+    return _harvests(channel), sizes
+
+
+@jit_brief()
+def _harvests(channel: Any) -> Float[Array, "mode mode size"]:
     missed, q, process = opened(1 - channel.q), opened(channel.q), channel.harvest
     if process is not None:
         units = jnp.atleast_2d(process.units)
         captured = (q * units).at[:, 0].add(missed)
         moves = jnp.ones((1, 1)) if process.transitions is None else process.transitions
-        return moves[..., None] * captured, np.arange(units.shape[1])
-    toss, sizes = jnp.stack([missed, q]), np.array([0, channel.harvest_size])
+        return moves[..., None] * captured
+    toss = jnp.stack([missed, q])
     if channel.burstiness is None:
-        return toss[None, None], sizes
+        return toss[None, None]
     moves = (1 - channel.burstiness) * toss + channel.burstiness * jnp.eye(2)
-    return moves[..., None] * np.eye(2), sizes
+    return moves[..., None] * np.eye(2)
 
 
+@jit_brief(1)
 def retention(discharge: Float[Array, ""] | None, battery: int) -> Float[Array, "level level"]:
     """P(units kept | units stored), when each unit leaks away independently."""
     if discharge is None:

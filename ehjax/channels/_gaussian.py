@@ -30,6 +30,7 @@ from ehjax.core._checks import (
     whole_number,
     within_limit,
 )
+from ehjax.core._compiling import jit_brief
 
 MAX_BINS = 2**16
 MAX_AMPLITUDES = 2**11
@@ -262,7 +263,7 @@ def _cuts(noise: GaussianNoise, binning: Binning) -> Cuts:
     return Cuts(places, jax.vmap(laws.reference_pairs, (0, None, 0))(blocks, sigma, places))
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@jit_brief(1)
 @jax.default_matmul_precision("highest")
 def _matrices(noise: GaussianNoise, binning: Binning) -> Float[Array, "*batch x y"]:
     def matrix(single: GaussianNoise) -> Array:

@@ -20,7 +20,15 @@ from ehjax.channels._parameters import (
 )
 from ehjax.channels._strategies import MAX_BATTERY, MAX_MODES
 from ehjax.core._chains import has_one_recurrent_class
-from ehjax.core._checks import float_array, known_value, probability_rows, size_of, within_limit
+from ehjax.core._checks import (
+    at_hand,
+    float_array,
+    known_value,
+    probability_rows,
+    size_of,
+    within_limit,
+)
+from ehjax.core._compiling import jit_brief
 from ehjax.core._precision import prefer_float64
 
 # Kept apart, so that a fit is the same pytree as any process, and an edited one has no report.
@@ -115,14 +123,14 @@ class HarvestProcess(Batched):
     @prefer_float64
     def law(self) -> Float[Array, "*batch k"]:
         """The long-run share of slots that bring k units."""
-        return map_grid(side_by_side, _long_run_law, self._checked())
+        return _long_run_laws(self._checked())
 
     @property
     @prefer_float64
     def mean(self) -> Float[Array, "*batch"]:
         """The long-run mean harvest, in units per slot."""
         law = self.law
-        return (law * np.arange(law.shape[-1])).sum(-1)
+        return jnp.asarray((at_hand(law) * np.arange(law.shape[-1])).sum(-1))
 
     def _batch_shapes(self) -> dict[str, Shape]:
         return batch_shapes(self, units=1 if self.transitions is None else 2, transitions=2)
@@ -147,6 +155,11 @@ class HarvestProcess(Batched):
 
     def _checked(self) -> "HarvestProcess":
         return super()._checked()._spread("units", "transitions")
+
+
+@jit_brief()
+def _long_run_laws(process: HarvestProcess) -> Float[Array, "*batch k"]:
+    return map_grid(side_by_side, _long_run_law, process)
 
 
 def _long_run_law(process: HarvestProcess) -> Float[Array, " k"]:

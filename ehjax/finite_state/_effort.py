@@ -4,18 +4,24 @@ A stage is a budget in seconds of one core. Each method's `_sizes` turns it into
 model of the cost, never by a clock, so a result does not depend on how busy the machine is.
 """
 
-from typing import NamedTuple
+import contextlib
+import threading
+from typing import Any, NamedTuple
 
 # The stage that each effort adds to those of the efforts below it.
 EFFORTS = 0.5, 7.0, 48.0, 480.0
 
 MOST_TABLE_ENTRIES = 2**25  # bounds the memory of a search, whatever its time
 DEEP = 60  # layers; a deeper graph is given more time in proportion
-# Each layer costs time in every sweep, so a search shorter than `_BRIEF` seconds gets few.
-_BRIEF, _FEW_LAYERS, _MOST_LAYERS = 0.5, 48, 256
+# Each layer costs time in every sweep, so only a search of these seconds gets this many.
+_MOST_LAYERS = {0.0: 48, 0.5: 100, 10.0: 256}
+# With fewer seconds for each layer, a search is mostly small steps in Python.
+_THIN_LAYER = 0.1
 _MOST_SQUEEZE = 3  # overhead cuts the tables' time by at most this factor; then the search overruns
 
 Shape = tuple[int, ...]
+
+_turn = threading.Lock()
 
 
 class Costs(NamedTuple):
@@ -73,7 +79,12 @@ class PowerLaw(NamedTuple):
 
 
 def most_layers(seconds: float) -> int:
-    return _FEW_LAYERS if seconds < _BRIEF else _MOST_LAYERS
+    return max(layers for least, layers in _MOST_LAYERS.items() if seconds >= least)
+
+
+def in_turn(seconds: float, layers: int) -> contextlib.AbstractContextManager[Any]:
+    """Two threads that both take small steps spend more on passing the GIL than they gain."""
+    return _turn if seconds < _THIN_LAYER * layers else contextlib.nullcontext()
 
 
 def left_for_tables(seconds: float, overhead: float) -> float:

@@ -48,12 +48,10 @@ def best_candidates(problem: Problem, effort: int) -> list[Candidate]:
         if width() <= wanted:
             break
         # Neither end may read what the other is still finding, or timing would decide the result.
-        for end in ends:
-            end.admit()
-        climbs = [
-            functools.partial(end.climb, seconds / 2, end.other.best(), stage == 0) for end in ends
-        ]
-        side_by_side(*climbs)
+        side_by_side(bounds.admit, rates.admit)
+        side_by_side(*(functools.partial(end.try_out, EFFORTS[0] / 2) for end in ends))
+        if stage:
+            side_by_side(*(functools.partial(e.climb, seconds / 2, e.other.best()) for e in ends))
     upper, lower = side_by_side(bounds.judge, rates.judge)
     return lower + upper
 
@@ -82,6 +80,8 @@ class _End:
         found = [one for method in quick for one in method.proposals(problem)]
         # Each end reports for itself. The copy still shares what the searches hand on.
         self.problem, self.sign = copy.copy(problem), 1 if end == "lower" else -1
+        self.slow = [method for method in self.methods if method.proposes_slowly]
+        self.untried: list[Method] = []
         self.searched: list[Method] = []
         self.spent: dict[str, float] = {}  # the seconds of each method's last result
         self.proved: dict[str, Candidate] = {}
@@ -91,30 +91,33 @@ class _End:
 
     def admit(self) -> None:
         fresh = (method for method in self.methods if method not in self.searched)
-        self.searched += [
-            method for method in fresh if method.is_searched(method.stand_in(self.problem, 1))
-        ]
+        self.untried = [one for one in fresh if one.is_searched(one.stand_in(self.problem, 1))]
 
-    def climb(self, seconds: float, other_best: float, is_first: bool) -> None:
-        """One stage. Searches with no result yet go first, since they may outrun the others."""
-        for method in (one for one in self.methods if is_first and one.proposes_slowly):
-            for candidate in method.proposals(self.problem):
+    def try_out(self, seconds: float) -> None:
+        """Every search begins with a short run."""
+        while self.slow:
+            for candidate in self.slow.pop().proposals(self.problem):
                 self._keep_better(candidate)
+        for method in self.untried:
+            self._search(method, seconds)
+        self.searched += self.untried
+
+    def climb(self, seconds: float, other_best: float) -> None:
+        """Searches that have not fitted into their time go first, and may outrun the others."""
         newcomers = [one for one in self.searched if one.name not in self.spent]
-        sharing = 1 if is_first else sum(method.shares_time for method in newcomers)
+        sharing = sum(method.shares_time for method in newcomers)
         for method in newcomers:
             self._search(method, seconds / (sharing if method.shares_time else 1))
         leaders = self.leaders(_TRAILING * max(self.sign * (other_best - self.best()), 0))
-        sharing = sum(method.shares_time for method in leaders)
         # The slack comes from a width that the other end is about to narrow, so it may keep a
         # rival that cannot catch up. That must not cost the best scheme its time.
         favourite = self._first(leaders) if leaders and self.sign > 0 else None
+        sharing = sum(method.shares_time or method is favourite for method in leaders)
         for method in (one for one in leaders if one not in newcomers):
             share = seconds / (sharing if method.shares_time and method is not favourite else 1)
             if share >= method.least_growth * self.spent[method.name]:
                 self._search(method, share)
-        if not is_first:
-            self.judge()
+        self.judge()
 
     def merits(self) -> dict[str, float]:
         found = sorted([*self.proved.values(), *self.waiting], key=self._merit)

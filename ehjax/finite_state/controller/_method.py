@@ -13,7 +13,7 @@ from ehjax.channels._transmitter import Transmitter
 from ehjax.channels._views import View, listed_inputs, searched_actions, viewed_kernel
 from ehjax.core._compiling import jit_brief, jit_loop
 from ehjax.finite_state import _traced_effort
-from ehjax.finite_state._effort import most_layers
+from ehjax.finite_state._effort import in_turn, most_layers
 from ehjax.finite_state._method import (
     Candidate,
     Evidence,
@@ -143,7 +143,8 @@ class Controller(Method):
         blocks = _blocks(problem.channel, first, graph)
         if (sizes := controller_sizes(first.shape, graph.layers, blocks, seconds)) is None:
             return None
-        nats, proof = search_controller(kernel, graph, sizes, heard, problem.report, members)
+        with in_turn(seconds, graph.layers):
+            nats, proof = search_controller(kernel, graph, sizes, heard, problem.report, members)
         return Candidate(self.name, nats, view, proof)
 
 

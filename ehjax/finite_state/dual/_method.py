@@ -9,7 +9,7 @@ from ehjax.channels._channel import Channel
 from ehjax.channels._clock import every_local_action, folded, members_of
 from ehjax.channels._views import every_action, every_action_shape, viewed_kernel
 from ehjax.finite_state import _traced_effort
-from ehjax.finite_state._effort import most_layers
+from ehjax.finite_state._effort import in_turn, most_layers
 from ehjax.finite_state._method import Candidate, Evidence, Method, Nats, Problem, rounding
 from ehjax.finite_state.common._graph_judge import Kernel
 from ehjax.finite_state.common._layered_graph import outline
@@ -41,9 +41,10 @@ class Dual(Method):
         graph = graph if graph.silence > _EVEN_SILENCE else graph._replace(deepest=0)
         if (sizes := dual_sizes(shape, graph.deepest + 1, seconds)) is None:
             return None
-        nats, proof, problem.dual_step = search_dual(
-            kernel, graph, sizes, problem.dual_step, problem.report
-        )
+        with in_turn(seconds, graph.layers):
+            nats, proof, problem.dual_step = search_dual(
+                kernel, graph, sizes, problem.dual_step, problem.report
+            )
         return Candidate(self.name, nats, view, proof)
 
     def search_traced(self, problem: Problem, effort: _traced_effort.Effort) -> Candidate | None:
@@ -79,9 +80,10 @@ class ClockedDual(Dual):
             return None
         kernel = np.asarray(_folded_kernel(problem.channel, period))
         graph = outline(kernel, most_layers(seconds), period)
-        nats, proof, problem.dual_step = search_dual(
-            kernel, graph, sizes, problem.dual_step, problem.report
-        )
+        with in_turn(seconds, graph.layers):
+            nats, proof, problem.dual_step = search_dual(
+                kernel, graph, sizes, problem.dual_step, problem.report
+            )
         return Candidate(self.name, nats, tables=proof)
 
     def search_traced(self, problem: Problem, effort: _traced_effort.Effort) -> None:

@@ -9,21 +9,25 @@ from ehjax.core._checks import known_value
 from ehjax.finite_state.common._layered_graph import Kernel, outline
 from ehjax.finite_state.dual._judge import DualProof
 from ehjax.finite_state.dual._search import DualSizes, search_dual
+from ehjax.finite_state.dual._sizes import splitting_seconds
 
 # A small dual search leaves several nodes to each layer, hardly settles, since its test law is not
 # used, and starts with a cautious step, since no earlier search has found a stable one.
 _NODES_PER_LAYER, _ROUNDS, _SETTLING, _STEP = 5, 12, 3, 0.5
 _BELIEFS_PER_STATE = 4
+_QUICK = 0.25  # seconds; the splitting of beliefs grows as the fourth power of the states
 
 Successors = Int[np.ndarray, "n class"]
 
 
 def context_graph(kernel: Any, classes: Any, count: int, nodes: int) -> Successors:
     """The graph that a quick dual search learns on the classes, if the kernel's values are seen."""
-    if (known := known_value(kernel)) is None:
+    known, (states, inputs, *_) = known_value(kernel), kernel.shape
+    beliefs = _BELIEFS_PER_STATE * states
+    if known is None or splitting_seconds((states, inputs, count, states), beliefs) > _QUICK:
         return last_outputs(count, nodes)
     coarse = np.einsum("suyt,yc->suct", known, np.eye(count)[classes])
-    proof = small_dual(coarse, nodes, _BELIEFS_PER_STATE * len(coarse))
+    proof = small_dual(coarse, nodes, beliefs)
     return filled_up(np.asarray(proof.successors), nodes)
 
 
