@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import threadpoolctl
 from jax.core import eval_context
 from jaxtyping import Array, Float
 
@@ -49,7 +50,8 @@ def _searched_bracket(channel: Channel, *, feedback: bool, effort: int, tol: Any
     if (fixed := known_copy(channel)) is None:
         return _traced_bracket(channel, feedback, effort, channel._period, tol)
     wanted = None if tol is None else known_value(tol)
-    with eval_context():  # an enclosing `jit` must not trace the search
+    # An enclosing `jit` must not trace the search, and the two ends have a core each already.
+    with eval_context(), threadpoolctl.threadpool_limits(1, "blas"):
         problem = Problem(fixed, feedback, None if wanted is None else float(wanted), fixed._period)
         found = best_candidates(problem, effort)
         rates, standings = _rates(found)

@@ -8,20 +8,24 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ehjax.channels._batching import Channel, check_channel
+from ehjax.channels._batching import Channel
 from ehjax.channels._memoryless import MemorylessChannel
 from ehjax.channels._parameters import map_grid
 from ehjax.channels._real_output import Quote, closes_for_real_outputs
 from ehjax.core._checks import tolerance
 from ehjax.core._entropy import mutual_information_nats
 from ehjax.core._envelope import optimum_bracket
+from ehjax.core._precision import under_transformation
 from ehjax.core._result import Result
 from ehjax.finite_state.memoryless._judge import Budget, judge_memoryless
 from ehjax.finite_state.memoryless._search import search_memoryless
+from ehjax.methods._side_by_side import side_by_side
 
 _GROUP = 8
+_WORTH_TWO_CORES = 256  # matrices
 
 
 def is_memoryless(channel: Channel) -> bool:
@@ -33,15 +37,33 @@ def is_memoryless(channel: Channel) -> bool:
 
 @closes_for_real_outputs("lower")
 def memoryless_capacity(channel: Channel, *, tol: float = 1e-9, quote: Quote = "lower") -> Result:
-    """The capacity of a channel that `is_memoryless`, which feedback does not raise.
+    """The capacity of a checked channel that `is_memoryless`, which feedback does not raise.
 
     `params["p_x"]` is the best input law; for a kernel it has an axis for the one state. With a
     budget, `params["multiplier"]` is the slope in it, in bits per unit of cost. Call it in float64.
     """
-    result = _over_grid(check_channel(channel), tolerance(tol), quote)
+    wanted = tolerance(tol)
+    is_plain = jax.default_backend() == "cpu" and not under_transformation()
+    if is_plain and math.prod(channel._grid) >= _WORTH_TWO_CORES:
+        result = map_grid(_in_halves, lambda half: _over_grid(half, wanted, quote), channel)
+    else:
+        result = _over_grid(channel, wanted, quote)
     if isinstance(channel, MemorylessChannel):
         return result
     return eqx.tree_at(lambda r: r.params["p_x"], result, replace_fn=lambda p: p[..., None, :])
+
+
+def _in_halves(solve: Callable[[Any], Result], rows: Any) -> Result:
+    """XLA runs a loop on one core. Of an odd count the halves share a row, and so one program."""
+    rows = jax.tree.map(np.asarray, rows)
+    count = len(jax.tree.leaves(rows)[0])
+    half = (count + 1) // 2
+
+    def solved(start: int) -> Result:
+        return jax.device_get(solve(jax.tree.map(lambda leaf: leaf[start : start + half], rows)))
+
+    halves = side_by_side(lambda: solved(0), lambda: solved(count - half))
+    return jax.device_put(jax.tree.map(lambda a, b: np.concatenate([a, b[count % 2 :]]), *halves))
 
 
 @functools.partial(jax.jit, static_argnums=2)

@@ -1,4 +1,4 @@
-"""Working on the two ends of a bracket at once, each on a core of its own."""
+"""Working on two things at once, such as the ends of a bracket, each on a core of its own."""
 
 import contextvars
 import multiprocessing
@@ -8,7 +8,6 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import TypeVar
 
 import jax
-import threadpoolctl
 
 Out = TypeVar("Out")
 
@@ -28,8 +27,7 @@ def side_by_side(first: Callable[[], Out], second: Callable[[], Out]) -> tuple[O
 
     try:
         other = pool.submit(contextvars.copy_context().run, in_thread)
-        with threadpoolctl.threadpool_limits(1, "blas"):
-            return first(), other.result()
+        return first(), other.result()
     finally:
         abandoned.set()
         pool.shutdown(wait=False)  # so that Ctrl-C returns at once

@@ -107,7 +107,7 @@ class _Line(NamedTuple):
     step: Logits
     memory: Any
     failures: Int[Array, ""]
-    count: Int[Array, ""]
+    tried: Int[Array, ""]
 
 
 def descend(
@@ -173,18 +173,18 @@ def _minimised(
         def taken() -> _Line:
             step, memory = lbfgs.update(slope, line.memory, point)
             is_level = jnp.abs(slope).max() < _LEAST_SLOPE
-            return _Line(point, play, -jnp.asarray(step), memory, is_level * _MOST_TRIALS, count)
+            return _Line(point, play, -jnp.asarray(step), memory, is_level * _MOST_TRIALS, tried)
 
         def shortened() -> _Line:
-            return line._replace(step=_SHORTER * line.step, failures=line.failures + 1, count=count)
+            return line._replace(step=_SHORTER * line.step, failures=line.failures + 1, tried=tried)
 
         # By convexity a step that still leads down has gained, whatever the noise in the gain.
         gained = (play.gain < line.play.gain) | (jnp.vdot(slope, line.step) <= 0)
-        count = line.count + 1
+        tried = line.tried + 1
         return jax.lax.cond(gained, taken, shortened)
 
     def unfinished(line: _Line) -> Bool[Array, ""]:
-        return (line.count < evaluations) & (line.failures < _MOST_TRIALS)
+        return (line.tried < evaluations) & (line.failures < _MOST_TRIALS)
 
     origin, zero = jnp.zeros_like(scale), jnp.zeros((), int)
     start = _Line(origin, cooling.play, origin, lbfgs.init(origin), zero, zero)

@@ -45,7 +45,7 @@ class _DelayGame(SoftGame):
     kernel: Kernel
     noise: Noise
     by_class: Float[Array, "z class"]
-    node_moves: Float[Array, "n class n"]
+    node_moves: Float[np.ndarray, "n class n"]
 
     def rewards(self, surprise: Logits) -> PerAction:
         surprise = before_noise(self.noise, self.by_class, surprise, self.past)

@@ -74,14 +74,14 @@ def _extensions(prefix: Int[np.ndarray, " p"]) -> tuple[list[np.ndarray], np.nda
 class _PlanGame(SoftGame):
     noise: Noise
     by_class: Float[Array, "x class"]
-    node_moves: Float[Array, "n class n"]
+    node_moves: Float[np.ndarray, "n class n"]
     beliefs: Float[Array, "b s"]
     belief_moves: Float[Array, "b u x b"]
     laws: Float[Array, "plan s symbols"]
     entropies: Float[Array, "plan b"]
-    prefix: Int[Array, " plan"]
-    extensions: list[Int[Array, "_ _"]]
-    rows: Int[Array, " shorter"]
+    prefix: Int[np.ndarray, " plan"]
+    extensions: list[Int[np.ndarray, "_ _"]]
+    rows: Int[np.ndarray, " shorter"]
     sent: tuple[tuple[int, ...], ...] = eqx.field(static=True)  # the symbols of each action
 
     def rewards(self, surprise: Logits) -> PerAction:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from ehjax.channels._channel import Channel
 from ehjax.channels._source import LONGEST_HISTORY, MAX_SOURCE_ENTRIES
-from ehjax.channels._strategies import eager_law
+from ehjax.channels._strategies import eager_law, frozen
 from ehjax.channels._views import listed_inputs
 from ehjax.core._compiling import jit_brief
 
@@ -25,7 +25,7 @@ def first_logits(channel: Channel, strategies: Any) -> Float[Array, "1 u"]:
     if (energy := channel._mean_energy) is None:
         inputs = symbols if strategies is None else len(strategies)
         return jnp.asarray(_TILT * np.sin(np.arange(1.0, inputs + 1) ** 2)[None])
-    return _eager_logits(energy, strategies, symbols)
+    return _eager_logits(energy, frozen(np.array(strategies)), symbols)
 
 
 @jit_brief(1, 2)

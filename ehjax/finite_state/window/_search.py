@@ -64,7 +64,7 @@ def mixed_laws(kernel: Kernel) -> Float[Any, "law y"] | None:
 class _WindowGame(SoftGame):
     outputs: Float[Array, "s u y"]
     by_class: Float[Array, "s u s class"]
-    node_moves: Float[Array, "n class n"]
+    node_moves: Float[np.ndarray, "n class n"]
     noise: Float[Array, "s inputs"]
     laws: Float[Array, "law y"] | None  # if given, the logits weigh these in place of the outputs
 
