@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ehjax.channels._batching import Channel
+from ehjax.channels._batching import Channel, check_channel
 from ehjax.channels._memoryless import MemorylessChannel
 from ehjax.channels._parameters import map_grid
 from ehjax.channels._real_output import Quote, closes_for_real_outputs
@@ -37,12 +37,12 @@ def is_memoryless(channel: Channel) -> bool:
 
 @closes_for_real_outputs("lower")
 def memoryless_capacity(channel: Channel, *, tol: float = 1e-9, quote: Quote = "lower") -> Result:
-    """The capacity of a checked channel that `is_memoryless`, which feedback does not raise.
+    """The capacity of a channel that `is_memoryless`, which feedback does not raise.
 
     `params["p_x"]` is the best input law; for a kernel it has an axis for the one state. With a
     budget, `params["multiplier"]` is the slope in it, in bits per unit of cost. Call it in float64.
     """
-    wanted = tolerance(tol)
+    channel, wanted = check_channel(channel), tolerance(tol)
     is_plain = jax.default_backend() == "cpu" and not under_transformation()
     if is_plain and math.prod(channel._grid) >= _WORTH_TWO_CORES:
         result = map_grid(_in_halves, lambda half: _over_grid(half, wanted, quote), channel)

@@ -97,9 +97,9 @@ class ChannelRate(Rate):
         """The multiplier of a budget is the slope of a line above the capacity at every budget."""
 
         def solve(budget: Array) -> tuple[Array, Line]:
-            below = above = memoryless_capacity(self.channel._with(budget=budget)._checked())
+            below = above = memoryless_capacity(self.channel._with(budget=budget))
             if self.better is not None:
-                above = memoryless_capacity(self.better._with(budget=budget)._checked())
+                above = memoryless_capacity(self.better._with(budget=budget))
             matrix = (self.channel if self.better is None else self.better)._finite_matrix
             # An upper end that was cut to the ceiling belongs to the level line there.
             is_cut = above.upper >= math.log2(min(matrix.shape))

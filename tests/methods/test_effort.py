@@ -126,3 +126,18 @@ def test_a_traced_call_picks_among_the_schemes_of_its_efforts():
         return ehjax.capacity(ehjax.EnergyHarvestingChannel(q, noise=ehjax.symmetric_noise(0.1)))
 
     assert {"source", "source_sizes"} <= jax.eval_shape(at, 0.5).params.keys()
+
+
+@pytest.mark.long
+def test_further_kernels_of_one_shape_compile_next_to_nothing(caplog):
+    def solve(seed):
+        laws = np.random.default_rng(seed).dirichlet(np.full(4, 0.3), (2, 2))
+        ehjax.capacity(ehjax.FiniteStateChannel(laws.reshape(2, 2, 2, 2)), effort=0)
+
+    solve(0), solve(1)
+    caplog.clear()
+    with jax.log_compiles():
+        for seed in range(2, 6):
+            solve(seed)
+    compiled = [line for line in caplog.messages if line.startswith("Compiling")]
+    assert len(compiled) <= 1, compiled  # a judge may meet one more class of sizes

@@ -119,3 +119,11 @@ def test_a_poisson_channel_agrees_with_cvxpy(budget):
     assert float(result) == pytest.approx(peer.value, abs=1e-6)
     np.testing.assert_allclose(result.params["multiplier"], spending.dual_value, atol=1e-4)
     np.testing.assert_allclose(result.params["p_x"], law.value, atol=2e-3)
+
+
+def test_a_grid_that_is_shared_between_two_cores_keeps_its_order():
+    crossover = np.linspace(0.01, 0.45, 3 * 87).reshape(3, 87)
+    result = ehjax.capacity(ehjax.MemorylessChannel(ehjax.symmetric_noise(crossover)))
+    exact = 1 + crossover * np.log2(crossover) + (1 - crossover) * np.log2(1 - crossover)
+    np.testing.assert_allclose(result.value, exact, atol=1e-9)
+    assert result.converged.all() and result.params["p_x"].shape == (3, 87, 2)

@@ -15,12 +15,14 @@ from tests.by_hand import battery
 from tests.enumeration import best_block_rate, blocks
 
 NOISE = ehjax.symmetric_noise(0.1)
+# At q = 0.5: a rate from Blahut–Arimoto over the times at which to try a pulse, and a proved bound.
+HALF_DUPLEX = 0.49639, 0.49644
 
 
 @pytest.mark.long
 def test_half_duplex_gets_what_its_transmitter_achieves_with_a_proof():
     result = ehjax.capacity(half_duplex(0.5), effort=0)
-    assert 0.4945 < result.lower <= 0.495800 and 0.495799 <= result.upper < 0.497
+    assert 0.4945 < result.lower <= HALF_DUPLEX[1] and HALF_DUPLEX[0] <= result.upper < 0.497
     assert "window" not in result.params["bounds"]
     verdict = ehjax.verify(ehjax.certify(half_duplex(0.5), effort=0))
     assert verdict and verdict.channel.startswith("CausalStateChannel(")
@@ -35,7 +37,7 @@ def test_a_traced_rule_gives_a_true_bracket_and_its_slope():
         return result.value, result
 
     (_, result), slope = jax.jit(jax.value_and_grad(bracket, has_aux=True))(0.5)
-    assert 0.49 < result.lower <= 0.495800 and 0.495799 <= result.upper < 0.5
+    assert 0.49 < result.lower <= HALF_DUPLEX[1] and HALF_DUPLEX[0] <= result.upper < 0.5
     below, above = (ehjax.scheme_rate(half_duplex(q), result).value for q in (0.499, 0.501))
     np.testing.assert_allclose(slope, (above - below) / 0.002, atol=2e-3)
 

@@ -31,8 +31,9 @@ LEAST_MASS = 1e-15
 # Staying put for the rest of each sweep removes any period.
 MOVE = 0.8
 NOT_ZERO = 1e-300  # keeps a division or a logarithm finite in float64
-_SILENCES = 3  # the depth of the layers in mean silences, which few silences outlast
-_FEW_STATES, _SILENCES_OF_FEW = 3, 2  # there, deeper layers cost more time than they gain
+# The depth of the layers in mean silences, which few silences outlast. With two states the depth is
+# most of what the receiver knows. With three, the deepest layers cost more time than they gain.
+_SILENCES, _SILENCES_BY_STATES = 3, {2: 4, 3: 2}
 _MIXING_SLOTS = 4096  # after these, the law of the state is taken as stationary
 _NEVER = 1e-9  # if all other outputs are this rare, there are no silences to count
 _RAISE = 0.3  # the part of the largest residual that a late sweep moves into the gain
@@ -127,7 +128,7 @@ def outline(kernel: Kernel, most_layers: int, clock: int = 1) -> Outline:
     if clock > 1:
         silence = min(1 / max(loud, _NEVER), most_layers + 1)
         return Outline(int(chances.argmax()), 0, silence, np.zeros(len(kernel), int), clock)
-    silences = _SILENCES_OF_FEW if len(kernel) <= _FEW_STATES else _SILENCES
+    silences = _SILENCES_BY_STATES.get(len(kernel), _SILENCES)
     deepest = (
         min(math.ceil(silences / max(loud, _NEVER)), most_layers) if loud < _MOSTLY_QUIET else 0
     )

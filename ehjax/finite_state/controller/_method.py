@@ -49,7 +49,8 @@ _FEW_OUTPUTS = 4
 _SLIGHT_NOISE = 0.04
 # A controller counts silent slots for about one mean wait for energy, taken within these limits.
 _RAREST_ENERGY, _COMMONEST_ENERGY = 0.01, 0.5
-# A battery of so few states can afford to count twice as far.
+# A battery of so few states can afford to count twice as far. One that reads the outputs does
+# better to stop two slots short of that, and leave the room to its graph.
 _TINY_BATTERY_STATES = 3
 _FEWEST_BLOCKS = 3
 _ALIKE = 1e-12  # probabilities this close differ by rounding
@@ -140,7 +141,7 @@ class Controller(Method):
             kernel = np.asarray(folded(kernel, members))
         graph = outline(kernel, most_layers(seconds), problem.period)
         first = np.split(kernel, problem.period, axis=1)[0]
-        blocks = _blocks(problem.channel, first, graph)
+        blocks = _blocks(problem.channel, first, graph, heard is None)
         if (sizes := controller_sizes(first.shape, graph.layers, blocks, seconds)) is None:
             return None
         with in_turn(seconds, graph.layers):
@@ -256,7 +257,7 @@ def _lost(split: Any) -> Nats:
     return equivocation(split.noise) + misfit_cost(split)
 
 
-def _blocks(channel: Channel, kernel: Kernel, graph: Outline) -> int:
+def _blocks(channel: Channel, kernel: Kernel, graph: Outline, reads_outputs: bool) -> int:
     """How many silent slots to count. That is of use where they show the transmitter nothing."""
     outputs, moves = kernel[:, 0].sum(2), kernel[:, 0].sum(1)
     shows_state = np.ptp(outputs, axis=0).max() >= _ALIKE
@@ -266,5 +267,6 @@ def _blocks(channel: Channel, kernel: Kernel, graph: Outline) -> int:
     silence = graph.silence
     if (energy := channel._mean_energy) is not None:
         silence = 1 / np.clip(float(energy) or 1, _RAREST_ENERGY, _COMMONEST_ENERGY)
-    counted = 2 * silence - 1 if len(kernel) <= _TINY_BATTERY_STATES else silence + 1
-    return max(round(counted), _FEWEST_BLOCKS)
+    if len(kernel) <= _TINY_BATTERY_STATES:
+        silence = 2 * (silence - reads_outputs)
+    return max(round(silence) + 1, _FEWEST_BLOCKS)

@@ -39,7 +39,9 @@ class PlanBound(Method):
         return self._descend(problem, seconds, problem.report)
 
     def search_traced(self, problem: Problem, effort: Effort) -> Candidate | None:
-        return self._descend(problem, effort.window_seconds, None)
+        return (
+            None if problem.knows_outputs else self._descend(problem, effort.window_seconds, None)
+        )
 
     def judge(self, problem: Problem, candidate: Candidate) -> Nats | float:
         if problem.feedback or (split := problem.split) is None:
@@ -56,9 +58,7 @@ class PlanBound(Method):
         )
 
     def _descend(self, problem: Problem, seconds: float, report: Report | None) -> Candidate | None:
-        if problem.knows_outputs or every_action_shape(problem.channel)[1] > _MOST_ACTIONS:
-            return None
-        if problem.split is None:
+        if every_action_shape(problem.channel)[1] > _MOST_ACTIONS or problem.split is None:
             return None
         kernel, sends = _kernel_and_sends(problem)
         known = known_value(kernel)
