@@ -153,8 +153,8 @@ def _check_rows(array: np.ndarray, name: str, axes: tuple[int, ...]) -> None:
             return index, name
         return index, f"row {label} of {name}" if len(index) == 1 else f"row [{label}] of {name}"
 
-    bad_entries = ~(np.isfinite(array) & (array >= 0))
-    if bad_entries.any():
+    if not 0 <= array.min(initial=0) <= array.max(initial=0) < np.inf:
+        bad_entries = ~(np.isfinite(array) & (array >= 0))
         index, row = first_row(bad_entries.any(axes))
         entry = array[index][bad_entries[index]][0]
         raise ValueError(f"{row} holds {entry:g}; probabilities lie in [0, 1] and are never NaN")
