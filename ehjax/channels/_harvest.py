@@ -1,5 +1,6 @@
 """The law of the energy that arrives in each slot."""
 
+import functools
 import weakref
 from typing import Any
 
@@ -10,14 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ehjax.channels._harvest_cycle import has_one_closed_class, phase_laws, phase_moves
 from ehjax.channels._harvest_fit import FitReport, fit_harvests
-from ehjax.channels._parameters import (
-    Batched,
-    Shape,
-    batch_shapes,
-    map_grid,
-    short_repr,
-    side_by_side,
-)
+from ehjax.channels._parameters import Batched, Shape, batch_shapes, short_repr
 from ehjax.channels._strategies import MAX_BATTERY, MAX_MODES
 from ehjax.core._chains import has_one_recurrent_class
 from ehjax.core._checks import (
@@ -123,7 +117,11 @@ class HarvestProcess(Batched):
     @prefer_float64
     def law(self) -> Float[Array, "*batch k"]:
         """The long-run share of slots that bring k units."""
-        return _long_run_laws(self._checked())
+        process = self._checked()
+        if process.transitions is None:
+            return jnp.asarray(process.units)
+        # The phases are found before compiling, which would hide the zeros that show them.
+        return _long_run_law(phase_moves(process.transitions), process.units)
 
     @property
     @prefer_float64
@@ -158,15 +156,12 @@ class HarvestProcess(Batched):
 
 
 @jit_brief()
-def _long_run_laws(process: HarvestProcess) -> Float[Array, "*batch k"]:
-    return map_grid(side_by_side, _long_run_law, process)
-
-
-def _long_run_law(process: HarvestProcess) -> Float[Array, " k"]:
-    if process.transitions is None:
-        return jnp.asarray(process.units)
-    shares = phase_laws(jnp.asarray(phase_moves(process.transitions)))
-    return (shares.reshape(-1, 1) * process.units).sum(0) / len(shares)
+@functools.partial(jnp.vectorize, signature="(phase,mode,mode),(every_mode,k)->(k)")
+def _long_run_law(
+    moves: Float[Array, "phase mode mode"], units: Float[Array, "every_mode k"]
+) -> Float[Array, " k"]:
+    shares = phase_laws(moves)
+    return (shares.reshape(-1, 1) * units).sum(0) / len(shares)
 
 
 def _one_class(transitions: Array) -> Float[Array, "*batch mode mode"]:

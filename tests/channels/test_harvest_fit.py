@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 from ehjax import HarvestProcess
+from ehjax.channels import _harvest_cycle
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -119,6 +120,17 @@ def test_the_minutes_of_a_day_can_be_the_period():
     fitted = HarvestProcess.fit(np.tile(day, 2), period=1440)
     np.testing.assert_array_equal(fitted.units[:, 1], day)
     assert float(fitted.mean) == pytest.approx(500 / 1440)
+
+
+def test_the_mean_of_a_cycle_solves_only_one_phase(monkeypatch):
+    solved, solve = [], _harvest_cycle.stationary_law
+    monkeypatch.setattr(
+        _harvest_cycle, "stationary_law", lambda chain: solved.append(len(chain)) or solve(chain)
+    )
+    units = np.eye(2)[[[0] * 12 + [1], [1] * 12 + [0]]]
+    means = HarvestProcess(units, np.roll(np.eye(13), 1, 1)).mean
+    np.testing.assert_allclose(means, [1 / 13, 12 / 13])
+    assert solved == [1]
 
 
 def test_likelihood_and_bic_of_a_law_by_hand():

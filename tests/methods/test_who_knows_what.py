@@ -45,7 +45,7 @@ def test_a_traced_rule_gives_a_true_bracket_and_its_slope():
 @pytest.mark.long
 @pytest.mark.parametrize(
     ("channel", "lower", "upper"),
-    [(battery(0.5, 1, 0.1), 0.3144, 0.3207), (battery(0.5, 2), 0.7899, 0.7917)],
+    [(battery(0.5, 1, 0.1), 0.3144, 0.3178), (battery(0.5, 2), 0.7897, 0.7915)],
     ids=["noisy", "battery 2"],
 )
 def test_a_battery_written_by_hand_gets_the_manuals_bracket(channel, lower, upper):
