@@ -14,7 +14,7 @@ from ehjax.core._entropy import LN2
 from ehjax.exact._evidence import unit_battery_tables
 from ehjax.finite_state._method import Candidate, Evidence, Method, Nats, Problem, refusal
 from ehjax.methods._ceiling import trivial_bits
-from ehjax.methods._storage import infinite_storage_capacity, infinite_storage_tables
+from ehjax.methods._storage import infinite_storage_capacity, infinite_storage_tables, without_modes
 from ehjax.timing._attempts import attempting_transmitter
 from ehjax.timing._edges import just_below_one
 from ehjax.timing._modulo import modulo_rate, modulo_shapes
@@ -49,10 +49,10 @@ class InfiniteStorage(Method):
         return [Candidate(self.name, 0)] if has_hidden_battery(problem.channel) else []
 
     def judge(self, problem: Problem, candidate: Candidate) -> Nats:
-        return _storage_nats(problem.channel)
+        return _storage_nats(without_modes(problem.channel))
 
     def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
-        _, test_law, multiplier = infinite_storage_tables(problem.channel)
+        _, test_law, multiplier = infinite_storage_tables(without_modes(problem.channel))
         # The values make the mean harvest, counted with their change, the same in every mode.
         harvests, sizes = map(np.asarray, arrivals(problem.channel))
         modes = len(harvests)

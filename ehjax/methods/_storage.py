@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -96,7 +97,16 @@ def infinite_storage_capacity(channel: Channel, *, tol: float = 1e-9) -> Result:
             alphabet=channel.alphabet,
             harvest_size=channel.harvest_size,
         )
-    return _any_infinite_storage(channel, tolerance(tol))
+    return _any_infinite_storage(without_modes(channel), tolerance(tol))
+
+
+def without_modes(channel: Any) -> EnergyHarvestingChannel:
+    """A channel with the same mean harvest. Call it before `jit`, which would hide a cycle."""
+    if channel.harvest is None or channel.harvest.transitions is None:
+        return channel
+    harvest = channel.harvest._with(units=channel.harvest.law, transitions=None)
+    # A strategy may have a column for each mode.
+    return channel._with(harvest=harvest, _chosen_strategies=None)
 
 
 def _require_harvesting(channel: Channel, name: str) -> EnergyHarvestingChannel:
