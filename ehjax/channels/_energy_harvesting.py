@@ -251,8 +251,10 @@ class EnergyHarvestingChannel(Channel):
 
     @property
     def _listed_strategies(self) -> Int[np.ndarray, "u level"]:
-        if self._chosen_strategies is not None or self._strategy_count <= _MOST_LISTED:
+        if self._chosen_strategies is not None:
             return self.strategies
+        if self._strategy_count <= _MOST_LISTED:
+            return every_strategy(self._affordable)  # even if their kernel would be too large
         return threshold_strategies(self._levels - 1, self.alphabet, self.costs)
 
     @property

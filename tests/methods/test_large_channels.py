@@ -154,3 +154,13 @@ def test_parts_past_the_limit_are_refused_at_once():
     process = HarvestProcess(np.full((1024, 32), 1 / 32), np.roll(np.eye(1024), 1, 1))
     with pytest.raises(ValueError, match=r"table of harvests .* fewer modes"):
         ehjax.capacity(EnergyHarvestingChannel(1.0, 64, harvest=process))
+
+
+def test_a_small_battery_under_a_clock_too_long_for_any_kernel_gets_its_bracket():
+    """Every phase harvests alike, so it is the unit battery."""
+    clock = HarvestProcess(np.full((1440, 2), 0.5), np.roll(np.eye(1440), 1, 1))
+    result = ehjax.capacity(EnergyHarvestingChannel(1.0, harvest=clock), effort=0)
+    exact = ehjax.capacity(EnergyHarvestingChannel(0.5))
+    assert 0.4 < result.lower <= exact.upper
+    assert exact.lower <= result.upper < 0.9
+    assert result.params["strategies"].tolist() == [[0, 0], [0, 1]]
