@@ -16,7 +16,7 @@ from ehjax import HarvestProcess, MemorylessChannel, symmetric_noise, z_noise
 from tests.methods.test_general import simulated_directed_information
 
 KEY, OTHER_KEY = jax.random.key(1), jax.random.key(2)
-SLOTS, BATCHES = 100_000, 100
+SLOTS, BATCHES = 200_000, 100
 SIZES = np.array([0.2, 0.4, 0.3, 0.1])
 
 FAMILIES = {
