@@ -127,3 +127,13 @@ def test_a_grid_that_is_shared_between_two_cores_keeps_its_order():
     exact = 1 + crossover * np.log2(crossover) + (1 - crossover) * np.log2(1 - crossover)
     np.testing.assert_allclose(result.value, exact, atol=1e-9)
     assert result.converged.all() and result.params["p_x"].shape == (3, 87, 2)
+
+
+def test_a_bad_traced_budget_or_cost_leaves_no_number():
+    def solve(budget, dearest):
+        return ehjax.capacity(ehjax.MemorylessChannel(np.eye(2), costs=[0, dearest], budget=budget))
+
+    result = jax.vmap(solve)(np.array([0.5, -1, np.nan, 0.5]), np.array([1, 1, 1, np.nan]))
+    for end in (result.value, result.lower, result.upper):
+        np.testing.assert_allclose(end, [1, np.nan, np.nan, np.nan], atol=1e-8)
+    assert result.converged.tolist() == [True, False, False, False]

@@ -57,5 +57,6 @@ def judge_memoryless(
 def _affordable(law: Float[Array, " x"], overspent: Float[Array, " x"]) -> Float[Array, " x"]:
     """The law, with its dear inputs made rarer if that is needed to meet the budget."""
     debt, savings = law @ jnp.maximum(overspent, 0), law @ jnp.maximum(-overspent, 0)
-    law = jnp.where((overspent > 0) & (debt > savings), law * savings / debt, law)
+    # Neither comparison holds for a bad traced budget, so its NaN reaches the law.
+    law = jnp.where((overspent <= 0) | (debt <= savings), law, law * savings / debt)
     return law / law.sum()
