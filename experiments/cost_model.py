@@ -20,27 +20,27 @@ import scipy
 import ehjax
 from ehjax.channels._views import every_action, viewed_kernel
 from ehjax.finite_state._effort import COSTS, Costs, most_layers
-from ehjax.finite_state.codeword import _sizes as codeword
-from ehjax.finite_state.codeword._search import search_codeword
 from ehjax.finite_state.common._battery_sizes import USUAL_SECONDS, Counts
-from ehjax.finite_state.common._layered_graph import Kernel, outline
-from ehjax.finite_state.controller import _sizes as controller
-from ehjax.finite_state.controller._search import search_controller
-from ehjax.finite_state.dual import _sizes as dual
-from ehjax.finite_state.dual._belief_search import splits_of
-from ehjax.finite_state.dual._search import search_dual
-from ehjax.finite_state.plans import _sizes as plans
-from ehjax.finite_state.plans._judge import plan_entropies
-from ehjax.finite_state.plans._plans import every_plan, plan_count
-from ehjax.finite_state.plans._search import search_plans
-from ehjax.finite_state.source import _sizes as source
-from ehjax.finite_state.source._filtered_search import search_filtered
-from ehjax.finite_state.source._search import climb_source, floor_and_proof
-from ehjax.finite_state.virtual import _sizes as virtual
-from ehjax.finite_state.virtual._search import search_virtual
-from ehjax.finite_state.window import _sizes as window
-from ehjax.finite_state.window._judge import noise_entropies
-from ehjax.finite_state.window._search import search_window
+from ehjax.finite_state.common._q_graph import Kernel, outline
+from ehjax.finite_state.lower.codeword import _sizes as codeword
+from ehjax.finite_state.lower.codeword._search import search_codeword
+from ehjax.finite_state.lower.controller import _sizes as controller
+from ehjax.finite_state.lower.controller._search import search_controller
+from ehjax.finite_state.lower.source import _sizes as source
+from ehjax.finite_state.lower.source._filtered_search import search_filtered
+from ehjax.finite_state.lower.source._search import climb_source, floor_and_proof
+from ehjax.finite_state.upper.dual import _sizes as dual
+from ehjax.finite_state.upper.dual._belief_search import splits_of
+from ehjax.finite_state.upper.dual._search import search_dual
+from ehjax.finite_state.upper.plans import _sizes as plans
+from ehjax.finite_state.upper.plans._judge import plan_entropies
+from ehjax.finite_state.upper.plans._plans import every_plan, plan_count
+from ehjax.finite_state.upper.plans._search import search_plans
+from ehjax.finite_state.upper.virtual import _sizes as virtual
+from ehjax.finite_state.upper.virtual._search import search_virtual
+from ehjax.finite_state.upper.window import _sizes as window
+from ehjax.finite_state.upper.window._judge import noise_entropies
+from ehjax.finite_state.upper.window._search import search_window
 from experiments.large_channels import daylight, weather
 
 SECONDS = 0.3  # the budget of most searches

@@ -4,7 +4,7 @@ import numpy as np
 
 import ehjax
 from ehjax.finite_state._method import Problem
-from ehjax.finite_state.codeword._judge import Code, CodewordProof
+from ehjax.finite_state.lower.codeword._judge import Code, CodewordProof
 
 # Two phases of two modes each.
 STEP = np.kron([[0, 1], [1, 0]], np.ones((2, 2)))

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array
 
 from ehjax.channels._channel import Channel as Channel
-from ehjax.channels._gaussian import GaussianNoise
 from ehjax.channels._parameters import map_grid, side_by_side
+from ehjax.channels.noise._gaussian import GaussianNoise
 
 Kind = TypeVar("Kind", bound=Channel)
 Out = TypeVar("Out")

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ehjax.core._checks import within_limit
 from ehjax.core._compiling import jit_brief
-from ehjax.core._slopes import opened
+from ehjax.core._derivatives import opened
 
 _MAX_PART_ENTRIES = 2**24
 

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ehjax.channels._battery import Battery
-from ehjax.channels._gaussian import GaussianNoise
 from ehjax.channels._parameters import Batched, Shape
+from ehjax.channels.noise._gaussian import GaussianNoise
 
 MAX_KERNEL_ENTRIES = 2**24
 

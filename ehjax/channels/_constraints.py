@@ -9,9 +9,8 @@ from jaxtyping import ArrayLike, Bool, Int
 from ehjax.channels._batching import check_channel
 from ehjax.channels._causal_state import CausalStateChannel
 from ehjax.channels._channel import MAX_KERNEL_ENTRIES, Channel
-from ehjax.channels._finite_state import FiniteStateChannel
+from ehjax.channels._finite_state import FiniteStateChannel, checked_start, first_states
 from ehjax.channels._noisy import NoisyChannel, before_the_noise, with_all_it_knows
-from ehjax.channels._start import checked_start, first_states
 from ehjax.core._checks import (
     float_array,
     known_value,

@@ -9,10 +9,10 @@ from ehjax.channels._batching import Channel, require_channel
 from ehjax.channels._causal_state import CausalStateChannel
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 from ehjax.channels._finite_state import FiniteStateChannel
-from ehjax.channels._gaussian import GaussianNoise
-from ehjax.channels._harvest import HarvestProcess
 from ehjax.channels._memoryless import MemorylessChannel
 from ehjax.channels._noisy import NoisyChannel
+from ehjax.channels.harvests._process import HarvestProcess
+from ehjax.channels.noise._gaussian import GaussianNoise
 from ehjax.core._checks import known_value
 
 Kind = TypeVar("Kind", bound=Channel)

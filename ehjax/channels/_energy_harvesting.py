@@ -1,4 +1,7 @@
-"""The energy-harvesting channel and its variants."""
+"""The energy-harvesting channel and its variants.
+
+The harvesting channel that the settings of a sweep or a command describe.
+"""
 
 import math
 from collections.abc import Sequence
@@ -12,10 +15,6 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ehjax.channels._battery import Battery, battery_of, seen_count, seen_moves
 from ehjax.channels._channel import MAX_KERNEL_ENTRIES, Channel, NoiseSplit, refuse_real_output
-from ehjax.channels._gaussian import GaussianNoise
-from ehjax.channels._harvest import HarvestProcess
-from ehjax.channels._harvest_cycle import phase_moves
-from ehjax.channels._noise import alphabet_size, checked_noise
 from ehjax.channels._parameters import (
     Shape,
     batch_shapes,
@@ -32,7 +31,9 @@ from ehjax.channels._strategies import (
     threshold_strategies,
 )
 from ehjax.channels._variants import SETTINGS, VARIANTS, Trait, obstacle
-from ehjax.core._ambiguous_slopes import warn_of_ambiguous_slope
+from ehjax.channels.harvests._process import HarvestProcess, phase_moves
+from ehjax.channels.noise._gaussian import GaussianNoise
+from ehjax.channels.noise._matrices import alphabet_size, checked_noise
 from ehjax.core._checks import (
     at_hand,
     flag,
@@ -43,6 +44,7 @@ from ehjax.core._checks import (
     whole_number,
     within_limit,
 )
+from ehjax.core._derivatives import warn_of_ambiguous_slope
 from ehjax.core._precision import prefer_float64
 
 MAX_GRID = 2**24
@@ -438,3 +440,18 @@ def _checked_burstiness(burstiness: Any) -> Float[Array, "*q"]:
     if (known == 1).any():
         raise ValueError("burstiness must lie in [0, 1); at 1 the harvests never change")
     return correlation
+
+
+def channel_from_settings(q: Any, **settings: Any) -> EnergyHarvestingChannel:
+    """Those of `SETTINGS` that are left out have their default."""
+    for name in settings.keys() - SETTINGS.keys():
+        raise ValueError(f"the channel has no setting {name!r}; it has {', '.join(SETTINGS)}")
+    settings = {name: setting.default for name, setting in SETTINGS.items()} | settings
+    for name, setting in SETTINGS.items():
+        if setting.needs and settings[setting.needs] is None and settings[name] != setting.default:
+            raise ValueError(f"{name} has no effect without {setting.needs}")
+    plain = {v.argument: settings[v.argument] for v in VARIANTS if v.build is None}
+    # These come first, so that a bad size is refused by name before anything is built on it.
+    EnergyHarvestingChannel(q, **plain)
+    built = {v.argument: v.build(settings) for v in VARIANTS if v.build is not None}
+    return EnergyHarvestingChannel(q, **plain, **built)

@@ -9,8 +9,8 @@ from jaxtyping import ArrayLike, Float
 
 from ehjax.channels._channel import MAX_KERNEL_ENTRIES
 from ehjax.channels._finite_state import FiniteStateChannel, Labels
-from ehjax.channels._gaussian import GaussianNoise, checked_points, real_amplitudes
 from ehjax.channels._noisy import NoisyChannel
+from ehjax.channels.noise._gaussian import GaussianNoise, checked_points, real_amplitudes
 from ehjax.core._checks import is_traced, within_limit
 
 _MOST_TAPS = 64

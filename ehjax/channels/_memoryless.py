@@ -8,11 +8,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ehjax.channels._channel import MAX_KERNEL_ENTRIES, Channel, refuse_real_output
-from ehjax.channels._gaussian import GaussianNoise
 from ehjax.channels._parameters import Shape, batch_shapes, short_repr
-from ehjax.channels._reals import finite_reals
-from ehjax.core._ambiguous_slopes import warn_of_ambiguous_slope
-from ehjax.core._checks import float_array, known_value, probability_rows, within_limit
+from ehjax.channels.noise._gaussian import GaussianNoise
+from ehjax.core._checks import (
+    finite_reals,
+    float_array,
+    known_value,
+    probability_rows,
+    within_limit,
+)
+from ehjax.core._derivatives import warn_of_ambiguous_slope
 
 
 class MemorylessChannel(Channel):

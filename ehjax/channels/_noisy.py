@@ -14,10 +14,10 @@ from ehjax.channels._causal_state import CausalStateChannel
 from ehjax.channels._channel import MAX_KERNEL_ENTRIES, Channel, refuse_real_output
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 from ehjax.channels._finite_state import KernelChannel
-from ehjax.channels._gaussian import GaussianNoise
 from ehjax.channels._memoryless import MemorylessChannel
-from ehjax.channels._noise import checked_noise
 from ehjax.channels._parameters import Shape, short_repr
+from ehjax.channels.noise._gaussian import GaussianNoise
+from ehjax.channels.noise._matrices import checked_noise
 from ehjax.core._checks import is_traced, within_limit
 
 

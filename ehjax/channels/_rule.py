@@ -11,8 +11,7 @@ from jaxtyping import Array, Float
 
 from ehjax.channels._causal_state import CausalStateChannel
 from ehjax.channels._channel import MAX_KERNEL_ENTRIES
-from ehjax.channels._finite_state import FiniteStateChannel, Labels
-from ehjax.channels._start import reachable
+from ehjax.channels._finite_state import FiniteStateChannel, Labels, reachable
 from ehjax.core._checks import (
     ROW_SUM_TOLERANCE,
     flag,
@@ -22,7 +21,7 @@ from ehjax.core._checks import (
     probability,
     within_limit,
 )
-from ehjax.core._slopes import with_slope_of
+from ehjax.core._derivatives import with_slope_of
 
 MAX_RULE_STATES = 1024
 

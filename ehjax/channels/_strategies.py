@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ehjax.channels._noise import alphabet_size
+from ehjax.channels.noise._matrices import alphabet_size
 from ehjax.core._checks import float_array, known_value, whole_number
 
 MAX_BATTERY = 256

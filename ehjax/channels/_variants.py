@@ -113,8 +113,13 @@ def _noise_from(settings: Mapping[str, Any]) -> Any:
     """The stages act in the order miss, crossover, Gaussian noise, erasure."""
     import numpy as np
 
-    from ehjax.channels._gaussian import GaussianNoise, sigma_at
-    from ehjax.channels._noise import alphabet_size, erasure_noise, symmetric_noise, z_noise
+    from ehjax.channels.noise._gaussian import GaussianNoise, sigma_at
+    from ehjax.channels.noise._matrices import (
+        alphabet_size,
+        erasure_noise,
+        symmetric_noise,
+        z_noise,
+    )
 
     symbols, stages = alphabet_size(settings["alphabet"]), []
     if settings["miss"]:

@@ -8,7 +8,7 @@ import warnings
 from decimal import Decimal
 from typing import Any
 
-from ehjax.channels._real_output import CLOSING_TOL
+from ehjax.channels.noise._real_output import CLOSING_TOL
 from ehjax.cli._channel import channel_from_options
 from ehjax.cli._runtime import configure
 from ehjax.proofs._certificate import certify, certify_channel

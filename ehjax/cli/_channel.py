@@ -4,8 +4,7 @@ import argparse
 
 import jax
 
-from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
-from ehjax.channels._from_settings import channel_from_settings
+from ehjax.channels._energy_harvesting import EnergyHarvestingChannel, channel_from_settings
 from ehjax.channels._variants import SETTINGS
 from ehjax.sweeps._channels import costs_as_text
 from ehjax.sweeps._grid import parse_number

@@ -13,10 +13,9 @@ from typing import Any
 import numpy as np
 
 import ehjax
-from ehjax.channels._reals import finite_reals
 from ehjax.channels._strategies import MAX_MODES
 from ehjax.cli._runtime import configure
-from ehjax.core._checks import probability, whole_number, within_limit
+from ehjax.core._checks import finite_reals, probability, whole_number, within_limit
 from ehjax.core._result import Result
 from ehjax.reports._formats import choose_format, figure_format
 from ehjax.reports._throughput import LOADABLE, plot_throughput, render_throughput

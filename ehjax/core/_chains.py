@@ -3,13 +3,21 @@
 Long-run laws come from state elimination without subtraction, which keeps its relative accuracy
 however slowly a chain mixes: Grassmann, Taksar and Heyman, "Regenerative analysis and steady state
 distributions for Markov chains", Operations Research 33 (1985).
+
+Relative values of the states of a chain: what starting in each adds to the total reward.
+
+On a slow chain they are huge and their differences are not, so one float has too few digits. A
+value is therefore the sum of two, and only differences of like parts are ever taken.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
+
+from ehjax.core._result import rounding_allowance
 
 
 def reachability(transitions: Float[Array, "n n"]) -> Bool[Array, "n n"]:
@@ -113,3 +121,35 @@ def stationary_law(
     """
     chain = long_run(transitions)
     return jnp.where(unique & (chain.anchors.sum() == 1), chain.laws.sum(0), jnp.nan)
+
+
+_REFINEMENTS = 4
+
+Values = Float[Array, "2 s"]
+
+
+def value_changes(values: Values) -> Float[Array, "2 s s"]:
+    """Both parts of v(s′) − v(s), indexed [part, s, s′]."""
+    return values[:, None, :] - values[:, :, None]
+
+
+def drifts(
+    moves: Float[Array, "s x s"], values: Values
+) -> tuple[Float[Array, "s x"], Float[Array, "s x"]]:
+    """E[v(S′) − v(s) | x, s], and an allowance for its rounding."""
+    terms = moves * value_changes(values)[:, :, None]
+    return terms.sum((0, 3)), rounding_allowance(jnp.abs(terms).sum((0, 3)))
+
+
+def relative_values(chain: LongRun, earned: Callable[[Values], Float[Array, " s"]]) -> Values:
+    """The v that makes `earned(v)`, a reward plus the mean drift of v, level on each class.
+
+    The first solution is the first part, and iterative refinement fills the second.
+    """
+
+    def refine(count: Array, values: Values) -> Values:
+        rewards = earned(values)
+        surplus = rewards - chain.endings @ (chain.laws @ rewards)
+        return values.at[jnp.minimum(count, 1)].add(chain.visits @ surplus)
+
+    return jax.lax.fori_loop(0, _REFINEMENTS, refine, jnp.zeros((2, len(chain.laws))))

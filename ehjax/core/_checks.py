@@ -1,4 +1,9 @@
-"""Input checks. A bad concrete value raises ValueError; a bad traced value becomes NaN."""
+"""Input checks. A bad concrete value raises ValueError; a bad traced value becomes NaN.
+
+The check on random keys.
+
+The check on real parameters that are not probabilities.
+"""
 
 import math
 import numbers
@@ -165,3 +170,24 @@ def _check_rows(array: np.ndarray, name: str, axes: tuple[int, ...]) -> None:
             raise ValueError(f"the columns of {name} sum to 1, but its rows should; transpose it")
         index, row = first_row(bad_sums)
         raise ValueError(f"{row} sums to {array[index].sum():.9g}, not 1")
+
+
+def check_key(key: Any) -> None:
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ()
+    if not (typed or (shape == (2,) and dtype == jnp.uint32)):
+        raise ValueError(f"key must be one JAX key, such as jax.random.key(0), got {key!r:.60}")
+
+
+def finite_reals(values: Any, name: str, *, positive: bool = False) -> Float[Array, "..."]:
+    """A bad concrete value raises ValueError, and a bad traced value becomes NaN."""
+    array = float_array(values, name)
+    least = 0 if positive else -np.inf
+    known = known_value(array)
+    if known is None:
+        return array * jnp.where((array > least) & (array < np.inf), 1.0, jnp.nan)
+    outside = ~((known > least) & (known < np.inf))
+    if outside.any():
+        wanted = "positive and finite" if positive else "finite"
+        raise ValueError(f"{name} must be {wanted}, got {known[outside].flat[0]:.15g}")
+    return array

@@ -5,10 +5,9 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from ehjax.core._ambiguous_slopes import warn_of_ambiguous_slope
 from ehjax.core._checks import probability, probability_rows
+from ehjax.core._derivatives import warn_of_ambiguous_slope, with_slope_of
 from ehjax.core._precision import prefer_float64
-from ehjax.core._slopes import with_slope_of
 
 LN2 = math.log(2)
 

@@ -1,14 +1,24 @@
-"""Derivatives of optimal values by the envelope theorem."""
+"""Derivatives of optimal values by the envelope theorem.
 
+The derivative of an optimiser, by the implicit function theorem.
+
+At a stationary point θ of f(θ, a) the gradient stays 0 as a moves, so H dθ + ∂(∇f)/∂a da = 0 with
+the Hessian H. Where H is singular, as it is for the logits of a softmax, dθ is the shortest
+solution. Whatever does not depend on the redundant directions then has its true derivative.
+"""
+
+from collections.abc import Callable
 from typing import Any, Literal, NoReturn
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
+from ehjax.core._derivatives import refuse_derivative
 from ehjax.core._entropy import LN2
 from ehjax.core._result import Result, bracket
-from ehjax.core._slopes import refuse_derivative
 
 
 def optimum_bracket(
@@ -66,3 +76,50 @@ def _refuse(primals: tuple[Array], tangents: tuple[Array]) -> NoReturn:
         "only first derivatives of this value are available; "
         "take finite differences of jax.grad for the second"
     )
+
+
+MAX_IMPLICIT_PARAMETERS = 4096
+# A curvature below this power of the machine's precision, relative to the largest, is rounding.
+_FLAT = 0.7
+_COLUMNS_AT_ONCE = 32
+
+# A pytree whose leaves are a, to be called with θ and a step; then that θ and that step.
+Problem = tuple[Callable[[PyTree, Int[Array, ""]], Result], PyTree, Int[Array, ""]]
+
+
+@eqx.filter_custom_jvp
+def stationary_point(problem: Problem) -> PyTree:
+    """The problem's θ, with its derivative in the leaves of the objective."""
+    return problem[1]
+
+
+@stationary_point.def_jvp
+def _stationary_point_jvp(primals: tuple[Problem], tangents: tuple[Any]) -> tuple[PyTree, PyTree]:
+    (objective, params, step), change = primals[0], tangents[0][0]
+    if ravel_pytree(params)[0].size > MAX_IMPLICIT_PARAMETERS:
+        reason = f"it is computed for at most {MAX_IMPLICIT_PARAMETERS:,} parameters"
+    else:
+        params = stationary_point(primals[0])  # so that higher derivatives see θ move
+        try:
+            return params, _movement(objective, change, params, step)
+        except (TypeError, ValueError, NotImplementedError):
+            # This rule also runs when only the value is differentiated, which must still work.
+            reason = "it would need the objective's second derivative, which is not available"
+    return eqx.filter_jvp(lambda a: refuse_derivative(params, a, reason), (objective,), (change,))
+
+
+@eqx.filter_checkpoint  # so that reverse mode computes none of this unless θ is used
+def _movement(objective: Any, change: Any, params: PyTree, step: Int[Array, ""]) -> PyTree:
+    flat, unravel = ravel_pytree(params)
+
+    def gradient(objective: Any, flat: Float[Array, " n"]) -> Float[Array, " n"]:
+        return jax.grad(lambda flat: objective(unravel(flat), step).value)(flat)
+
+    _, column = jax.linearize(lambda flat: gradient(objective, flat), flat)
+    identity = jnp.eye(len(flat), dtype=flat.dtype)
+    hessian = jax.lax.map(column, identity, batch_size=min(len(flat), _COLUMNS_AT_ONCE))
+    inverse = jnp.linalg.pinv(hessian, rtol=jnp.finfo(flat.dtype).eps ** _FLAT, hermitian=True)
+    # A simulated objective has a sound gradient, but no sound derivative of that.
+    inverse = jnp.where(objective(params, step).stderr > 0, jnp.nan, inverse)
+    _, push = eqx.filter_jvp(lambda a: gradient(a, flat), (objective,), (change,))
+    return unravel(jnp.zeros_like(flat) if push is None else -inverse @ push)

@@ -1,4 +1,7 @@
-"""The optax driver."""
+"""The optax driver.
+
+Which parts of a pytree are optimised.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -13,6 +16,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from ehjax.core._checks import (
+    check_key,
     float_array,
     known_value,
     probability,
@@ -20,14 +24,11 @@ from ehjax.core._checks import (
     whole_number,
     within_limit,
 )
-from ehjax.core._envelope import envelope
-from ehjax.core._implicit import stationary_point
-from ehjax.core._keys import check_key
+from ehjax.core._derivatives import refuse_derivative
+from ehjax.core._envelope import envelope, stationary_point
 from ehjax.core._precision import attainable, prefer_float64
 from ehjax.core._reductions import strict_max
 from ehjax.core._result import Result
-from ehjax.core._slopes import refuse_derivative
-from ehjax.core._trainable import is_function, split_trainable
 
 MAX_STEPS = 10**7
 MAX_HISTORY_ENTRIES = 2**28
@@ -257,3 +258,39 @@ def has_levelled_off(run: Ascent, tol: Float[ArrayLike, ""]) -> Bool[Array, ""]:
     flat = jnp.abs(last.mean() - before.mean()) <= tol + 3 * jnp.sqrt(2 * variance / quarter)
     # A run that met a NaN stops early, and its history is then flat too.
     return flat & (run.steps == history.size)
+
+
+def is_function(init: Any) -> bool:
+    """Whether `init` makes parameters, rather than being a network that has them."""
+    wraps_a_function = isinstance(init, jax.tree_util.Partial | eqx.Partial) or any(
+        hasattr(init, name) for name in ("__func__", "__wrapped__")
+    )
+    return callable(init) and (wraps_a_function or not any(map(_is_float, jax.tree.leaves(init))))
+
+
+def split_trainable(params: PyTree) -> tuple[PyTree, PyTree]:
+    """The leaves to optimise, as arrays of the working precision, and the rest."""
+    has_floats = any(map(eqx.is_inexact_array, jax.tree.leaves(params)))
+
+    def is_dropout(node: Any) -> bool:  # its rate is a float leaf, but no parameter
+        return isinstance(node, eqx.nn.Dropout)
+
+    def is_trained(leaf: Any) -> bool:
+        return _is_float(leaf) or (not has_floats and _is_whole(leaf))
+
+    trained, rest = eqx.partition(params, is_trained, is_leaf=is_dropout)
+    if not sum(np.size(leaf) for leaf in jax.tree.leaves(trained)):
+        raise ValueError(f"init holds no real numbers to optimise, got {params!r:.60}")
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=float), trained), rest
+
+
+def _is_float(leaf: Any) -> bool:
+    return isinstance(leaf, float) or _has_dtype(leaf, jnp.floating)
+
+
+def _is_whole(leaf: Any) -> bool:
+    return type(leaf) is int or _has_dtype(leaf, jnp.integer)
+
+
+def _has_dtype(leaf: Any, kind: type) -> bool:
+    return eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, kind)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ehjax.core._checks import is_traced, known_value
-from ehjax.core._slopes import with_slope_of
+from ehjax.core._derivatives import with_slope_of
 
 _ROWS_SHOWN = 12
 # In units of the last place: what is added to each end, and the crossing put down to rounding.

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ehjax.core._one_kernel import one_kernel
+from ehjax.core._compiling import one_kernel
 from ehjax.exact._band import Index, Scalar, window
 
 

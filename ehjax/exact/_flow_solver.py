@@ -36,8 +36,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ehjax.core._compiling import one_kernel
 from ehjax.core._entropy import safe_log
-from ehjax.core._one_kernel import one_kernel
 from ehjax.exact import _band as band
 from ehjax.exact import _newton_system as system
 from ehjax.exact._band import Edges, Index, Row, Scalar, Times, at

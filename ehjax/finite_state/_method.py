@@ -13,18 +13,18 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ehjax.channels._battery import Battery
 from ehjax.channels._channel import Channel, NoiseSplit
-from ehjax.channels._gaussian import Binning
 from ehjax.channels._parameters import known_copy
-from ehjax.channels._real_output import CLOSING_TOL, binned, binning_like, bins_for
 from ehjax.channels._transmitter import Transmitter
 from ehjax.channels._views import View, viewed_kernel
+from ehjax.channels.noise._gaussian import Binning
+from ehjax.channels.noise._real_output import CLOSING_TOL, binned, binning_like, bins_for
 from ehjax.core._checks import at_hand, known_value
 from ehjax.core._compiling import jit_brief
 from ehjax.core._entropy import binary_entropy_nats
 from ehjax.finite_state._effort import PowerLaw
 from ehjax.finite_state._traced_effort import Effort
-from ehjax.finite_state.genie._judge import GenieTables
-from ehjax.finite_state.genie._search import search_genie
+from ehjax.finite_state.upper.genie._judge import GenieTables
+from ehjax.finite_state.upper.genie._search import search_genie
 
 # In nats, per unit of the values: far above the rounding of a sweep, and far below an open bracket.
 ROUNDING = 1e-11

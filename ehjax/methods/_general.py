@@ -16,13 +16,13 @@ from jaxtyping import Array, Float
 
 from ehjax.channels._batching import Channel, grid_shape
 from ehjax.channels._parameters import known_copy, map_grid
-from ehjax.channels._real_output import binned
+from ehjax.channels.noise._real_output import binned
 from ehjax.core._checks import at_hand, is_traced, known_value
 from ehjax.core._compiling import jit_brief
+from ehjax.core._derivatives import refuse_derivative
 from ehjax.core._entropy import LN2
 from ehjax.core._envelope import envelope
 from ehjax.core._result import Result, bracket
-from ehjax.core._slopes import refuse_derivative
 from ehjax.finite_state._method import Candidate, Problem
 from ehjax.methods._ceiling import trivial_bits
 from ehjax.methods._ladder import best_candidates, traced_candidates

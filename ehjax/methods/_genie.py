@@ -9,17 +9,17 @@ from jaxtyping import Array, Float
 
 from ehjax.channels._batching import Channel, check_channel, over_q
 from ehjax.channels._memoryless import MemorylessChannel
-from ehjax.channels._real_output import closes_for_real_outputs
 from ehjax.channels._unit_battery import as_unit_battery
+from ehjax.channels.noise._real_output import closes_for_real_outputs
 from ehjax.core._checks import tolerance
 from ehjax.core._entropy import binary_entropy_nats
 from ehjax.core._envelope import optimum_bracket
 from ehjax.core._precision import require_float64
 from ehjax.core._ratio import best_rate, newton_step, rate_ceiling
 from ehjax.core._result import Result
-from ehjax.finite_state.genie._judge import judge_genie
-from ehjax.finite_state.genie._search import search_genie
-from ehjax.finite_state.genie._slope import first_order
+from ehjax.finite_state.upper.genie._judge import judge_genie
+from ehjax.finite_state.upper.genie._search import search_genie
+from ehjax.finite_state.upper.genie._slope import first_order
 from ehjax.methods._ceiling import trivial_bits
 from ehjax.methods._memoryless import is_memoryless, memoryless_capacity
 from ehjax.timing._grid import solve_unit_battery

@@ -11,13 +11,13 @@ import math
 
 import numpy as np
 
-from ehjax.channels._real_output import CLOSING_TOL
+from ehjax.channels.noise._real_output import CLOSING_TOL
 from ehjax.core._entropy import LN2
 from ehjax.finite_state._effort import EFFORTS
 from ehjax.finite_state._method import Candidate, Method, Problem
 from ehjax.finite_state._progress import searches
 from ehjax.finite_state._traced_effort import TRACED_EFFORTS
-from ehjax.finite_state.common._layered_graph import Report
+from ehjax.finite_state.common._q_graph import Report
 from ehjax.methods._side_by_side import side_by_side, stop_if_abandoned
 from ehjax.methods._table import METHODS, methods_for
 

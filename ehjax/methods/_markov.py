@@ -10,7 +10,13 @@ import optax
 from jaxtyping import PRNGKeyArray
 
 from ehjax.channels._batching import Channel, check_channel, grid_shape, kernel_shape
-from ehjax.channels._real_output import (
+from ehjax.channels._source import MAX_ORDER, MarkovSource, check_source, probs_per_q, source_shape
+from ehjax.channels._unit_battery import (
+    as_unit_battery,
+    require_unit_battery,
+    unit_battery_obstacle,
+)
+from ehjax.channels.noise._real_output import (
     CLOSING_TOL,
     between,
     binned,
@@ -18,16 +24,10 @@ from ehjax.channels._real_output import (
     bins_for,
     on_either_side,
 )
-from ehjax.channels._source import MAX_ORDER, MarkovSource, check_source, probs_per_q, source_shape
-from ehjax.channels._unit_battery import (
-    as_unit_battery,
-    require_unit_battery,
-    unit_battery_obstacle,
-)
 from ehjax.core._checks import known_value, tolerance, whole_number
+from ehjax.core._derivatives import refuse_derivative
 from ehjax.core._precision import check_float64, prefer_float64, require_float64
 from ehjax.core._result import Result
-from ehjax.core._slopes import refuse_derivative
 from ehjax.methods._window_rate import (
     DEFAULT_TOL,
     suits_windows,

@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Float
 from ehjax.channels._batching import Channel, check_channel
 from ehjax.channels._memoryless import MemorylessChannel
 from ehjax.channels._parameters import map_grid
-from ehjax.channels._real_output import Quote, closes_for_real_outputs
+from ehjax.channels.noise._real_output import Quote, closes_for_real_outputs
 from ehjax.core._checks import tolerance
 from ehjax.core._entropy import mutual_information_nats
 from ehjax.core._envelope import optimum_bracket

@@ -8,20 +8,19 @@ from jaxtyping import Array, Float
 
 from ehjax.channels._batching import Channel, check_channel, over_q
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
-from ehjax.channels._real_output import closes_for_real_outputs
 from ehjax.channels._source import MarkovSource, symmetric_source
 from ehjax.channels._unit_battery import as_unit_battery
-from ehjax.core._chains import has_one_recurrent_class
+from ehjax.channels.noise._real_output import closes_for_real_outputs
+from ehjax.core._chains import has_one_recurrent_class, value_changes
 from ehjax.core._checks import has_known_nan, tolerance
-from ehjax.core._drifts import value_changes
+from ehjax.core._derivatives import opened
 from ehjax.core._entropy import binary_entropy_nats, mutual_information_nats
 from ehjax.core._envelope import envelope, optimum_bracket
 from ehjax.core._precision import require_float64
 from ehjax.core._result import Result
 from ehjax.core._simplex import bisect
-from ehjax.core._slopes import opened
-from ehjax.finite_state.naive._judge import Margins, Slot, judge_naive
-from ehjax.finite_state.naive._search import search_naive
+from ehjax.finite_state.lower.naive._judge import Margins, Slot, judge_naive
+from ehjax.finite_state.lower.naive._search import search_naive
 from ehjax.methods._ceiling import trivial_bits
 from ehjax.methods._memoryless import is_memoryless, memoryless_capacity
 from ehjax.methods._ties import law_for_slopes

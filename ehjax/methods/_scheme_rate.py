@@ -16,14 +16,13 @@ from ehjax.channels._batching import Channel, check_channel, grid_shape
 from ehjax.channels._battery import seen_count
 from ehjax.channels._channel import refuse_real_output
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
-from ehjax.channels._gaussian import Binning
 from ehjax.channels._parameters import known_copy, map_grid, one_by_one
-from ehjax.channels._real_output import between, binned, bins_for, on_either_side
 from ehjax.channels._transmitter import Transmitter
-from ehjax.core._checks import flag, has_known_nan, is_traced, known_value
+from ehjax.channels.noise._gaussian import Binning
+from ehjax.channels.noise._real_output import between, binned, bins_for, on_either_side
+from ehjax.core._checks import check_key, flag, has_known_nan, is_traced, known_value
 from ehjax.core._entropy import LN2
 from ehjax.core._envelope import envelope
-from ehjax.core._keys import check_key
 from ehjax.core._precision import require_float64
 from ehjax.core._result import Result, bracket
 from ehjax.finite_state._method import Candidate, Method, Problem, refusal

@@ -13,19 +13,19 @@ from jaxtyping import Array, Bool, Float, Int
 from ehjax.channels._batching import Channel, check_channel, over_q
 from ehjax.channels._channel import MAX_KERNEL_ENTRIES
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
-from ehjax.channels._real_output import Quote, closes_for_real_outputs
 from ehjax.channels._unit_battery import (
     has_hidden_battery,
     has_independent_harvests,
     has_unit_costs,
     is_noiseless,
 )
+from ehjax.channels.noise._real_output import Quote, closes_for_real_outputs
 from ehjax.core._checks import tolerance, within_limit
+from ehjax.core._derivatives import opened
 from ehjax.core._entropy import binary_entropy_nats
 from ehjax.core._envelope import optimum_bracket
 from ehjax.core._precision import require_float64
 from ehjax.core._result import Result
-from ehjax.core._slopes import opened
 from ehjax.finite_state.memoryless._judge import Budget, MemorylessTables
 from ehjax.finite_state.memoryless._search import search_memoryless
 from ehjax.methods._ceiling import trivial_bits

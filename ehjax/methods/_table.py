@@ -5,17 +5,21 @@ Within each end, a stage runs the searches in this order.
 
 from ehjax.channels._channel import Channel
 from ehjax.finite_state._method import MOST_DENSE_STATES, Method
-from ehjax.finite_state.codeword._method import Codeword
-from ehjax.finite_state.controller._method import BlindController, Controller, NoiselessController
-from ehjax.finite_state.delay._method import DelayBound
-from ehjax.finite_state.dual._method import ClockedDual, Dual
-from ehjax.finite_state.genie._method import Genie
-from ehjax.finite_state.plans._method import PlanBound
-from ehjax.finite_state.revealed._method import Revealed
-from ehjax.finite_state.source._method import FilteredSource, Source
-from ehjax.finite_state.throughput._method import Throughput
-from ehjax.finite_state.virtual._method import VirtualBattery
-from ehjax.finite_state.window._method import WindowBound
+from ehjax.finite_state.lower.codeword._method import Codeword
+from ehjax.finite_state.lower.controller._method import (
+    BlindController,
+    Controller,
+    NoiselessController,
+)
+from ehjax.finite_state.lower.revealed._method import Revealed
+from ehjax.finite_state.lower.source._method import FilteredSource, Source
+from ehjax.finite_state.upper.delay._method import DelayBound
+from ehjax.finite_state.upper.dual._method import ClockedDual, Dual
+from ehjax.finite_state.upper.genie._method import Genie
+from ehjax.finite_state.upper.plans._method import PlanBound
+from ehjax.finite_state.upper.throughput._method import Throughput
+from ehjax.finite_state.upper.virtual._method import VirtualBattery
+from ehjax.finite_state.upper.window._method import WindowBound
 from ehjax.methods._borrowed import InfiniteStorage, Modulo, Trivial
 
 METHODS: dict[str, Method] = {

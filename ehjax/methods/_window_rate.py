@@ -12,15 +12,15 @@ from jaxtyping import Array, Bool, Float
 from ehjax.channels._batching import Channel, each_q, kernel_shape
 from ehjax.channels._source import unchecked_source
 from ehjax.core._checks import known_value, whole_number, within_limit
+from ehjax.core._derivatives import refuse_derivative
 from ehjax.core._entropy import LN2
 from ehjax.core._envelope import envelope
 from ehjax.core._result import Result, bracket
-from ehjax.core._slopes import refuse_derivative
 from ehjax.finite_state._effort import MOST_TABLE_ENTRIES
-from ehjax.finite_state.source._first_guess import first_logits
-from ehjax.finite_state.source._judge import Windows, mean_floor
-from ehjax.finite_state.source._search import climb_source, floor_and_proof, source_ceiling
-from ehjax.finite_state.source._sizes import source_sizes
+from ehjax.finite_state.lower.source._first_guess import first_logits
+from ehjax.finite_state.lower.source._judge import Windows, mean_floor
+from ehjax.finite_state.lower.source._search import climb_source, floor_and_proof, source_ceiling
+from ehjax.finite_state.lower.source._sizes import source_sizes
 from ehjax.methods._ceiling import trivial_bits
 
 # In bits. A wider bracket says less than a simulation of the default length.

@@ -12,9 +12,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ehjax.channels._batching import Channel, each_q
 from ehjax.core._checks import whole_number
+from ehjax.core._derivatives import with_slope_of
 from ehjax.core._entropy import divergences_nats, fine_divergences_nats, steep_log
 from ehjax.core._linear import in_turns
-from ehjax.core._slopes import with_slope_of
 from ehjax.finite_state.memoryless._judge import Budget
 from ehjax.finite_state.memoryless._search import best_rewarded_law, search_memoryless
 

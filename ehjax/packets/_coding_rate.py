@@ -12,16 +12,15 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
 
 from ehjax.channels._batching import Channel, check_channel, each_q, grid_shape
-from ehjax.channels._real_output import on_either_side
+from ehjax.channels._finite_state import checked_start, first_states
 from ehjax.channels._source import MarkovSource, probs_per_q
-from ehjax.channels._start import checked_start, first_states
-from ehjax.core._checks import float_array, known_value, whole_number, within_limit
+from ehjax.channels.noise._real_output import on_either_side
+from ehjax.core._checks import check_key, float_array, known_value, whole_number, within_limit
+from ehjax.core._derivatives import refuse_derivative, with_slope_of
 from ehjax.core._entropy import LN2
 from ehjax.core._envelope import envelope
-from ehjax.core._keys import check_key
 from ehjax.core._precision import require_float64
 from ehjax.core._result import Result, bracket
-from ehjax.core._slopes import refuse_derivative, with_slope_of
 from ehjax.finite_state.memoryless._judge import Budget, MemorylessTables, judge_memoryless
 from ehjax.methods._memoryless import is_memoryless
 from ehjax.packets._best_law import BestLaw, Letters, best_laws, checked_shape, letters_of, moments

@@ -12,13 +12,12 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 from ehjax.channels._batching import Channel, check_channel, each_q, grid_shape
 from ehjax.channels._source import MarkovSource, probs_per_q
 from ehjax.channels._unit_battery import power_of_two
-from ehjax.core._checks import known_value, whole_number
+from ehjax.core._checks import check_key, known_value, whole_number
+from ehjax.core._derivatives import refuse_derivative, with_slope_of
 from ehjax.core._entropy import LN2
 from ehjax.core._envelope import envelope
-from ehjax.core._keys import check_key
 from ehjax.core._precision import require_float64
 from ehjax.core._result import Result, bracket
-from ehjax.core._slopes import refuse_derivative, with_slope_of
 from ehjax.methods._memoryless import is_memoryless
 from ehjax.packets._best_law import BestLaw, best_laws, checked_shape, letters_of, moments
 from ehjax.packets._default_source import default_source

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ehjax.core._slopes import with_slope_of
+from ehjax.core._derivatives import with_slope_of
 from ehjax.packets._densities import Densities
 
 Scalar = Float[Array, ""]

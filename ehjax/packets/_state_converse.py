@@ -21,8 +21,8 @@ from ehjax.core._reductions import strict_max, strict_min
 from ehjax.finite_state._effort import EFFORTS
 from ehjax.finite_state._method import ROUNDING, Candidate, Problem
 from ehjax.finite_state._traced_effort import TRACED_EFFORTS
-from ehjax.finite_state.dual._judge import DualProof
-from ehjax.finite_state.genie._judge import Kernel, divergences
+from ehjax.finite_state.upper.dual._judge import DualProof
+from ehjax.finite_state.upper.genie._judge import Kernel, divergences
 from ehjax.methods._table import METHODS
 
 Scalar = Float[Array, ""]

@@ -21,8 +21,8 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
 from ehjax.channels._unit_battery import power_of_two
+from ehjax.core._derivatives import with_slope_of
 from ehjax.core._entropy import safe_log
-from ehjax.core._slopes import with_slope_of
 from ehjax.packets._best_law import Letters, Rows
 from ehjax.packets._sums import (
     Scalar,

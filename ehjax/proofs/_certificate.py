@@ -15,7 +15,7 @@ from flint import fmpq
 from ehjax.channels._batching import Channel, check_channel, grid_shape, require_channel
 from ehjax.channels._description import describe
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
-from ehjax.channels._real_output import CLOSING_TOL
+from ehjax.channels.noise._real_output import CLOSING_TOL
 from ehjax.core._checks import flag, tolerance, whole_number
 from ehjax.exact._evidence import unit_battery_tables
 from ehjax.finite_state._effort import EFFORTS

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from flint import ctx
 
 from ehjax.channels._batching import Channel
-from ehjax.channels._gaussian import Binning
-from ehjax.channels._real_output import binning_like, bins_for
 from ehjax.channels._unit_battery import as_unit_battery
+from ehjax.channels.noise._gaussian import Binning
+from ehjax.channels.noise._real_output import binning_like, bins_for
 from ehjax.core._entropy import LN2
 from ehjax.exact._evidence import unit_battery_tables
 from ehjax.finite_state._method import Candidate, Problem

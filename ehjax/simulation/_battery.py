@@ -14,8 +14,7 @@ from ehjax.channels._channel import refuse_real_output
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 from ehjax.channels._transmitter import MAX_SLOTS, Transmitter
 from ehjax.core._chains import stationary_law
-from ehjax.core._checks import known_value, whole_number, within_limit
-from ehjax.core._keys import check_key
+from ehjax.core._checks import check_key, known_value, whole_number, within_limit
 from ehjax.core._precision import prefer_float64
 
 

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from ehjax.channels._batching import Channel, check_channel, each_q, grid_shape, kernel_shape
-from ehjax.channels._real_output import between, on_either_side
 from ehjax.channels._source import MarkovSource, probs_per_q
+from ehjax.channels.noise._real_output import between, on_either_side
 from ehjax.core._checks import whole_number
+from ehjax.core._derivatives import with_slope_of
 from ehjax.core._entropy import LN2
 from ehjax.core._envelope import envelope
 from ehjax.core._precision import prefer_float64
 from ehjax.core._result import Result
-from ehjax.core._slopes import with_slope_of
 from ehjax.simulation._controls import controlled_mean, slot_controls
 from ehjax.simulation._forward import Paths, advance, burn_in, start_paths
 from ehjax.simulation._hidden_chain import Mixing, Model, build_model, mixing_and_law

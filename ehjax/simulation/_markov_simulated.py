@@ -14,11 +14,11 @@ from ehjax.channels._batching import Channel, check_channel, each_q, kernel_shap
 from ehjax.channels._source import MarkovSource, source_shape
 from ehjax.channels._strategies import eager_law
 from ehjax.core._checks import tolerance, whole_number
+from ehjax.core._derivatives import refuse_derivative
 from ehjax.core._entropy import LN2
 from ehjax.core._optimize import MAX_STEPS, ascend, has_levelled_off
 from ehjax.core._precision import prefer_float64
 from ehjax.core._result import Result
-from ehjax.core._slopes import refuse_derivative
 from ehjax.simulation._hidden_chain import MAX_MIXING_STEPS, build_model, measure_mixing
 from ehjax.simulation._information_rate import DEFAULT_SAMPLES, simulate, student_quantile
 from ehjax.simulation._models import refuse_if_start_matters

@@ -9,8 +9,8 @@ from jax.scipy.special import logsumexp, ndtri
 from jaxtyping import Array, Float, Int, UInt32
 
 from ehjax.channels._channel import Channel
-from ehjax.channels._gaussian import GaussianNoise
 from ehjax.channels._noisy import before_the_noise
+from ehjax.channels.noise._gaussian import GaussianNoise
 from ehjax.simulation._hidden_chain import Model, push_by_output
 from ehjax.simulation._sampling import Stream, draw, uniforms
 

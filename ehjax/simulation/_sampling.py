@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 
-from ehjax.core._keys import check_key
+from ehjax.core._checks import check_key
 
 # Slots whose random numbers are drawn together, and whose terms are summed together.
 BLOCK = 16

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ehjax.channels._batching import Channel, grid_shape
-from ehjax.channels._from_settings import channel_from_settings
+from ehjax.channels._energy_harvesting import channel_from_settings
 from ehjax.channels._variants import SETTINGS, Scalar
 from ehjax.core._checks import is_whole, probability, size_of
 from ehjax.sweeps._grid import check_size, parse_grid

@@ -13,8 +13,7 @@ import jax
 import numpy as np
 
 from ehjax.channels._description import replace
-from ehjax.channels._gaussian_matrix import gaussian_noise
-from ehjax.channels._noise import erasure_noise
+from ehjax.channels.noise._matrices import erasure_noise, gaussian_noise
 from ehjax.sweeps._channels import built_in_channel, channel_at
 from ehjax.sweeps._fingerprint import arguments_given
 from ehjax.sweeps._piece import Piece

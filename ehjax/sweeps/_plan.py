@@ -14,11 +14,11 @@ import jax
 import numpy as np
 
 from ehjax.channels._batching import Channel, kernel_shape
-from ehjax.channels._gaussian import Binning
-from ehjax.channels._real_output import binned
 from ehjax.channels._source import source_shape
 from ehjax.channels._unit_battery import DEFAULT_SHAPES_SERVE_FROM, unit_battery_obstacle
 from ehjax.channels._variants import Scalar
+from ehjax.channels.noise._gaussian import Binning
+from ehjax.channels.noise._real_output import binned
 from ehjax.sweeps._channels import built_in_channel, channel_at
 from ehjax.sweeps._fingerprint import arguments_given, fingerprint, settings_given
 from ehjax.sweeps._grid import check_size

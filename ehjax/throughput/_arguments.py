@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ehjax.channels._batching import check_channel
-from ehjax.channels._harvest_readings import readings
 from ehjax.channels._memoryless import MemorylessChannel
 from ehjax.channels._parameters import Shape, _common_shape
+from ehjax.channels.harvests._readings import readings
 from ehjax.core._checks import (
     all_digits,
     flag,

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ehjax.channels._memoryless import MemorylessChannel
-from ehjax.channels._real_output import CLOSING_TOL, bins_for, on_either_side
-from ehjax.core._slopes import with_slope_of
+from ehjax.channels.noise._real_output import CLOSING_TOL, bins_for, on_either_side
+from ehjax.core._derivatives import with_slope_of
 from ehjax.methods._memoryless import memoryless_capacity
 from ehjax.throughput._rates import Line, Rate, Values, between
 

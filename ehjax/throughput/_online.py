@@ -8,11 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ehjax.channels._harvest import HarvestProcess
-from ehjax.channels._harvest_cycle import phase_moves
 from ehjax.channels._parameters import Shape
-from ehjax.channels._reals import finite_reals
-from ehjax.core._checks import is_traced, known_value, tolerance, whole_number, within_limit
+from ehjax.channels.harvests._process import HarvestProcess, phase_moves
+from ehjax.core._checks import (
+    finite_reals,
+    is_traced,
+    known_value,
+    tolerance,
+    whole_number,
+    within_limit,
+)
 from ehjax.core._precision import require_float64
 from ehjax.core._result import Result
 from ehjax.throughput._arguments import (

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ehjax.channels._harvest_cycle import phase_laws
+from ehjax.channels.harvests._process import phase_laws
 from ehjax.core._checks import within_limit
+from ehjax.core._derivatives import with_slope_of
 from ehjax.core._entropy import LN2
 from ehjax.core._envelope import optimum_bracket
 from ehjax.core._result import Result
-from ehjax.core._slopes import with_slope_of
 from ehjax.throughput._online_judge import OnlineProblem, judge_online
 from ehjax.throughput._online_search import search_online
 from ehjax.throughput._online_slopes import online_lagrangian

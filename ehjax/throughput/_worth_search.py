@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ehjax.core._slopes import with_slope_of
+from ehjax.core._derivatives import with_slope_of
 from ehjax.throughput._bisection import last_where
 from ehjax.throughput._online_judge import OnlineProblem
 from ehjax.throughput._rates import Rate

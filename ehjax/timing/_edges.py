@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ehjax.core._slopes import opened
+from ehjax.core._derivatives import opened
 
 
 def just_inside(q: Float[Array, ""]) -> Float[Array, ""]:

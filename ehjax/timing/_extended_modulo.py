@@ -13,7 +13,7 @@ from jaxtyping import Array
 from ehjax.channels._batching import Channel
 from ehjax.channels._unit_battery import power_of_two, require_unit_battery, sizing_q, sizing_tol
 from ehjax.core._checks import whole_number
-from ehjax.core._one_kernel import one_kernel
+from ehjax.core._compiling import one_kernel
 from ehjax.core._precision import require_float64
 from ehjax.core._result import Result
 from ehjax.timing._extended_search import search_extended

@@ -9,9 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ehjax.channels._end_points import override
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel, is_starved
-from ehjax.channels._unit_battery import FASTEST_FADING_Q, TAIL_COST
+from ehjax.channels._unit_battery import FASTEST_FADING_Q, TAIL_COST, override
 from ehjax.core._checks import tolerance, within_limit
 from ehjax.core._result import Result
 

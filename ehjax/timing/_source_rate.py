@@ -14,10 +14,10 @@ from ehjax.channels._source import MarkovSource, probs_per_q
 from ehjax.channels._unit_battery import power_of_two, sizing_q
 from ehjax.core._chains import has_one_recurrent_class
 from ehjax.core._checks import has_known_nan, tolerance, whole_number, within_limit
+from ehjax.core._derivatives import opened
 from ehjax.core._entropy import LN2
 from ehjax.core._precision import attainable
 from ehjax.core._result import Result, bracket
-from ehjax.core._slopes import opened
 from ehjax.timing._context_tree import source_bracket
 from ehjax.timing._edges import just_inside
 from ehjax.timing._source_judge import joint_transitions

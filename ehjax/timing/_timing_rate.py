@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ehjax.channels._batching import Channel, over_q
-from ehjax.channels._end_points import zero_without_energy
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 from ehjax.channels._unit_battery import (
     power_of_two,
     require_unit_battery,
     sizing_q,
     slots_to_fade,
+    zero_without_energy,
 )
 from ehjax.core._checks import known_value, probability_law, tolerance, whole_number
 from ehjax.core._entropy import LN2, entropy_nats, mutual_information_nats, xlogx

@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ehjax.channels._harvest_times import spread
-from ehjax.channels._reals import finite_reals
-from ehjax.core._checks import flag
+from ehjax.channels.harvests._times import spread
+from ehjax.core._checks import finite_reals, flag
 from ehjax.traces._clock import ClockOptions, intervals_of
 from ehjax.traces._columns import Column, find_clock, find_column, only_readings
 from ehjax.traces._file import text_of

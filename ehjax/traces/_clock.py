@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from ehjax.channels._harvest_dates import parse_times
-from ehjax.channels._harvest_times import (
+from ehjax.channels.harvests._times import (
     DAY,
     MAX_SLOTS,
     elapsed_seconds,
+    parse_times,
     regular_slots,
     usual_step,
 )

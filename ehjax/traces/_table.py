@@ -12,7 +12,7 @@ from typing import Literal
 
 import pandas as pd
 
-from ehjax.channels._harvest_dates import looks_like_time
+from ehjax.channels.harvests._times import looks_like_time
 from ehjax.traces._numbers import BLANKS, looks_like_number
 
 Kind = Literal["number", "time", "blank", "text"]

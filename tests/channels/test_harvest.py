@@ -6,7 +6,7 @@ import ehjax
 from ehjax import EnergyHarvestingChannel as Channel
 from ehjax import HarvestProcess
 from ehjax.channels._batching import check_channel
-from ehjax.channels._harvest_cycle import has_one_closed_class
+from ehjax.channels.harvests._process import has_one_closed_class
 
 UNITS = np.array([[0.8, 0.2, 0, 0], [0.1, 0.2, 0.3, 0.4]])
 MOVES = np.array([[0.95, 0.05], [0.15, 0.85]])

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from ehjax import HarvestProcess
-from ehjax.channels import _harvest_cycle
+from ehjax.channels.harvests import _process
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -123,9 +123,9 @@ def test_the_minutes_of_a_day_can_be_the_period():
 
 
 def test_the_mean_of_a_cycle_solves_only_one_phase(monkeypatch):
-    solved, solve = [], _harvest_cycle.stationary_law
+    solved, solve = [], _process.stationary_law
     monkeypatch.setattr(
-        _harvest_cycle, "stationary_law", lambda chain: solved.append(len(chain)) or solve(chain)
+        _process, "stationary_law", lambda chain: solved.append(len(chain)) or solve(chain)
     )
     units = np.eye(2)[[[0] * 12 + [1], [1] * 12 + [0]]]
     means = HarvestProcess(units, np.roll(np.eye(13), 1, 1)).mean

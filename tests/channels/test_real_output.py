@@ -11,8 +11,8 @@ from scipy import optimize, sparse
 import ehjax
 from ehjax import EnergyHarvestingChannel, GaussianNoise, MemorylessChannel, with_noise
 from ehjax.channels._description import describe, from_description
-from ehjax.channels._gaussian import Binning
-from ehjax.channels._real_output import binned
+from ehjax.channels.noise._gaussian import Binning
+from ehjax.channels.noise._real_output import binned
 from tests.quadrature import information, matrix_information
 
 ON_OFF = GaussianNoise([0, 1], 0.4)

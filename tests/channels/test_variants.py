@@ -11,7 +11,7 @@ import ehjax
 from ehjax import EnergyHarvestingChannel as Channel
 from ehjax import HarvestProcess
 from ehjax.channels._description import describe, from_description, replace
-from ehjax.channels._from_settings import channel_from_settings
+from ehjax.channels._energy_harvesting import channel_from_settings
 from ehjax.channels._variants import SETTINGS, VARIANTS, Trait, obstacle
 
 CYCLE = HarvestProcess([[1, 0], [0.25, 0.75]], [[0, 1], [1, 0]])

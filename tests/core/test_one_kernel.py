@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from ehjax.core._one_kernel import one_kernel
+from ehjax.core._compiling import one_kernel
 
 ROW = np.linspace(0.1, 1.0, 256)
 

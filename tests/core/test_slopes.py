@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import ehjax
+from ehjax.core._derivatives import opened
 from ehjax.core._envelope import optimum_bracket
-from ehjax.core._slopes import opened
 
 GRID = jnp.array([0.2, 0.5])
 

@@ -7,11 +7,11 @@ import pytest
 
 import ehjax
 from ehjax.channels._views import every_action, viewed_kernel
-from ehjax.finite_state.plans._judge import plan_bound, symbol_laws
-from ehjax.finite_state.plans._plans import every_plan, plan_count
-from ehjax.finite_state.plans._search import PlanSizes, search_plans
-from ehjax.finite_state.window._judge import Window, window_bound
-from ehjax.finite_state.window._search import WindowSizes, search_window
+from ehjax.finite_state.upper.plans._judge import plan_bound, symbol_laws
+from ehjax.finite_state.upper.plans._plans import every_plan, plan_count
+from ehjax.finite_state.upper.plans._search import PlanSizes, search_plans
+from ehjax.finite_state.upper.window._judge import Window, window_bound
+from ehjax.finite_state.upper.window._search import WindowSizes, search_window
 from tests.enumeration import blocks, nats
 
 

@@ -8,8 +8,8 @@ import ehjax
 from ehjax.finite_state._method import Problem
 from ehjax.finite_state._traced_effort import TRACED_EFFORTS
 from ehjax.finite_state.common._output_classes import output_classes
-from ehjax.finite_state.plans import _method as plans
-from ehjax.finite_state.window._contexts import last_outputs
+from ehjax.finite_state.upper.plans import _method as plans
+from ehjax.finite_state.upper.window._contexts import last_outputs
 from ehjax.methods._table import METHODS
 from experiments.kernels import swapping
 

@@ -1,5 +1,6 @@
 """The genie bound and the naive rate on periodic, reducible and slowly mixing kernels."""
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +9,7 @@ from scipy import optimize, special
 
 import ehjax
 from ehjax import FiniteStateChannel
-from ehjax.finite_state.genie._judge import GenieTables, judge_genie
+from ehjax.finite_state.upper.genie._judge import GenieTables, judge_genie
 from tests import peers
 from tests.properties.generators import KERNEL_KINDS, generator, random_kernel
 
@@ -94,7 +95,6 @@ def test_the_judge_gives_a_true_bracket_for_any_tables():
 @pytest.mark.long
 @pytest.mark.parametrize("kind", KERNEL_KINDS[:5])
 def test_the_genie_bound_agrees_with_a_convex_program_over_flows(kind):
-    cp = pytest.importorskip("cvxpy")
     for repeat in range(4):
         kernel = random_kernel(generator(kind, repeat), kind, 4, 3, 2)
         rows, flow = kernel.reshape(4, 3, -1), cp.Variable((4, 3), nonneg=True)

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import ehjax
-from ehjax.finite_state.dual import _method as dual
+from ehjax.finite_state.upper.dual import _method as dual
 from ehjax.methods import _ladder
 from ehjax.methods._table import METHODS
 from experiments.kernels import swapping

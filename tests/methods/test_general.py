@@ -8,8 +8,8 @@ import ehjax
 from ehjax import EnergyHarvestingChannel, FiniteStateChannel
 from ehjax.channels._views import every_action, every_action_shape, viewed_kernel
 from ehjax.finite_state._effort import EFFORTS
-from ehjax.finite_state.dual._belief_search import split
-from ehjax.finite_state.dual._sizes import dual_sizes
+from ehjax.finite_state.upper.dual._belief_search import split
+from ehjax.finite_state.upper.dual._sizes import dual_sizes
 from experiments.kernels import swapping
 from tests import peers
 from tests.reference import reference

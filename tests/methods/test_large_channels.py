@@ -10,8 +10,8 @@ import ehjax
 from ehjax import EnergyHarvestingChannel, HarvestProcess
 from ehjax.channels import _energy_harvesting
 from ehjax.finite_state._method import Candidate
-from ehjax.finite_state.codeword._judge import Code, CodewordProof
-from ehjax.finite_state.codeword._search import fitted
+from ehjax.finite_state.lower.codeword._judge import Code, CodewordProof
+from ehjax.finite_state.lower.codeword._search import fitted
 from ehjax.methods._table import METHODS
 from experiments.large_channels import daylight, weather
 from tests.batteries import by_parts, clocked_channel, random_code

@@ -1,5 +1,6 @@
 """Memoryless capacity against closed forms, published values and another solver."""
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -104,7 +105,6 @@ def test_gaussian_noise_has_its_known_capacities(points, known, error):
 @pytest.mark.long
 @pytest.mark.parametrize("budget", [0.5, 3.0])
 def test_a_poisson_channel_agrees_with_cvxpy(budget):
-    cp = pytest.importorskip("cvxpy")
     light = np.linspace(0, 12, 25)
     rows = stats.poisson.pmf(np.arange(30), light[:, None] + 1)
     rows[:, -1] += 1 - rows.sum(1)

@@ -8,11 +8,11 @@ import ehjax
 from ehjax.channels._description import describe
 from ehjax.channels._views import View, every_action, every_action_shape, viewed_kernel
 from ehjax.finite_state._method import Candidate, Problem
-from ehjax.finite_state.controller._judge import ControllerProof
-from ehjax.finite_state.dual._judge import DualProof
-from ehjax.finite_state.plans._judge import PlanProof
-from ehjax.finite_state.source._judge import SourceProof, Windows
-from ehjax.finite_state.window._judge import Window, WindowProof
+from ehjax.finite_state.lower.controller._judge import ControllerProof
+from ehjax.finite_state.lower.source._judge import SourceProof, Windows
+from ehjax.finite_state.upper.dual._judge import DualProof
+from ehjax.finite_state.upper.plans._judge import PlanProof
+from ehjax.finite_state.upper.window._judge import Window, WindowProof
 from ehjax.methods._table import METHODS
 from ehjax.proofs import _offers
 from ehjax.proofs._packing import evidence, packed

@@ -5,9 +5,9 @@ import pytest
 
 import ehjax
 from ehjax.finite_state._method import Candidate
-from ehjax.finite_state.dual._judge import DualProof
-from ehjax.finite_state.throughput._judge import ThroughputProof
-from ehjax.finite_state.virtual._judge import VirtualProof
+from ehjax.finite_state.upper.dual._judge import DualProof
+from ehjax.finite_state.upper.throughput._judge import ThroughputProof
+from ehjax.finite_state.upper.virtual._judge import VirtualProof
 from ehjax.methods._table import METHODS
 from ehjax.proofs._offers import written
 from ehjax.proofs.checker._reading import Unproved

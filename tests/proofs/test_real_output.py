@@ -7,7 +7,7 @@ from flint import ctx
 import ehjax
 from ehjax import EnergyHarvestingChannel, GaussianNoise, MemorylessChannel
 from ehjax.channels._description import describe
-from ehjax.channels._gaussian import Binning
+from ehjax.channels.noise._gaussian import Binning
 from ehjax.proofs._certificate import _claimed
 from ehjax.proofs._offers import _cuts
 from ehjax.proofs._packing import evidence

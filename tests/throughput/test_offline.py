@@ -1,5 +1,6 @@
 import functools
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -61,7 +62,6 @@ def test_the_schedule_earns_the_lower_end_at_any_scale(harvest_first):
 @pytest.mark.long
 @EITHER_ORDER
 def test_agrees_with_cvxpy(harvest_first):
-    cp = pytest.importorskip("cvxpy")
     for energy, battery, efficiency in random_cases(20, seed=1):
         ours = offline_throughput(
             energy, battery, harvest_first=harvest_first, efficiency=efficiency

@@ -15,7 +15,7 @@ from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float
 
 from ehjax.channels._battery import Battery
-from ehjax.finite_state.common._layered_graph import Report
+from ehjax.finite_state.common._q_graph import Report
 
 # The chance of a fresh start, which gives a reducible chain one stationary law.
 _RESTART = 1e-10

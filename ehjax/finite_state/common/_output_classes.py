@@ -9,7 +9,7 @@ import scipy
 from jaxtyping import Int
 
 from ehjax.core._checks import is_traced
-from ehjax.finite_state.common._layered_graph import NOT_ZERO, Kernel
+from ehjax.finite_state.common._q_graph import NOT_ZERO, Kernel
 
 _K_MEANS_ROUNDS = 20  # they need not have converged
 

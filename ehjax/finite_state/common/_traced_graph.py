@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ehjax.finite_state.common._layered_graph import MOVE
+from ehjax.finite_state.common._q_graph import MOVE
 
 Successors = Int[Array, "n y"]
 

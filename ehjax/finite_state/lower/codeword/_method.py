@@ -20,11 +20,11 @@ from ehjax.finite_state._method import (
     rounding,
 )
 from ehjax.finite_state._traced_effort import Effort
-from ehjax.finite_state.codeword._judge import Code, CodewordProof, codeword_floor, mean_floor
-from ehjax.finite_state.codeword._search import fitted, search_codeword
-from ehjax.finite_state.codeword._sizes import codeword_sizes
-from ehjax.finite_state.codeword._transmitter import codeword_transmitter
 from ehjax.finite_state.common._battery_sizes import Counts
+from ehjax.finite_state.lower.codeword._judge import Code, CodewordProof, codeword_floor, mean_floor
+from ehjax.finite_state.lower.codeword._search import fitted, search_codeword
+from ehjax.finite_state.lower.codeword._sizes import codeword_sizes
+from ehjax.finite_state.lower.codeword._transmitter import codeword_transmitter
 
 
 class Codeword(Method):

@@ -13,14 +13,6 @@ from jaxtyping import Array, Float
 
 from ehjax.channels._battery import Battery
 from ehjax.core._compiling import jit_brief, jit_loop
-from ehjax.finite_state.codeword._first_guess import (
-    CodeShape,
-    Laws,
-    first_classes,
-    first_flags,
-    first_laws,
-)
-from ehjax.finite_state.codeword._judge import Code, CodewordProof, as_run, lawful, onward, rewards
 from ehjax.finite_state.common._battery_judge import clocked
 from ehjax.finite_state.common._battery_search import (
     LongRun,
@@ -31,7 +23,22 @@ from ehjax.finite_state.common._battery_search import (
     long_run,
     on_grid,
 )
-from ehjax.finite_state.common._layered_graph import Report
+from ehjax.finite_state.common._q_graph import Report
+from ehjax.finite_state.lower.codeword._first_guess import (
+    CodeShape,
+    Laws,
+    first_classes,
+    first_flags,
+    first_laws,
+)
+from ehjax.finite_state.lower.codeword._judge import (
+    Code,
+    CodewordProof,
+    as_run,
+    lawful,
+    onward,
+    rewards,
+)
 
 # The symbols' laws end up nearly certain, so their logits must travel furthest.
 _RATES = Laws._make((0.05, 0.1, 0.4, 0.1))

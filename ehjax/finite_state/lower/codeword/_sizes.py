@@ -3,9 +3,9 @@
 import math
 
 from ehjax.finite_state._effort import COSTS, MOST_TABLE_ENTRIES, Costs, PowerLaw
-from ehjax.finite_state.codeword._first_guess import CodeShape
-from ehjax.finite_state.codeword._search import MOST_SOLVED, CodewordSizes
 from ehjax.finite_state.common._battery_sizes import USUAL_SECONDS, Counts
+from ehjax.finite_state.lower.codeword._first_guess import CodeShape
+from ehjax.finite_state.lower.codeword._search import MOST_SOLVED, CodewordSizes
 
 # On a battery of more levels the flag does more than a memory, and the chain must be solved.
 _MOST_BALANCED_LEVELS = 24

@@ -7,7 +7,7 @@ from jaxtyping import PRNGKeyArray
 
 from ehjax.channels._battery import Battery
 from ehjax.channels._transmitter import Index, Transmitter, draw_from
-from ehjax.finite_state.codeword._judge import Code, as_run, lawful
+from ehjax.finite_state.lower.codeword._judge import Code, as_run, lawful
 
 
 class _Memory(NamedTuple):

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from ehjax.finite_state.common._layered_graph import NOT_ZERO, Kernel, Outline
+from ehjax.finite_state.common._q_graph import NOT_ZERO, Kernel, Outline
 
 _FIRST_PULSES = 2  # about how often the first policy leaves input 0 while the blocks count
 LEAST_DISTANCE = 1e-9  # so that the likeliest posterior is picked once all have a head

@@ -8,9 +8,15 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ehjax.channels._channel import Channel
-from ehjax.channels._clock import folded, members_of
 from ehjax.channels._transmitter import Transmitter
-from ehjax.channels._views import View, listed_inputs, searched_actions, viewed_kernel
+from ehjax.channels._views import (
+    View,
+    folded,
+    listed_inputs,
+    members_of,
+    searched_actions,
+    viewed_kernel,
+)
 from ehjax.core._compiling import jit_brief, jit_loop
 from ehjax.finite_state import _traced_effort
 from ehjax.finite_state._effort import in_turn, most_layers
@@ -27,10 +33,10 @@ from ehjax.finite_state._method import (
     rounding,
     searched_part,
 )
-from ehjax.finite_state.common._layered_graph import Kernel, Outline, outline
 from ehjax.finite_state.common._padding import padded
-from ehjax.finite_state.controller import _traced_search
-from ehjax.finite_state.controller._judge import (
+from ehjax.finite_state.common._q_graph import Kernel, Outline, outline
+from ehjax.finite_state.lower.controller import _traced_search
+from ehjax.finite_state.lower.controller._judge import (
     ControllerProof,
     clock_of,
     controller_floor,
@@ -38,10 +44,10 @@ from ehjax.finite_state.controller._judge import (
     mean_reward,
     reads_only,
 )
-from ehjax.finite_state.controller._refit_solver import refitted
-from ehjax.finite_state.controller._search import search_controller
-from ehjax.finite_state.controller._sizes import controller_sizes
-from ehjax.finite_state.controller._transmitter import Rules, controller_transmitter
+from ehjax.finite_state.lower.controller._refit_solver import refitted
+from ehjax.finite_state.lower.controller._search import search_controller
+from ehjax.finite_state.lower.controller._sizes import controller_sizes
+from ehjax.finite_state.lower.controller._transmitter import Rules, controller_transmitter
 
 # With more outputs than this a source's window is short, and a blind controller may beat it.
 _FEW_OUTPUTS = 4

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ehjax.finite_state.common._graph_judge import Kernel
-from ehjax.finite_state.controller._judge import ControllerProof, surplus
+from ehjax.finite_state.lower.controller._judge import ControllerProof, surplus
 
 Table = Float[Array, "n s m"]
 

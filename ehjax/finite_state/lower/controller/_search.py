@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ehjax.channels._clock import Members
-from ehjax.finite_state.common._graph_search import regraph
-from ehjax.finite_state.common._layered_graph import (
+from ehjax.channels._views import Members
+from ehjax.finite_state.common._q_graph import (
     Arrivals,
     Kernel,
     Nodes,
@@ -19,12 +18,13 @@ from ehjax.finite_state.common._layered_graph import (
     Report,
     Table,
     first_tables,
+    regraph,
     settle_largest,
 )
-from ehjax.finite_state.controller._first_guess import Heard, first_controller
-from ehjax.finite_state.controller._judge import ControllerProof
-from ehjax.finite_state.controller._search_climb import climb_round
-from ehjax.finite_state.controller._search_slot import (
+from ehjax.finite_state.lower.controller._first_guess import Heard, first_controller
+from ehjax.finite_state.lower.controller._judge import ControllerProof
+from ehjax.finite_state.lower.controller._search_climb import climb_round
+from ehjax.finite_state.lower.controller._search_slot import (
     Climb,
     layer_values,
     lifted_law,

@@ -16,15 +16,15 @@ import functools
 import numpy as np
 from jaxtyping import Float
 
-from ehjax.finite_state.common._layered_graph import (
+from ehjax.finite_state.common._q_graph import (
     Arrivals,
     Backward,
     Table,
     centre_values,
     sweep_values,
 )
-from ehjax.finite_state.controller._first_guess import pooled
-from ehjax.finite_state.controller._search_slot import (
+from ehjax.finite_state.lower.controller._first_guess import pooled
+from ehjax.finite_state.lower.controller._search_slot import (
     TINY,
     Climb,
     Policy,

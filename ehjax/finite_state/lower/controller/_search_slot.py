@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ehjax.finite_state.common._layered_graph import (
+from ehjax.finite_state.common._q_graph import (
     Arrivals,
     Graph,
     Kernel,
@@ -17,7 +17,7 @@ from ehjax.finite_state.common._layered_graph import (
     Table,
     sweep_mass,
 )
-from ehjax.finite_state.controller._first_guess import Heard
+from ehjax.finite_state.lower.controller._first_guess import Heard
 
 TINY = np.float32(1e-25)  # added to a chance that may be 0, before a logarithm or a division
 # A gain more than this share from the mean reward would misjudge the worth of every long silence.

@@ -9,7 +9,7 @@ from ehjax.finite_state._effort import (
     Shape,
     left_for_tables,
 )
-from ehjax.finite_state.controller._search import ControllerSizes
+from ehjax.finite_state.lower.controller._search import ControllerSizes
 
 _ROUNDS, _FEWEST_ROUNDS = PowerLaw(100, 0.3), 24
 # A round needs the time of so many sweeps' overhead, which leaves about half to the tables.

@@ -11,12 +11,23 @@ import optax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ehjax.finite_state.common import _traced_graph as graph
-from ehjax.finite_state.common._layered_graph import MOVE
+from ehjax.finite_state.common._q_graph import MOVE
 from ehjax.finite_state.common._traced_graph import LEAST_MASS, Successors
-from ehjax.finite_state.controller._first_guess import LEAST_DISTANCE, MARGIN, MOST_PENALTY, TIE
-from ehjax.finite_state.controller._judge import ControllerProof
-from ehjax.finite_state.controller._search_climb import LONGER, NEGLIGIBLE, SHORTER
-from ehjax.finite_state.controller._traced_slot import Controller, Kernel, pair_worth, step, surplus
+from ehjax.finite_state.lower.controller._first_guess import (
+    LEAST_DISTANCE,
+    MARGIN,
+    MOST_PENALTY,
+    TIE,
+)
+from ehjax.finite_state.lower.controller._judge import ControllerProof
+from ehjax.finite_state.lower.controller._search_climb import LONGER, NEGLIGIBLE, SHORTER
+from ehjax.finite_state.lower.controller._traced_slot import (
+    Controller,
+    Kernel,
+    pair_worth,
+    step,
+    surplus,
+)
 
 # The graph reaches its size, then replaces the nodes that it loses, and at last gets no new ones.
 _GROWING_ROUNDS, _REGROWING_ROUNDS, _ROUNDS = 24, 80, 96

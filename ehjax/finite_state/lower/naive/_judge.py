@@ -14,8 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ehjax.core._chains import long_run
-from ehjax.core._drifts import Values, drifts, relative_values
+from ehjax.core._chains import Values, drifts, long_run, relative_values
 from ehjax.core._entropy import fine_divergences_nats, steep_log
 from ehjax.core._reductions import strict_max
 

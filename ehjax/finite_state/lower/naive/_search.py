@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ehjax.core._drifts import drifts
+from ehjax.core._chains import drifts
 from ehjax.core._entropy import steep_log
 from ehjax.core._linear import in_turns
 from ehjax.core._simplex import maximize_on_simplex
@@ -25,7 +25,7 @@ from ehjax.finite_state.common._barrier_solver import (
     follow_central_path,
     solve_square,
 )
-from ehjax.finite_state.naive._judge import Margins, Slot, judge_naive
+from ehjax.finite_state.lower.naive._judge import Margins, Slot, judge_naive
 
 # Past this many entries of dW, first-order steps from the uniform law are all there is time for.
 _MOST_NEWTON_ENTRIES = 2**18

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 from ehjax.core._chains import long_run, reachability
 from ehjax.core._compiling import jit_brief
 from ehjax.core._reductions import strict_min
-from ehjax.finite_state.genie._judge import Kernel, divergences, outcome_law
+from ehjax.finite_state.upper.genie._judge import Kernel, divergences, outcome_law
 
 Policy = Float[Array, "s x"]
 

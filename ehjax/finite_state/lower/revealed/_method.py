@@ -9,10 +9,9 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ehjax.channels._channel import Channel
 from ehjax.channels._transmitter import Transmitter, policy_transmitter
-from ehjax.core._chains import long_run
+from ehjax.core._chains import drifts, long_run, relative_values
 from ehjax.core._checks import known_value
 from ehjax.core._compiling import jit_brief
-from ehjax.core._drifts import drifts, relative_values
 from ehjax.finite_state._method import (
     ROUNDING,
     Candidate,
@@ -22,10 +21,10 @@ from ehjax.finite_state._method import (
     Problem,
     check_fit,
 )
-from ehjax.finite_state.genie._judge import GenieTables, Kernel, divergences, outcome_law
-from ehjax.finite_state.genie._slope import first_order
-from ehjax.finite_state.revealed._judge import is_revealed, revealed_rate
-from ehjax.finite_state.revealed._search import steered
+from ehjax.finite_state.lower.revealed._judge import is_revealed, revealed_rate
+from ehjax.finite_state.lower.revealed._search import steered
+from ehjax.finite_state.upper.genie._judge import GenieTables, Kernel, divergences, outcome_law
+from ehjax.finite_state.upper.genie._slope import first_order
 
 # The genie's policy may sit still in a state that it never visits, unless this is added to it.
 _STIRRING = 1e-13

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ehjax.core._compiling import jit_brief
-from ehjax.finite_state.genie._judge import Kernel
-from ehjax.finite_state.revealed._judge import Policy, classes
+from ehjax.finite_state.lower.revealed._judge import Policy, classes
+from ehjax.finite_state.upper.genie._judge import Kernel
 
 # In nats: a class that is better by less may only seem so by rounding.
 _WORTH_MOVING = 1e-10

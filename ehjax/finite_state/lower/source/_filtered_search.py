@@ -17,9 +17,8 @@ import numpy as np
 import scipy
 from jaxtyping import Float, Int
 
-from ehjax.finite_state.common._graph_search import regraph
-from ehjax.finite_state.common._layered_graph import LEAST_MASS, MOVE, Graph, Kernel, Report
-from ehjax.finite_state.controller._judge import ControllerProof
+from ehjax.finite_state.common._q_graph import LEAST_MASS, MOVE, Graph, Kernel, Report, regraph
+from ehjax.finite_state.lower.controller._judge import ControllerProof
 
 _GROWTH, _RENEWED = 2, 0.05  # of the nodes in a round; the second share is dropped and replaced
 # Under a graph that remembers nothing, every random input looks useless, so the climb waits.

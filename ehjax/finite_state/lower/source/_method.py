@@ -30,14 +30,14 @@ from ehjax.finite_state._method import (
     rounding,
     searched_part,
 )
-from ehjax.finite_state.common._layered_graph import Kernel
 from ehjax.finite_state.common._output_classes import lost_by_grouping, output_classes
-from ehjax.finite_state.controller._method import BlindController
-from ehjax.finite_state.source._filtered_search import search_filtered, source_of
-from ehjax.finite_state.source._first_guess import first_logits, highest_order
-from ehjax.finite_state.source._judge import Windows, mean_floor, source_floor
-from ehjax.finite_state.source._search import climb_source, floor_and_proof
-from ehjax.finite_state.source._sizes import (
+from ehjax.finite_state.common._q_graph import Kernel
+from ehjax.finite_state.lower.controller._method import BlindController
+from ehjax.finite_state.lower.source._filtered_search import search_filtered, source_of
+from ehjax.finite_state.lower.source._first_guess import first_logits, highest_order
+from ehjax.finite_state.lower.source._judge import Windows, mean_floor, source_floor
+from ehjax.finite_state.lower.source._search import climb_source, floor_and_proof
+from ehjax.finite_state.lower.source._sizes import (
     filter_sizes,
     sizes_for_classes,
     source_sizes,

@@ -17,7 +17,7 @@ import optax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ehjax.core._compiling import jit_brief, jit_loop
-from ehjax.finite_state.source._judge import (
+from ehjax.finite_state.lower.source._judge import (
     Kernel,
     PerState,
     Probs,

@@ -4,8 +4,8 @@ import math
 from typing import NamedTuple
 
 from ehjax.finite_state._effort import COSTS, MOST_TABLE_ENTRIES, Costs, PowerLaw, Shape
-from ehjax.finite_state.source._filtered_search import FilterSizes
-from ehjax.finite_state.source._judge import Windows
+from ehjax.finite_state.lower.source._filtered_search import FilterSizes
+from ehjax.finite_state.lower.source._judge import Windows
 
 LONGEST = 18  # slots in a window, however small its table
 # The floor of the source found is judged on tables this much larger than those it climbed on.

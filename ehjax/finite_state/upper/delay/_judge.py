@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 from ehjax.core._compiling import jit_brief
 from ehjax.core._entropy import entropy_nats
 from ehjax.core._reductions import strict_max
-from ehjax.finite_state.window._judge import Window, WindowProof, clean_surprises
+from ehjax.finite_state.upper.window._judge import Window, WindowProof, clean_surprises
 
 
 @jit_brief(3)

@@ -16,12 +16,12 @@ from ehjax.finite_state._method import (
     rounding,
 )
 from ehjax.finite_state._traced_effort import Effort
-from ehjax.finite_state.common._layered_graph import Report
-from ehjax.finite_state.delay._judge import delay_bound
-from ehjax.finite_state.delay._search import search_delay
-from ehjax.finite_state.window._judge import Window
-from ehjax.finite_state.window._search import WindowSizes
-from ehjax.finite_state.window._sizes import class_count
+from ehjax.finite_state.common._q_graph import Report
+from ehjax.finite_state.upper.delay._judge import delay_bound
+from ehjax.finite_state.upper.delay._search import search_delay
+from ehjax.finite_state.upper.window._judge import Window
+from ehjax.finite_state.upper.window._search import WindowSizes
+from ehjax.finite_state.upper.window._sizes import class_count
 
 # The graph has a few nodes for each state, so that it can follow the receiver's guess of it.
 _NODES_PER_STATE, _MOST_NODES = 4, 48

@@ -9,12 +9,12 @@ from jaxtyping import Array, Float
 
 from ehjax.core._checks import at_hand
 from ehjax.core._entropy import entropy_nats
-from ehjax.finite_state.common._layered_graph import Report
 from ehjax.finite_state.common._output_classes import output_classes
-from ehjax.finite_state.common._soft_game import Logits, SoftGame, descend
-from ehjax.finite_state.window._contexts import context_graph
-from ehjax.finite_state.window._judge import WindowProof, before_noise
-from ehjax.finite_state.window._search import WindowSizes
+from ehjax.finite_state.common._q_graph import Report
+from ehjax.finite_state.upper._soft_game import Logits, SoftGame, descend
+from ehjax.finite_state.upper.window._contexts import context_graph
+from ehjax.finite_state.upper.window._judge import WindowProof, before_noise
+from ehjax.finite_state.upper.window._search import WindowSizes
 
 Kernel = Float[Array, "s x z s"]
 Noise = Float[Array, "z y"]

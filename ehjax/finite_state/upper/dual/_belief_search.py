@@ -12,7 +12,7 @@ import numpy as np
 import scipy
 from jaxtyping import Float, Int
 
-from ehjax.finite_state.common._layered_graph import NOT_ZERO, Kernel, normalised
+from ehjax.finite_state.common._q_graph import NOT_ZERO, Kernel, normalised
 
 _ENTRIES_AT_ONCE = 2**18  # bounds the tables of the simplex method
 _DIGITS = 10  # posteriors whose fingerprints agree to these share a split

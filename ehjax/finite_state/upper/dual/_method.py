@@ -6,18 +6,24 @@ from typing import Any
 import numpy as np
 
 from ehjax.channels._channel import Channel
-from ehjax.channels._clock import every_local_action, folded, members_of
-from ehjax.channels._views import every_action, every_action_shape, viewed_kernel
+from ehjax.channels._views import (
+    every_action,
+    every_action_shape,
+    every_local_action,
+    folded,
+    members_of,
+    viewed_kernel,
+)
 from ehjax.finite_state import _traced_effort
 from ehjax.finite_state._effort import in_turn, most_layers
 from ehjax.finite_state._method import Candidate, Evidence, Method, Nats, Problem, rounding
 from ehjax.finite_state.common._graph_judge import Kernel
-from ehjax.finite_state.common._layered_graph import outline
 from ehjax.finite_state.common._padding import padded
-from ehjax.finite_state.dual import _traced_search
-from ehjax.finite_state.dual._judge import DualProof, dual_bound
-from ehjax.finite_state.dual._search import search_dual
-from ehjax.finite_state.dual._sizes import dual_sizes
+from ehjax.finite_state.common._q_graph import outline
+from ehjax.finite_state.upper.dual import _traced_search
+from ehjax.finite_state.upper.dual._judge import DualProof, dual_bound
+from ehjax.finite_state.upper.dual._search import search_dual
+from ehjax.finite_state.upper.dual._sizes import dual_sizes
 
 # Where no output is the rule, the transmitter turns the thin deep layers against the test law.
 _EVEN_SILENCE = 2.02  # slots

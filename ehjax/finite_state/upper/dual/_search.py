@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ehjax.finite_state.common._layered_graph import (
+from ehjax.finite_state.common._q_graph import (
     Arrivals,
     Kernel,
     Outline,
@@ -18,9 +18,9 @@ from ehjax.finite_state.common._layered_graph import (
     Table,
     settle_largest,
 )
-from ehjax.finite_state.dual._belief_search import first_beliefs
-from ehjax.finite_state.dual._judge import DualProof
-from ehjax.finite_state.dual._search_game import (
+from ehjax.finite_state.upper.dual._belief_search import first_beliefs
+from ehjax.finite_state.upper.dual._judge import DualProof
+from ehjax.finite_state.upper.dual._search_game import (
     FIRST_TEMPERATURE,
     GROWN_TEMPERATURE,
     LONG_SILENCE,
@@ -31,7 +31,7 @@ from ehjax.finite_state.dual._search_game import (
     play,
     with_surprise,
 )
-from ehjax.finite_state.dual._search_growth import add_beliefs, choose_inputs, grow_graph
+from ehjax.finite_state.upper.dual._search_growth import add_beliefs, choose_inputs, grow_graph
 
 _DRIFTING = 0.4  # the share of the beliefs that `first_beliefs` picks, where silences are long
 _SWEEPS_FOR_NEW_BELIEFS = 2  # they start with no mass, and the graph is learned from the mass

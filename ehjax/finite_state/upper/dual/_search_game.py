@@ -19,7 +19,7 @@ import numpy as np
 import scipy
 from jaxtyping import Float, Int
 
-from ehjax.finite_state.common._layered_graph import (
+from ehjax.finite_state.common._q_graph import (
     Arrivals,
     Graph,
     Kernel,
@@ -30,7 +30,7 @@ from ehjax.finite_state.common._layered_graph import (
     sweep_mass,
     sweep_values,
 )
-from ehjax.finite_state.dual._belief_search import Beliefs, Splits, splits_of
+from ehjax.finite_state.upper.dual._belief_search import Beliefs, Splits, splits_of
 
 FIRST_TEMPERATURE, GROWN_TEMPERATURE = 0.05, 0.01  # when growth begins, and when it ends
 SWEEPS_PER_ROUND = 5  # and the fewest in which a swing can be told from a transient

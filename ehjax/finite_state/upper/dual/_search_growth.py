@@ -3,10 +3,9 @@
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ehjax.finite_state.common._graph_search import regraph
-from ehjax.finite_state.common._layered_graph import normalised
-from ehjax.finite_state.dual._belief_search import OUT_OF_FAVOUR, Splits, new_beliefs
-from ehjax.finite_state.dual._search_game import (
+from ehjax.finite_state.common._q_graph import normalised, regraph
+from ehjax.finite_state.upper.dual._belief_search import OUT_OF_FAVOUR, Splits, new_beliefs
+from ehjax.finite_state.upper.dual._search_game import (
     GROWN_TEMPERATURE,
     LEAST_LOG_POLICY,
     Game,

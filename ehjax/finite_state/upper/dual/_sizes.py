@@ -11,8 +11,8 @@ from ehjax.finite_state._effort import (
     Shape,
     left_for_tables,
 )
-from ehjax.finite_state.dual._search import DualSizes
-from ehjax.finite_state.dual._search_growth import MOST_ACTIVE
+from ehjax.finite_state.upper.dual._search import DualSizes
+from ehjax.finite_state.upper.dual._search_growth import MOST_ACTIVE
 
 # Rounds of growth rise slowly with the budget, and the sweeps of settling faster.
 _FEWEST_ROUNDS, _MORE_ROUNDS, _SETTLING = 8, PowerLaw(14, 0.15), PowerLaw(66, 0.45)

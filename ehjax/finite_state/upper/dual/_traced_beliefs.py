@@ -11,7 +11,7 @@ import optax
 from jaxtyping import Array, Float, Int
 
 from ehjax.core._entropy import xlogx
-from ehjax.finite_state.dual._belief_search import SPOILT
+from ehjax.finite_state.upper.dual._belief_search import SPOILT
 
 _PIVOTS_PER_STATE = 4  # all are always taken; a split that is cut short is still valid
 _SPLITS_AT_ONCE = 512  # bounds the tables of the simplex method

@@ -12,12 +12,16 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from ehjax.core._entropy import xlogx
 from ehjax.finite_state.common import _traced_graph as graph
-from ehjax.finite_state.common._layered_graph import MOVE
+from ehjax.finite_state.common._q_graph import MOVE
 from ehjax.finite_state.common._traced_graph import LEAST_MASS, Successors
-from ehjax.finite_state.dual._belief_search import OUT_OF_FAVOUR
-from ehjax.finite_state.dual._judge import DualProof
-from ehjax.finite_state.dual._search_game import FIRST_TEMPERATURE, GROWN_TEMPERATURE, LEAST_CHANCE
-from ehjax.finite_state.dual._traced_beliefs import (
+from ehjax.finite_state.upper.dual._belief_search import OUT_OF_FAVOUR
+from ehjax.finite_state.upper.dual._judge import DualProof
+from ehjax.finite_state.upper.dual._search_game import (
+    FIRST_TEMPERATURE,
+    GROWN_TEMPERATURE,
+    LEAST_CHANCE,
+)
+from ehjax.finite_state.upper.dual._traced_beliefs import (
     BeliefChannel,
     add_beliefs,
     belief_channel,

@@ -16,8 +16,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ehjax.core._chains import lasting_inputs, long_run
-from ehjax.core._drifts import drifts
+from ehjax.core._chains import drifts, lasting_inputs, long_run
 from ehjax.core._entropy import fine_divergences_nats
 from ehjax.core._reductions import strict_max
 

@@ -9,7 +9,7 @@ from ehjax.finite_state._method import (
     Nats,
     Problem,
 )
-from ehjax.finite_state.genie._judge import judge_genie
+from ehjax.finite_state.upper.genie._judge import judge_genie
 
 _judge_genie = jit_brief()(judge_genie)
 

@@ -18,10 +18,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ehjax.core._chains import lasting_inputs, long_run
-from ehjax.core._drifts import drifts, relative_values
-from ehjax.finite_state.genie._judge import GenieTables, Kernel, divergences, outcome_law
+from ehjax.core._chains import drifts, lasting_inputs, long_run, relative_values
 from ehjax.finite_state.memoryless._search import best_rewarded_law
+from ehjax.finite_state.upper.genie._judge import GenieTables, Kernel, divergences, outcome_law
 
 # A search whose gap stays open ends after so many rounds in all, or without progress.
 _MAX_ROUNDS, _MAX_IDLE_ROUNDS = 200, 6

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ehjax.core._chains import value_changes
 from ehjax.core._compiling import jit_brief
-from ehjax.core._drifts import value_changes
 from ehjax.core._entropy import steep_log
-from ehjax.finite_state.genie._judge import GenieTables, Kernel
+from ehjax.finite_state.upper.genie._judge import GenieTables, Kernel
 
 
 @jit_brief()

@@ -8,15 +8,15 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ehjax.core._checks import known_value
-from ehjax.finite_state.dual._belief_search import splits_of
-from ehjax.finite_state.dual._traced_beliefs import (
+from ehjax.finite_state.upper.dual._belief_search import splits_of
+from ehjax.finite_state.upper.dual._traced_beliefs import (
     BeliefChannel,
     add_beliefs,
     belief_channel,
     states_only,
 )
-from ehjax.finite_state.plans._judge import Kernel
-from ehjax.finite_state.window._contexts import filled_up, small_dual
+from ehjax.finite_state.upper.plans._judge import Kernel
+from ehjax.finite_state.upper.window._contexts import filled_up, small_dual
 
 _NODES = 64  # of the dual search that picks the beliefs; its graph is not kept
 

@@ -22,10 +22,10 @@ from jaxtyping import Array, Float, Int
 
 from ehjax.core._compiling import jit_brief
 from ehjax.core._reductions import strict_max
-from ehjax.finite_state.dual._judge import exact_splits
-from ehjax.finite_state.plans._plans import Plans
-from ehjax.finite_state.source._judge import last_entropy
-from ehjax.finite_state.window._judge import Window, clean_surprises
+from ehjax.finite_state.lower.source._judge import last_entropy
+from ehjax.finite_state.upper.dual._judge import exact_splits
+from ehjax.finite_state.upper.plans._plans import Plans
+from ehjax.finite_state.upper.window._judge import Window, clean_surprises
 
 Kernel = Float[Array, "s u x s"]
 Noise = Float[Array, "x y"]

@@ -18,12 +18,12 @@ from ehjax.finite_state._method import (
     rounding,
 )
 from ehjax.finite_state._traced_effort import Effort
-from ehjax.finite_state.common._layered_graph import Report, outline
-from ehjax.finite_state.dual._method import with_checkable_splits
-from ehjax.finite_state.plans._judge import Kernel, plan_bound
-from ehjax.finite_state.plans._plans import Sends, every_plan
-from ehjax.finite_state.plans._search import search_plans
-from ehjax.finite_state.plans._sizes import plan_sizes
+from ehjax.finite_state.common._q_graph import Report, outline
+from ehjax.finite_state.upper.dual._method import with_checkable_splits
+from ehjax.finite_state.upper.plans._judge import Kernel, plan_bound
+from ehjax.finite_state.upper.plans._plans import Sends, every_plan
+from ehjax.finite_state.upper.plans._search import search_plans
+from ehjax.finite_state.upper.plans._sizes import plan_sizes
 
 # With more actions than this, even plans of two slots are too many to list.
 _MOST_ACTIONS = 64

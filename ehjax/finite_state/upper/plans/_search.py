@@ -13,14 +13,20 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ehjax.core._checks import at_hand
-from ehjax.finite_state.common._layered_graph import Report
 from ehjax.finite_state.common._output_classes import output_classes
-from ehjax.finite_state.common._soft_game import Logits, SoftGame, descend
-from ehjax.finite_state.plans._beliefs import plan_splits
-from ehjax.finite_state.plans._judge import Kernel, Noise, PlanProof, plan_entropies, symbol_laws
-from ehjax.finite_state.plans._plans import Sends, every_plan
-from ehjax.finite_state.window._contexts import context_graph
-from ehjax.finite_state.window._judge import Window, before_noise
+from ehjax.finite_state.common._q_graph import Report
+from ehjax.finite_state.upper._soft_game import Logits, SoftGame, descend
+from ehjax.finite_state.upper.plans._beliefs import plan_splits
+from ehjax.finite_state.upper.plans._judge import (
+    Kernel,
+    Noise,
+    PlanProof,
+    plan_entropies,
+    symbol_laws,
+)
+from ehjax.finite_state.upper.plans._plans import Sends, every_plan
+from ehjax.finite_state.upper.window._contexts import context_graph
+from ehjax.finite_state.upper.window._judge import Window, before_noise
 
 PerState = Float[Array, "shorter b n"]
 PerAction = Float[Array, "plan b n"]

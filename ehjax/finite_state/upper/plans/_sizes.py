@@ -1,10 +1,10 @@
 """How long the plans are, for a budget in seconds."""
 
 from ehjax.finite_state._effort import COSTS, MOST_TABLE_ENTRIES, PowerLaw
-from ehjax.finite_state.plans._plans import Sends, plan_count
-from ehjax.finite_state.plans._search import PlanSizes
-from ehjax.finite_state.window._judge import Window
-from ehjax.finite_state.window._sizes import class_count
+from ehjax.finite_state.upper.plans._plans import Sends, plan_count
+from ehjax.finite_state.upper.plans._search import PlanSizes
+from ehjax.finite_state.upper.window._judge import Window
+from ehjax.finite_state.upper.window._sizes import class_count
 
 _LEAST_SECONDS = 0.8  # a search has a fixed cost, in its two small dual searches
 _LONGEST = 6  # slots; the number of plans grows doubly exponentially with them

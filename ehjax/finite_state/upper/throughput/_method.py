@@ -5,8 +5,8 @@ import numpy as np
 from ehjax.finite_state._method import Candidate, Evidence, Method, Nats, Problem, rounding
 from ehjax.finite_state.common._battery_judge import harvest_rows
 from ehjax.finite_state.common._battery_sizes import Counts
-from ehjax.finite_state.throughput._judge import throughput_bound
-from ehjax.finite_state.throughput._search import mesh, search_throughput
+from ehjax.finite_state.upper.throughput._judge import throughput_bound
+from ehjax.finite_state.upper.throughput._search import mesh, search_throughput
 
 _FEWEST_CELLS, _MOST_CELLS = 8, 384  # the bound's excess falls like 1 / cells²
 # A round takes about 0.05 s if its factorisation or its table of moves has so many terms.

@@ -23,7 +23,7 @@ from ehjax.finite_state.common._battery_search import (
     on_grid,
 )
 from ehjax.finite_state.memoryless._search import best_rewarded_law
-from ehjax.finite_state.throughput._judge import ThroughputProof, Worth, ceilings
+from ehjax.finite_state.upper.throughput._judge import ThroughputProof, Worth, ceilings
 
 # In nats for a unit, falling. At the first, next to nothing is worth sending.
 _PRICES = 25 * np.linspace(1, 0, 256) ** 3

@@ -18,9 +18,9 @@ from ehjax.finite_state._method import (
 from ehjax.finite_state._traced_effort import Effort
 from ehjax.finite_state.common._battery_judge import harvest_rows
 from ehjax.finite_state.common._battery_sizes import Counts
-from ehjax.finite_state.virtual._judge import virtual_bound
-from ehjax.finite_state.virtual._search import search_virtual
-from ehjax.finite_state.virtual._sizes import virtual_sizes
+from ehjax.finite_state.upper.virtual._judge import virtual_bound
+from ehjax.finite_state.upper.virtual._search import search_virtual
+from ehjax.finite_state.upper.virtual._sizes import virtual_sizes
 
 
 class VirtualBattery(Method):

@@ -30,8 +30,14 @@ from ehjax.finite_state.common._battery_search import (
     on_grid,
     repeated,
 )
-from ehjax.finite_state.common._layered_graph import Report
-from ehjax.finite_state.virtual._judge import Values, VirtualProof, after_symbol, ahead, rewards
+from ehjax.finite_state.common._q_graph import Report
+from ehjax.finite_state.upper.virtual._judge import (
+    Values,
+    VirtualProof,
+    after_symbol,
+    ahead,
+    rewards,
+)
 
 # In nats. A high temperature smooths the descent, and a low one makes it that of the true bound.
 _FIRST_TEMPERATURE, _LAST_TEMPERATURE = 0.02, 0.001

@@ -2,7 +2,7 @@
 
 from ehjax.finite_state._effort import COSTS, MOST_TABLE_ENTRIES, Costs, PowerLaw
 from ehjax.finite_state.common._battery_sizes import USUAL_SECONDS, Counts
-from ehjax.finite_state.virtual._search import VirtualSizes
+from ehjax.finite_state.upper.virtual._search import VirtualSizes
 
 # Whole units move the node by whole steps, so that harvests need no random rounding.
 _NODES_PER_UNIT = 32, 24, 16, 12, 8, 6, 4, 3, 2, 1

@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Int
 
 from ehjax.core._checks import known_value
-from ehjax.finite_state.common._layered_graph import Kernel, outline
-from ehjax.finite_state.dual._judge import DualProof
-from ehjax.finite_state.dual._search import DualSizes, search_dual
-from ehjax.finite_state.dual._sizes import splitting_seconds
+from ehjax.finite_state.common._q_graph import Kernel, outline
+from ehjax.finite_state.upper.dual._judge import DualProof
+from ehjax.finite_state.upper.dual._search import DualSizes, search_dual
+from ehjax.finite_state.upper.dual._sizes import splitting_seconds
 
 # A small dual search leaves several nodes to each layer, hardly settles, since its test law is not
 # used, and starts with a cautious step, since no earlier search has found a stable one.

@@ -25,7 +25,7 @@ from jaxtyping import Array, Float, Int
 
 from ehjax.core._compiling import jit_brief
 from ehjax.core._reductions import strict_max
-from ehjax.finite_state.source._judge import Kernel, block_laws, last_entropy
+from ehjax.finite_state.lower.source._judge import Kernel, block_laws, last_entropy
 
 
 class WindowProof(NamedTuple):

@@ -14,11 +14,11 @@ from ehjax.finite_state._method import (
     rounding,
 )
 from ehjax.finite_state._traced_effort import Effort
-from ehjax.finite_state.common._layered_graph import Report
 from ehjax.finite_state.common._output_classes import lost_by_grouping, output_classes
-from ehjax.finite_state.window._judge import window_bound
-from ehjax.finite_state.window._search import mixed_laws, search_window
-from ehjax.finite_state.window._sizes import class_counts, window_sizes
+from ehjax.finite_state.common._q_graph import Report
+from ehjax.finite_state.upper.window._judge import window_bound
+from ehjax.finite_state.upper.window._search import mixed_laws, search_window
+from ehjax.finite_state.upper.window._sizes import class_counts, window_sizes
 
 
 class WindowBound(Method):

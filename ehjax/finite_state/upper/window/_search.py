@@ -11,12 +11,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ehjax.core._checks import at_hand, known_value
-from ehjax.finite_state.common._layered_graph import NOT_ZERO, Report
 from ehjax.finite_state.common._output_classes import output_classes
-from ehjax.finite_state.common._soft_game import Logits, SoftGame, descend
-from ehjax.finite_state.source._judge import Kernel
-from ehjax.finite_state.window._contexts import context_graph
-from ehjax.finite_state.window._judge import Window, WindowProof, noise_entropies
+from ehjax.finite_state.common._q_graph import NOT_ZERO, Report
+from ehjax.finite_state.lower.source._judge import Kernel
+from ehjax.finite_state.upper._soft_game import Logits, SoftGame, descend
+from ehjax.finite_state.upper.window._contexts import context_graph
+from ehjax.finite_state.upper.window._judge import Window, WindowProof, noise_entropies
 
 _FEW_OUTPUTS = 8
 

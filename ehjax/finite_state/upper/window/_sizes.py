@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from ehjax.finite_state._effort import COSTS, MOST_TABLE_ENTRIES, Costs, PowerLaw, Shape
-from ehjax.finite_state.source._sizes import LONGEST, longest_window
-from ehjax.finite_state.window._judge import Window
-from ehjax.finite_state.window._search import WindowSizes
+from ehjax.finite_state.lower.source._sizes import LONGEST, longest_window
+from ehjax.finite_state.upper.window._judge import Window
+from ehjax.finite_state.upper.window._search import WindowSizes
 
 _FEW_CLASSES, _CLASSES = 4, (4, 6, 8, 12, 16, 24)
 _NODES = 4  # of the graph of the outputs before the window; every table grows with them

@@ -27,7 +27,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ehjax.core._checks import at_hand
 from ehjax.core._compiling import jit_loop
 from ehjax.finite_state.common._battery_search import in_parts
-from ehjax.finite_state.common._layered_graph import Report
+from ehjax.finite_state.common._q_graph import Report
 
 _TEMPERATURES = (0.1, 0.03, 0.01, 0.003, 0.0015, 0.0007, 0.0003)
 # A lower reference would hide an action from the descent until the judge finds it.

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 
 from ehjax.channels._batching import check_channel
 from ehjax.channels._channel import MAX_KERNEL_ENTRIES, Channel
-from ehjax.channels._gaussian import Binning
+from ehjax.channels.noise._gaussian import Binning
 from ehjax.core._checks import known_value, tolerance
+from ehjax.core._derivatives import with_slope_of
 from ehjax.core._result import Result
-from ehjax.core._slopes import with_slope_of
 
 Args = ParamSpec("Args")
 Solver = Callable[Concatenate[Any, Args], Result]

@@ -11,8 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ehjax.channels import _gaussian_laws as laws
-from ehjax.channels._gaussian_cuts import cuts_among, normal_quantiles, ratio_levels, spread
 from ehjax.channels._parameters import (
     Batched,
     Shape,
@@ -21,8 +19,10 @@ from ehjax.channels._parameters import (
     map_grid,
     short_repr,
 )
-from ehjax.channels._reals import finite_reals
+from ehjax.channels.noise import _quantisers as laws
+from ehjax.channels.noise._quantisers import cuts_among, normal_quantiles, ratio_levels, spread
 from ehjax.core._checks import (
+    finite_reals,
     flag,
     probability,
     probability_rows,

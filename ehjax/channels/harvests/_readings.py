@@ -17,7 +17,7 @@ def readings(
     """
     if not is_pandas(trace):
         return _floats(trace, name, None)
-    from ehjax.channels._harvest_times import slots_of_index, spread
+    from ehjax.channels.harvests._times import slots_of_index, spread
 
     series = only_column(trace, name)
     values = _floats(series, name, series.index)

@@ -1,0 +1,1 @@
+"""The energy that arrives: its distribution, and fitting one to measurements."""

@@ -1,0 +1,1 @@
+"""What happens to a symbol on its way: noise matrices, AWGN and fading."""

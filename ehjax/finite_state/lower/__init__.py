@@ -1,0 +1,1 @@
+"""Lower bounds: the mean reward of a chain of an encoder and a backward channel."""

@@ -1,0 +1,1 @@
+"""Upper bounds: the divergence from a test distribution, against the best transmitter."""
