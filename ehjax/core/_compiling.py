@@ -1,9 +1,8 @@
-"""Compiling with no more optimisation than a program will repay.
+"""How programs are compiled, and the one switch between their CPU and accelerator variants.
 
-A plain call waits mostly for the compiler. A program that runs for a moment compiles about eight
-times as fast unoptimised, and then runs two or three times as long.
-
-Running a long loop of small steps at the speed of compiled code on a CPU.
+A plain call waits mostly for the compiler, so `jit_brief` and `jit_loop` optimise no more than a
+program will repay. Unoptimised, it compiles about eight times as fast, and runs two or three times
+as long. `one_kernel` runs a long loop of small steps at the speed of compiled code.
 """
 
 import functools
@@ -12,6 +11,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax import default_backend
 from jax.custom_batching import sequential_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.flatten_util import ravel_pytree
@@ -28,9 +28,21 @@ _QUICK_TO_COMPILE: dict[str, Any] = {
 }
 
 
-@functools.cache
+def on_cpu() -> bool:
+    """Whether to trace the CPU's variant of a program. Variants differ only in speed and rounding.
+
+    Nothing else asks JAX for its backend, so that tests/accelerator.py can turn every branch.
+    """
+    return default_backend() == "cpu"
+
+
 def compiler_options(level: int | None = None) -> dict[str, Any]:
     """For a CPU, at this level of optimisation. Empty if this version of XLA lacks one."""
+    return _accepted_options(level) if on_cpu() else {}
+
+
+@functools.cache
+def _accepted_options(level: int | None) -> dict[str, Any]:
     options: Any = _QUICK_TO_COMPILE | (
         {} if level is None else {"xla_backend_optimization_level": level}
     )
@@ -38,7 +50,7 @@ def compiler_options(level: int | None = None) -> dict[str, Any]:
         jax.jit(lambda: None).lower().compile(options)
     except jax.errors.JaxRuntimeError:
         return {}
-    return options if jax.default_backend() == "cpu" else {}
+    return options
 
 
 def _jit_at(level: int, *static: int) -> Callable[[Function], Function]:
@@ -54,7 +66,8 @@ def _jit_at(level: int, *static: int) -> Callable[[Function], Function]:
         @functools.wraps(function)
         def call(*arguments: Any, **keywords: Any) -> Any:
             # Only the outermost program can choose its options.
-            return (nested if under_transformation() else outermost())(*arguments, **keywords)
+            chosen = outermost() if on_cpu() and not under_transformation() else nested
+            return chosen(*arguments, **keywords)
 
         return call
 
@@ -93,7 +106,7 @@ def one_kernel(function: Callable[..., Out]) -> Callable[..., Out]:
 
     @functools.wraps(function)
     def call(*arguments: PyTree) -> Out:
-        if jax.default_backend() != "cpu":
+        if not on_cpu():
             return function(*arguments)
         tested = jax.__version_info__[:2] in _TESTED_RELEASES
         single = functools.partial(_joined, function) if tested else function

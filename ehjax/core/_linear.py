@@ -9,6 +9,8 @@ from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
+from ehjax.core._compiling import on_cpu
+
 # Up to this size the cost of calling LAPACK outweighs the arithmetic.
 _SMALL = 32
 
@@ -19,7 +21,7 @@ def in_turns(function: Callable[..., Any]) -> Callable[..., Any]:
     A batched LAPACK call there blocks one of XLA's threads while it waits for the others, so on a
     small machine two such calls in one program can wait for each other for ever.
     """
-    if jax.default_backend() != "cpu":
+    if not on_cpu():
         return function
     return sequential_vmap(lambda *arrays: function(*arrays))  # which hides optional arguments
 

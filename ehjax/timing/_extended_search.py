@@ -50,7 +50,6 @@ def search_extended(q: Scalar, m: Scalar, tol: Scalar, *, horizon: int, max_fram
     modulo_rate = q * jnp.log(m * guess) / (1 + q * (guess - 1) / 2)
     tail = _TAIL_SHARE * jnp.minimum(tol, _LOOSEST_TOL) * modulo_rate / (m * q)
     symbols = jnp.clip(jnp.ceil(-jnp.log(tail) / modulo_rate), 1, horizon).astype(int)
-    at_once = _NEIGHBOURS if jax.default_backend() == "cpu" else max_frame
 
     def try_near(search: _Search) -> _Search:
         window = jnp.clip(search.frame + jnp.arange(_NEIGHBOURS) - _NEIGHBOURS // 2, 1, max_frame)
@@ -59,7 +58,7 @@ def search_extended(q: Scalar, m: Scalar, tol: Scalar, *, horizon: int, max_fram
         )
         # A frame of one binary slot carries nothing, and a rate of 0 would end the search there.
         rate = best_rate(lambda rate: jnp.maximum(improve(rate), rate / 4), q, m)
-        ceiling, frame = extended_ceiling(q, m, slots, rate, symbols, max_frame, at_once)
+        ceiling, frame = extended_ceiling(q, m, slots, rate, symbols, max_frame, _NEIGHBOURS)
         return _Search(frame, rate, ceiling, (frame != window).all() & (rate > search.rate))
 
     start = _Search(

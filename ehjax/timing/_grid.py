@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel, is_starved
 from ehjax.channels._unit_battery import FASTEST_FADING_Q, TAIL_COST, override
 from ehjax.core._checks import tolerance, within_limit
+from ehjax.core._compiling import on_cpu
 from ehjax.core._result import Result
 
 MAX_GRID_ENTRIES = 2**27
@@ -52,7 +53,7 @@ def solve_unit_battery(
         math.log2(channel.alphabet),
         tolerance(tol),
         finite_slope_at,
-        lanes if jax.default_backend() == "cpu" else lanes * _WIDER_OFF_CPU,
+        lanes if on_cpu() else lanes * _WIDER_OFF_CPU,
         shortcuts if channel.q.size > _LARGE_GRID else (),
         tuple(shapes.items()),
     )
