@@ -6,9 +6,12 @@ from urllib.parse import quote, unquote
 _MARK = "'"
 # Words and numbers with single spaces between them. A number alone is not plain.
 _PLAIN = re.compile(r"[^\W\d_]\S*( \S+)*|\d+( \d+)+")
-_NOT_A_WORD = re.compile(
-    r"nan|inf(inity)?|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W*\d+", re.IGNORECASE
+# A spreadsheet takes "mar1" or "Juni 3" for a date, but not every word that begins like a month.
+_MONTH = (
+    "jan(uary?|vier)?|feb(ruary?|rero)?|mar(ch|s|zo)?|apr(ile?)?|mayo?|jun(e|io?)?|jul(y|io?)?|"
+    "aug(ust)?|sep(t|tember|tembre)?|oct(ober|obre|ubre)?|nov(ember|embre)?|dec(ember)?"
 )
+_NOT_A_WORD = re.compile(rf"nan|inf(inity)?|({_MONTH})\W*\d+", re.IGNORECASE)
 # Spreadsheets write these in their own language.
 TRUE = {"true", "wahr", "vrai", "verdadero", "vero", "verdadeiro", "waar"}
 FALSE = {"false", "falsch", "faux", "falso", "onwaar"}

@@ -2,15 +2,20 @@ import csv
 import errno
 import json
 import os
+import re
 from pathlib import Path
 
 import numpy as np
+import pandas
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from ehjax import Sweep, load_sweep, save_sweep
+from ehjax.channels._variants import SETTINGS
 from ehjax.reports import _files
+from ehjax.sweeps._channels import combinations, setting_values
+from ehjax.sweeps._rates import RATES
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 CSV = (SAMPLES / "sweep.csv").read_text()
@@ -115,6 +120,41 @@ def test_settings_load_as_they_were_and_no_spreadsheet_runs_them(tmp_path, setti
         with open(tmp_path / "table.csv", newline="") as file:
             cells = [cell for row in csv.reader(file, delimiter=delimiter) for cell in row]
         assert not [cell for cell in cells if cell.lstrip().startswith(tuple("=+-@"))]
+
+
+def test_pandas_reads_every_rate_by_its_name_in_the_manual(tmp_path):
+    save_sweep(with_settings(rate=list(RATES)), tmp_path / "rates.csv")
+    read = pandas.read_csv(tmp_path / "rates.csv")["rate"].tolist()
+    manual = (SAMPLES.parents[1] / "docs" / "methods.md").read_text()
+    manual = manual.replace("`markov1` to", " ".join(f"`markov{k}`" for k in range(1, 8)))
+    assert read == list(RATES) and set(read) <= set(re.findall(r"`([\w-]+)`", manual))
+
+
+def test_pandas_reads_every_setting_as_the_manual_gives_it(tmp_path):
+    given = {"strategies": ["all", "threshold"], "harvest_first": [False, True], "snr_db": -3.0}
+    given |= {"receiver_sees": ["nothing", "harvest", "battery"], "battery": [0, 2], "miss": 0.1}
+    manual = (SAMPLES.parents[1] / "docs" / "sweeps.md").read_text()
+    for costs, text in [(None, "unit"), ([0, 2], "0 2")]:
+        rows = combinations(setting_values(given | {"costs": costs}, built_in=True))
+        columns = {name: [row[name] for row in rows] for name in SETTINGS}
+        save_sweep(with_settings(q=[0.5] * len(rows), **columns), tmp_path / "settings.csv")
+        read = pandas.read_csv(tmp_path / "settings.csv")
+        assert {name: read[name].tolist() for name in SETTINGS} == columns
+        assert set(read["costs"]) == {text}
+        assert all(set(read[name]) == set(np.ravel(given[name])) for name in given)
+    assert [name for name in SETTINGS if f"`{name}`" not in manual] == []
+
+
+def test_only_what_looks_like_a_date_is_marked_as_one(tmp_path):
+    words, dates = ["decoder2", "marginal-1", "octal8", "novel 3"], ["mar1", "SEPT2", "Juni 3"]
+    save_sweep(with_settings(label=words + dates), tmp_path / "labels.csv")
+    read = pandas.read_csv(tmp_path / "labels.csv")["label"].tolist()
+    assert read == words + [f"'{date}" for date in dates]
+
+
+def test_a_rate_that_an_earlier_release_marked_still_loads(tmp_path):
+    text = (SAMPLES / "sweep-3.csv").read_text().replace("capacity", "'markov1")
+    assert set(load(tmp_path, text)["rate"]) == {"markov1"}
 
 
 @given(labels=st.lists(st.text(st.characters(exclude_characters="\ufffd")), min_size=1))
