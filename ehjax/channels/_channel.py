@@ -55,8 +55,29 @@ class Channel(Batched):
 
     @property
     def _sees_state(self) -> bool:
-        """Whether the transmitter sees each slot's state before it sends."""
+        """Whether the transmitter sees each slot's state, or a part of it, before it sends."""
         return False
+
+    @property
+    def _observed(self) -> Int[np.ndarray, " s"]:
+        """For each state, the first that the transmitter cannot tell from it.
+
+        A transmitter can use a table over the states only if `table == table[_observed]`.
+        """
+        return np.arange(len(self.feasible)) * self._sees_state
+
+    @property
+    def _sees_whole_state(self) -> bool:
+        return bool((self._observed == np.arange(len(self.feasible))).all())
+
+    @property
+    def _informed(self) -> Self:
+        """The channel on which to bound the capacity from above: partial CSI becomes full CSI.
+
+        A bound over the strategies that read only the observed part would be false, because
+        earlier observations can tell the transmitter about the hidden part.
+        """
+        return self
 
     @property
     def _first_states(self) -> tuple[int, ...] | None:

@@ -38,6 +38,8 @@ def viewed_kernel(channel: Channel, view: View) -> Float[Array, "s u y s"]:
     if view.strategies is None or not channel._sees_state:
         return jnp.asarray(kernel)
     symbols = np.array(view.strategies).T
+    if (symbols != symbols[channel._observed]).any():
+        raise ValueError("a strategy reads a part of the state that the transmitter does not see")
     return jnp.asarray(at_hand(kernel)[np.arange(len(symbols))[:, None], symbols])
 
 
