@@ -1,4 +1,4 @@
-"""Searches that need only a gradient or a sign."""
+"""A first-order search on the probability simplex."""
 
 from collections.abc import Callable
 
@@ -44,16 +44,3 @@ def maximize_on_simplex(
 
 def floored_log_softmax(logits: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
     return jnp.maximum(jax.nn.log_softmax(logits), _LEAST_LOG_PROBABILITY)
-
-
-def bisect(
-    is_past: Callable[[Array], Array], low: Float[Array, ""], high: Float[Array, ""]
-) -> Float[Array, ""]:
-    """The first point of [low, high] at which a monotone test holds, or `high` if none does."""
-
-    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (ends[0] + ends[1]) / 2
-        past = is_past(middle)
-        return jnp.where(past, ends[0], middle), jnp.where(past, middle, ends[1])
-
-    return jax.lax.fori_loop(0, 64, halve, (low, high))[1]

@@ -11,6 +11,7 @@ from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 from ehjax.channels._source import MarkovSource, symmetric_source
 from ehjax.channels._unit_battery import as_unit_battery
 from ehjax.channels.noise._real_output import closes_for_real_outputs
+from ehjax.core._bisection import last_where
 from ehjax.core._chains import has_one_recurrent_class, value_changes
 from ehjax.core._checks import has_known_nan, tolerance
 from ehjax.core._derivatives import opened
@@ -18,7 +19,6 @@ from ehjax.core._entropy import binary_entropy_nats, mutual_information_nats
 from ehjax.core._envelope import envelope, optimum_bracket
 from ehjax.core._precision import require_float64
 from ehjax.core._result import Result
-from ehjax.core._simplex import bisect
 from ehjax.finite_state.lower.naive._judge import Margins, Slot, judge_naive
 from ehjax.finite_state.lower.naive._search import search_naive
 from ehjax.methods._ceiling import trivial_bits
@@ -88,11 +88,8 @@ def _unit_battery(q: Array, m: Array, tol: Array) -> Result:
 
     fixed_q = jax.lax.stop_gradient(q)
     slope = jax.grad(nats)
-    # The rate has one peak, above q / 4; searching in the logarithm serves tiny q too.
-    attempt = jnp.exp(
-        bisect(lambda x: slope(jnp.exp(x), fixed_q) < 0, jnp.log(fixed_q / 4), jnp.log1p(-1e-13))
-    )
-    attempt = jax.lax.stop_gradient(attempt)
+    # The rate has one peak, above q / 4.
+    attempt = last_where(lambda attempt: slope(attempt, fixed_q) >= 0, fixed_q / 4, 1 - 1e-13)
     attained, rise = nats(attempt, q), slope(attempt, fixed_q)
     gap = jnp.maximum(rise * (1 - attempt), -rise * attempt)
     return optimum_bracket(
