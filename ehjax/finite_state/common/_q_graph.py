@@ -26,11 +26,14 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import scipy
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
+
+from ehjax.core._checks import ROW_SUM_TOLERANCE, float_array, known_value
 
 # Kept on every hidden value of every node, so that each posterior exists and is positive.
 LEAST_MASS = 1e-15
@@ -53,6 +56,58 @@ Nodes = Int[np.ndarray, " n"]
 Backward = Callable[[int, Arrivals], Table]
 # A search calls this with the share of its work that is done.
 Report = Callable[[float], None]
+
+
+def checked_graph(graph: Any, outputs: int) -> tuple[Int[Array, "n y"], Float[Array, ""]]:
+    """A user's Q-graph as integers, and a factor for the result: 1, or NaN if it does not fit.
+
+    A concrete graph that does not fit raises ValueError instead, which names the node.
+    """
+    for node, edges in enumerate(graph if isinstance(graph, list | tuple) else ()):
+        if np.shape(edges) != (outputs,):
+            raise ValueError(
+                f"node {node} of the graph needs a next node for each of the channel's {outputs} "
+                f"outputs, got {edges!r:.60}"
+            )
+    table = float_array(graph, "graph")
+    if table.shape[1:] != (outputs,):
+        raise ValueError(
+            f"graph[n, y] is the node after node n and output y, so node 0 and every other needs "
+            f"an entry for each of the channel's {outputs} outputs; got shape {table.shape}"
+        )
+    fits = (table >= 0) & (table < len(table)) & (table == table.round())
+    if (known := known_value(table)) is not None:
+        for node, output in np.argwhere(~np.asarray(fits)):
+            raise ValueError(
+                f"from node {node} the output {output} leads to {known[node, output]:g}, but the "
+                f"graph's nodes are 0 to {len(table) - 1}. An output that cannot occur there may "
+                "lead to any of them"
+            )
+    return jnp.where(fits, table, 0).astype(int), jnp.where(fits.all(), 1.0, jnp.nan)
+
+
+def checked_at_nodes(table: Any, name: str, shape: tuple[int, ...]) -> Float[Array, "n k *rest"]:
+    """A user's table of this shape, with a distribution along axis 1 at each node of a Q-graph.
+
+    A concrete table that does not fit raises ValueError, which names the node. A traced one is NaN.
+    """
+    table = float_array(table, name)
+    if table.shape != shape:
+        lacking = table.shape[1:] == shape[1:] and len(table) < shape[0]
+        raise ValueError(
+            f"{name} must have the shape {shape}, with a row for each of the graph's nodes 0 to "
+            f"{shape[0] - 1}; got {table.shape}"
+            + (f", which lacks node {len(table)}" if lacking else "")
+        )
+    sums = table.sum(1, keepdims=True)
+    fits = (table >= 0) & (abs(sums - 1) <= ROW_SUM_TOLERANCE)
+    if (known := known_value(table)) is not None:
+        for node, _, *rest in np.argwhere(~np.asarray(fits)):
+            raise ValueError(
+                f"{name} at node {node} must be probabilities that sum to 1, got "
+                f"{known[node, :, *rest].tolist()!r:.80}"
+            )
+    return jnp.asarray(table) / jnp.where(fits.all(), sums, jnp.nan)
 
 
 @dataclass(frozen=True)
