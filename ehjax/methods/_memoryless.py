@@ -16,6 +16,7 @@ from ehjax.channels._memoryless import MemorylessChannel
 from ehjax.channels._parameters import map_grid
 from ehjax.channels.noise._real_output import Quote, closes_for_real_outputs
 from ehjax.core._checks import tolerance
+from ehjax.core._compiling import on_cpu
 from ehjax.core._entropy import mutual_information_nats
 from ehjax.core._envelope import optimum_bracket
 from ehjax.core._precision import under_transformation
@@ -43,8 +44,7 @@ def memoryless_capacity(channel: Channel, *, tol: float = 1e-9, quote: Quote = "
     budget, `params["multiplier"]` is the slope in it, in bits per unit of cost. Call it in float64.
     """
     channel, wanted = check_channel(channel), tolerance(tol)
-    is_plain = jax.default_backend() == "cpu" and not under_transformation()
-    if is_plain and math.prod(channel._grid) >= _WORTH_TWO_CORES:
+    if on_cpu() and not under_transformation() and math.prod(channel._grid) >= _WORTH_TWO_CORES:
         result = map_grid(_in_halves, lambda half: _over_grid(half, wanted, quote), channel)
     else:
         result = _over_grid(channel, wanted, quote)
@@ -81,7 +81,7 @@ def _over_grid(channel: Channel, tol: Float[Array, ""], quote: Quote) -> Result:
 def _in_groups(function: Callable[[Any], Result], rows: Any) -> Result:
     """Side by side, but a few at a time on a CPU: they fit its cache, and wait for fewer others."""
     count = len(jax.tree.leaves(rows)[0])
-    if count <= _GROUP or jax.default_backend() != "cpu":
+    if count <= _GROUP or not on_cpu():
         return jax.vmap(function)(rows)
     places = jnp.minimum(jnp.arange(count + -count % _GROUP), count - 1)
     padded = jax.tree.map(lambda leaf: leaf[places], rows) if count % _GROUP else rows

@@ -137,3 +137,9 @@ def test_a_bad_traced_budget_or_cost_leaves_no_number():
     for end in (result.value, result.lower, result.upper):
         np.testing.assert_allclose(end, [1, np.nan, np.nan, np.nan], atol=1e-8)
     assert result.converged.tolist() == [True, False, False, False]
+
+
+@pytest.mark.parametrize("dearest", [1e12, 1e30, 1e300])
+def test_one_very_dear_input_does_not_loosen_the_budget(dearest):
+    result = ehjax.capacity(MemorylessChannel(np.eye(3), [0, 1, dearest], 0.1))
+    assert result.converged and result.lower <= peers.bits([0.1, 0.9]) <= result.upper

@@ -56,6 +56,12 @@ def checked_noise(
                 f"got {noise._symbols}"
             )
         return noise
+    if not size_of(noise):
+        raise ValueError(
+            f"noise must be a matrix p(y | x) or a GaussianNoise, got {noise!r:.60}. For a level "
+            "of noise p write symmetric_noise(p), erasure_noise(p) or z_noise(p)"
+        )
+    within_limit(size_of(noise), MAX_KERNEL_ENTRIES, "the noise matrix")
     matrix = probability_rows(noise, "noise")
     if matrix.ndim < 2 or matrix.shape[-2] != alphabet:
         raise ValueError(

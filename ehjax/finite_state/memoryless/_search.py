@@ -35,6 +35,7 @@ _NOISE = 1e-13
 _LEAST_SCALE = 1e-28  # keeps the barrier positive on a useless channel
 # A budget that only the cheapest inputs meet leaves no interior, so it gets this share more.
 _LEAST_ALLOWANCE = 1e-30
+_MOST_BUDGETS = 1e100  # an input that costs more is never sent, and its cost cannot overflow
 _MOST_SQUARE_INPUTS = 300  # past these, the solve whose cost is linear in the inputs takes over
 _STEEP_FALL = -0.5  # of an output's chance, past which `log1p` of the change would lose digits
 
@@ -71,8 +72,9 @@ def _within_budget(
     extra, allowance = budget.costs - budget.costs.min(), budget.most - budget.costs.min()
     dearest = jnp.where(extra.max() > 0, extra.max(), 1)
     binding = allowance < extra.max()
-    allowance = jnp.where(binding, jnp.maximum(allowance, _LEAST_ALLOWANCE * dearest), 2 * dearest)
-    costs = extra / allowance
+    least = _LEAST_ALLOWANCE * extra.min(where=extra > 0, initial=dearest)
+    allowance = jnp.where(binding, jnp.maximum(allowance, least), 2 * dearest)
+    costs = jnp.minimum(extra / allowance, _MOST_BUDGETS)
     reach = 1 / jnp.maximum(costs, 1)
     thrifty = reach / (2 * len(rows))
     thrifty = thrifty.at[extra.argmin()].add(1 - thrifty.sum())
@@ -82,7 +84,8 @@ def _within_budget(
         jnp.append(reach, reach.min()),
         jnp.stack([jnp.append(jnp.ones(len(rows)), 0), jnp.append(costs - 1, 1)]),
     )
-    return point.x[:-1], jnp.where(binding, jnp.maximum(point.y[1], 0) / allowance, 0)
+    law = jnp.where(costs < _MOST_BUDGETS, point.x[:-1], 0)
+    return law, jnp.where(binding, jnp.maximum(point.y[1], 0) / allowance, 0)
 
 
 def _maximize(
