@@ -24,7 +24,7 @@ def clocked_channel(rng, discharge=0.1):
 def by_parts(channel, feedback=False):
     """A problem on which a battery's own methods run, however small it is."""
     problem = Problem(channel._checked(), feedback, period=channel._period)
-    problem.battery = problem.channel._battery()
+    vars(problem)["battery"] = problem.channel._battery()
     return problem
 
 

@@ -132,7 +132,7 @@ def test_the_general_bracket_never_asks_for_a_channels_class():
         *imports_of("finite_state"),
         *(
             one
-            for name in ("general", "ladder", "table")
+            for name in ("general", "scheduler", "table")
             for one in imports_of("methods", f"_{name}.py")
         ),
     ]
@@ -145,7 +145,7 @@ def test_the_general_bracket_never_asks_for_a_channels_class():
 
 def test_every_method_is_in_the_table_and_in_the_checker():
     folders = {path.parent.name for path in PACKAGE.glob("finite_state/*/*/_method.py")}
-    assert folders <= {type(method).__module__.split(".")[-2] for method in METHODS.values()}
+    assert folders <= {type(method.search).__module__.split(".")[-2] for method in METHODS.values()}
     renamed = {
         "trivial": "alphabet",
         "modulo": "unit_battery",

@@ -1,10 +1,15 @@
-"""What a method of the general bracket is. `methods/_table.py` lists them all."""
+"""What a method of the general bracket is made of. `methods/_table.py` lists them all.
+
+A `Search` proposes tables, and a `Certificate` says what they prove. A lower bound also has a
+`Scheme`, which is the code behind it. Only the certificate has to be right: a fault in a search
+can widen the bracket, but cannot falsify it. `methods/_scheduler.py` says when each runs.
+"""
 
 import abc
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
@@ -28,12 +33,8 @@ from ehjax.finite_state.upper.genie._search import search_genie
 
 # In nats, per unit of the values: far above the rounding of a sweep, and far below an open bracket.
 ROUNDING = 1e-11
-# For a real output: the entries of a kernel that are comfortable, and how many times its bins for
-# two points a method may get for more points.
-_COMFORTABLE_ENTRIES, _MOST_MORE_BINS = 2**20, 8
-# With more states or maps than these the dual bound starves, and a battery's own methods join in.
-_FEW_STATES, _FEW_MAPS = 8, 64
-# Past this many states, those methods do as well as the ones that build the kernel.
+# Past this many states, the methods that read a battery's parts do as well as those that build the
+# kernel, which grows with the square of the states.
 MOST_DENSE_STATES = 256
 
 Nats = Float[Array, ""]
@@ -42,14 +43,25 @@ _search_genie = jit_brief()(search_genie)
 
 
 class Candidate(NamedTuple):
-    """What a search proposes for one end."""
+    """What a search proposes for one end of the bracket.
 
-    name: str
-    nats: Any  # the search's own estimate, until `Method.judged` replaces it
+    Attributes:
+        nats: The search's own estimate, until `Method.judged` replaces it.
+        view: The kernel that the tables are about.
+        tables: What the certificate evaluates, such as a test distribution and a value function.
+        sizes: Any window lengths that the tables' shapes do not show.
+        resume: Whatever the next run of the same search should start from.
+        binning: For a real output, the finite channel that the tables are about.
+        name: That of the method, which fills in both this and `binning`.
+    """
+
+    nats: Any = 0.0
     view: View = View()
     tables: Any = None
     sizes: Any = None
-    binning: Binning | None = None  # the finite channel that it is about, if the output is real
+    resume: Any = None
+    binning: Binning | None = None
+    name: str = ""
 
 
 class Evidence(NamedTuple):
@@ -60,36 +72,55 @@ class Evidence(NamedTuple):
     settings: Mapping[str, Any] = {}
 
 
-@dataclass
+class Run(NamedTuple):
+    """What the scheduler gives to one run of a search.
+
+    Attributes:
+        seconds: The budget. It sets the sizes, and no clock is read, so results repeat.
+        earlier: By method, the last candidate that was found before this run began.
+        report: Takes the share that is done. Call it every second or so: Ctrl-C acts there.
+    """
+
+    seconds: float
+    earlier: Mapping[str, Candidate] = {}
+    report: Callable[[float], None] = lambda _: None
+
+
+@dataclasses.dataclass(frozen=True)
 class Problem:
-    """A single checked channel, and what one search hands to the next."""
+    """A single checked channel, and what follows from it.
+
+    Attributes:
+        period: `Channel._period`, which `jit` would hide.
+        binning: How `channel` was made finite, if the user's has a real output.
+    """
 
     channel: Channel
     feedback: bool
     tol: float | None = None
-    period: int = 1  # `Channel._period`, which `jit` would hide
-    report: Callable[[float], None] = lambda _: None  # takes the share of a search that is done
-    latest: dict[str, Candidate] = field(default_factory=dict)
-    dual_step: float = 1.0
-    binning: Binning | None = None  # by which `channel` stands in for one with a real output
-    _stand_ins: dict[Binning, "Problem"] = field(default_factory=dict)
+    period: int = 1
+    binning: Binning | None = None
 
     def on(self, binning: Binning | None) -> "Problem":
-        """The problem of a finite channel beside this one. It knows only of its own candidates."""
+        """The problem of a finite channel that is worse or better than this real output."""
         if binning is None or binning == self.binning:
             return self
-        if binning not in self._stand_ins:
+        if binning not in self._binned:
             finite = binned(self.channel, binning)
-            finite = known_copy(finite) or finite
-            self._stand_ins[binning] = Problem(
-                finite, self.feedback, self.tol, self.period, binning=binning
+            self._binned[binning] = dataclasses.replace(
+                self, channel=known_copy(finite) or finite, binning=binning
             )
-        problem = self._stand_ins[binning]
-        problem.latest = {
-            name: one for name, one in self.latest.copy().items() if one.binning == binning
-        }
-        problem.report = self.report
-        return problem
+        return self._binned[binning]
+
+    @functools.cached_property
+    def informed(self) -> "Problem":
+        """The same problem, if the transmitter saw all of the state and not just a part."""
+        channel = self.channel._informed
+        return self if channel is self.channel else dataclasses.replace(self, channel=channel)
+
+    @functools.cached_property
+    def _binned(self) -> dict[Binning, "Problem"]:
+        return {}
 
     @property
     def states(self) -> int:
@@ -118,7 +149,8 @@ class Problem:
     def battery(self) -> Battery | None:
         """The parts of a harvesting channel that is large enough to need them."""
         channel = self.channel
-        is_large = self.states > _FEW_STATES or channel._map_count > _FEW_MAPS
+        # Past these sizes the duality bound cannot afford enough beliefs to be tight.
+        is_large = self.states > 8 or channel._map_count > 64
         return channel._battery() if channel._has_battery and is_large else None
 
     @functools.cached_property
@@ -130,119 +162,137 @@ class Problem:
         return np.asarray(viewed_kernel(self.channel, view))
 
 
-class Method(abc.ABC):
-    """One route to one end. It proposes candidates in up to three ways, and judges them all alike.
+class Search:
+    """Finds tables for a certificate, in up to three ways. It sees only finite outputs."""
 
-    Only `judge` has to be right, and it tests every condition of its inequality itself. A
-    method sees only finite channels. For a real output, `proposals`, `searched`, `searched_traced`
-    and `judged` hand it a quantiser if its end is the lower, and otherwise a better channel.
-    """
-
-    name: str
-    end: Literal["lower", "upper"]
-    # In nats: by how much a rate must win before the bracket takes its slope.
-    handicap: float = 0.0
-    # Whether it builds the kernel, which grows with the square of the states.
-    needs_kernel: bool = True
-    # Whether its proposals take seconds. They are then made beside the first searches.
-    proposes_slowly: bool = False
-    # Whether it divides a stage with the other searches of its end, or has a whole one beside them.
-    shares_time: bool = True
-    # A search is left out unless it gets this many times the seconds of the last.
-    least_growth: float = 0.0
-    # For a real output, the bins that a search of so many seconds wants for two points.
+    # For a real output, the bins that a run of so many seconds wants for two signal points.
     bins: PowerLaw = PowerLaw(24, 0.15)
-    # For a lower end, what makes its scheme legal. It completes "the scheme needs …".
-    needs: str = "a channel like its own"
 
-    def at_once(self, problem: Problem) -> list[Candidate]:
-        """Candidates that cost next to nothing, for a concrete or a traced channel."""
+    def propose(self, problem: Problem) -> list[Candidate]:
+        """Candidates that need no budget, for a concrete or a traced channel."""
         return []
 
-    def is_searched(self, problem: Problem) -> bool:
-        """Whether `search` deserves a share of the next stage."""
+    def applies(self, problem: Problem) -> bool:
+        """Whether `on_host` is worth its time on this channel."""
         return False
 
-    def leeway(self, problem: Problem, rival: "Method") -> float:
-        """While it leads, a rival goes on if it trails by this share of the usual distance."""
-        return 1.0
-
-    def search(self, problem: Problem, seconds: float) -> Candidate | None:
-        """On the host, for a concrete channel. None if it is too large for the time."""
+    def on_host(self, problem: Problem, run: Run) -> Candidate | None:
+        """For a concrete channel. None if it is too large for the time."""
         return None
 
-    def search_traced(self, problem: Problem, effort: Effort) -> Candidate | None:
-        """In JAX, on arrays of fixed size."""
+    def in_jax(self, problem: Problem, effort: Effort) -> Candidate | None:
+        """On arrays of fixed size, so the channel may be traced."""
         return None
+
+
+class Certificate(abc.ABC):
+    """An inequality that holds for any tables."""
 
     @abc.abstractmethod
     def judge(self, problem: Problem, candidate: Candidate) -> Float[ArrayLike, ""]:
-        """The nats that the tables prove, rounding included. NaN if they prove nothing."""
+        """The nats that the tables prove, rounding included. NaN if any condition fails."""
 
     @abc.abstractmethod
     def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
         """What `certify` writes down."""
 
-    def slope(self, channel: Channel, candidate: Candidate) -> Nats:
-        """For a lower end, a number that has its slope in the channel."""
-        raise NotImplementedError
 
-    def scheme(self, channel: Channel, candidate: Candidate) -> Any:
-        """For a lower end, `params[name]`: a dictionary of arrays, or a source."""
-        return None
+class Scheme(abc.ABC):
+    """The code behind a lower bound. A result keeps it as `params[name]`."""
 
+    # What makes it legal. It completes "the scheme needs …".
+    needs: str = "a channel like its own"
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    @abc.abstractmethod
+    def rate(self, channel: Channel, candidate: Candidate) -> Nats:
+        """A number whose gradient in the channel is that of the lower bound."""
+
+    @abc.abstractmethod
     def params(self, channel: Channel, candidate: Candidate) -> dict[str, Any]:
-        """All that a candidate adds to `params`. Over a grid, `of_one_shape` pads each entry."""
-        scheme = self.scheme(channel, candidate)
-        if scheme is None:
-            return {}
-        # The length of an array is known even under `jit`, so it holds the quantiser's size.
-        bins = candidate.binning and {f"{self.name}_bins": np.ones(candidate.binning.bins, bool)}
-        return {self.name: scheme} | (bins or {})
+        """The entries that it adds to `params`. Over a grid, `of_one_shape` pads each."""
 
+    @abc.abstractmethod
     def rebuilt(self, problem: Problem, params: dict[str, Any]) -> Candidate:
-        """For a lower end, the scheme in `params` as a candidate on this channel, with no search.
+        """The scheme in `params` as a candidate on this channel, with no search.
 
-        Both may be traced. `judge` and `slope` come next, so what they need beside the scheme is
-        fitted to this channel here. A scheme is refused where the judge proves nothing, or by a
-        ValueError from here, as `check_fit` raises. It counts as converged if the judge comes close
-        to the candidate's `nats`, so put 0 if nothing is iterated.
+        Both may be traced. Whatever the judge and `rate` need beside the scheme is fitted to this
+        channel here. A scheme is refused where the judge proves nothing, or by a ValueError from
+        here, as `check_fit` raises. It counts as converged if the judge comes close to the
+        candidate's `nats`, so leave that at 0 if nothing is iterated.
         """
-        raise ValueError(f"the lower end {self.name!r} has no scheme that can be rebuilt")
 
+    @abc.abstractmethod
     def transmitter(self, problem: Problem, candidate: Candidate, key: PRNGKeyArray) -> Transmitter:
         """A `rebuilt` candidate that the judge accepts, at work on a harvesting channel."""
-        raise ValueError(f"the lower end {self.name!r} has no transmitter")
+
+
+class Method(NamedTuple):
+    """One route to one end of the bracket: the lower if it has a scheme, and else the upper.
+
+    Its parts are handed a finite channel on the safe side. For a real output, that is a quantiser
+    for a lower bound, and for an upper bound a channel of which the real one is a degraded version.
+    For an upper bound the transmitter also sees all of the state: what it saw earlier may tell it
+    about a hidden part, so a bound over maps of the visible part alone would be false.
+    """
+
+    name: str
+    search: Search
+    certificate: Certificate
+    scheme: Scheme | None = None
+    needs_kernel: bool = True
+
+    @property
+    def end(self) -> Literal["lower", "upper"]:
+        return "upper" if self.scheme is None else "lower"
 
     def proposals(self, problem: Problem) -> list[Candidate]:
-        finite = self.stand_in(problem)
-        return [one._replace(binning=finite.binning) for one in self.at_once(finite)]
+        finite = self.finite_problem(problem)
+        return [self._own(one, finite) for one in self.search.propose(finite)]
 
-    def searched(self, problem: Problem, seconds: float) -> Candidate | None:
-        found = self.search(finite := self.stand_in(problem, seconds), seconds)
-        return found and found._replace(binning=finite.binning)
+    def searched(self, problem: Problem, run: Run) -> Candidate | None:
+        finite = self.finite_problem(problem, run.seconds)
+        earlier = {name: one for name, one in run.earlier.items() if one.binning == finite.binning}
+        found = self.search.on_host(finite, run._replace(earlier=earlier))
+        return found and self._own(found, finite)
 
     def searched_traced(self, problem: Problem, effort: Effort) -> Candidate | None:
-        found = self.search_traced(finite := self.stand_in(problem, effort.source_seconds), effort)
-        return found and found._replace(binning=finite.binning)
+        finite = self.finite_problem(problem, effort.source_seconds)
+        found = self.search.in_jax(finite, effort)
+        return found and self._own(found, finite)
 
-    def stand_in(self, problem: Problem, seconds: float | None = None) -> Problem:
-        """The problem that this method is given, at once or for a search of so many seconds."""
+    def judged(self, problem: Problem, candidate: Candidate) -> Candidate:
+        """With the nats that it proves, which are infinite if it proves nothing."""
+        is_upper, binning = self.end == "upper", candidate.binning
+        is_safe = binning is None or binning.better == is_upper
+        nats = self.certificate.judge(self._on(problem, binning), candidate) if is_safe else np.nan
+        nats = _finite_or(nats, np.inf if is_upper else -np.inf)
+        return candidate._replace(nats=nats, name=self.name)
+
+    def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
+        return self.certificate.evidence(self._on(problem, candidate.binning), candidate)
+
+    def finite_problem(self, problem: Problem, seconds: float | None = None) -> Problem:
+        """What the parts are handed, for a proposal or for a run of so many seconds."""
         if problem.channel._gaussian is None:
-            return problem
+            return self._on(problem, None)
         bins = bins_for(min(problem.tol or CLOSING_TOL, CLOSING_TOL))
         if seconds is not None:
             # Few distinct sizes, so that stages and methods share their programs and results.
-            bins = 2 ** round(math.log2(self.bins.at(seconds)))
-        better, most = self.end == "upper", _MOST_MORE_BINS * bins
-        sizes = bins, better, _COMFORTABLE_ENTRIES, most
-        return problem.on(binning_like(problem.channel, *sizes, needs_kernel=self.needs_kernel))
+            bins = 2 ** round(math.log2(self.search.bins.at(seconds)))
+        # More signal points get up to eight times the bins, while the kernel stays small.
+        kernel_entries, most_bins = 2**20, 8 * bins
+        sizes = bins, self.end == "upper", kernel_entries, most_bins
+        binning = binning_like(problem.channel, *sizes, needs_kernel=self.needs_kernel)
+        return self._on(problem, binning)
 
-    def judged(self, problem: Problem, candidate: Candidate) -> Candidate:
-        on_its_side = candidate.binning is None or candidate.binning.better == (self.end == "upper")
-        finite = problem.on(candidate.binning)
-        nats = self.judge(finite, candidate) if on_its_side else np.nan
-        return candidate._replace(nats=_finite_or(nats, np.inf if self.end == "upper" else -np.inf))
+    def _on(self, problem: Problem, binning: Binning | None) -> Problem:
+        return (problem.informed if self.end == "upper" else problem).on(binning)
+
+    def _own(self, candidate: Candidate, finite: Problem) -> Candidate:
+        return candidate._replace(name=self.name, binning=finite.binning)
 
 
 @jit_brief()

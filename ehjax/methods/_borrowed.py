@@ -12,7 +12,17 @@ from ehjax.channels._unit_battery import can_act_as_unit_battery, has_hidden_bat
 from ehjax.core._compiling import jit_brief
 from ehjax.core._entropy import LN2
 from ehjax.exact._evidence import unit_battery_tables
-from ehjax.finite_state._method import Candidate, Evidence, Method, Nats, Problem, refusal
+from ehjax.finite_state._method import (
+    Candidate,
+    Certificate,
+    Evidence,
+    Method,
+    Nats,
+    Problem,
+    Scheme,
+    Search,
+    refusal,
+)
 from ehjax.methods._ceiling import trivial_bits
 from ehjax.methods._storage import infinite_storage_capacity, infinite_storage_tables, without_modes
 from ehjax.timing._attempts import attempting_transmitter
@@ -27,13 +37,12 @@ _trivial_nats = jit_brief()(lambda channel: trivial_bits(channel) * LN2)
 _storage_nats = jit_brief()(lambda channel: infinite_storage_capacity(channel).upper * LN2)
 
 
-class Trivial(Method):
-    name, end = "trivial", "upper"
-    needs_kernel = False
+class TrivialSearch(Search):
+    def propose(self, problem: Problem) -> list[Candidate]:
+        return [Candidate()]
 
-    def at_once(self, problem: Problem) -> list[Candidate]:
-        return [Candidate(self.name, 0)]
 
+class TrivialCertificate(Certificate):
     def judge(self, problem: Problem, candidate: Candidate) -> Nats:
         return _trivial_nats(problem.channel)
 
@@ -41,13 +50,12 @@ class Trivial(Method):
         return Evidence("alphabet", {})
 
 
-class InfiniteStorage(Method):
-    name, end = "infinite_storage", "upper"
-    needs_kernel = False
+class InfiniteStorageSearch(Search):
+    def propose(self, problem: Problem) -> list[Candidate]:
+        return [Candidate()] if has_hidden_battery(problem.channel) else []
 
-    def at_once(self, problem: Problem) -> list[Candidate]:
-        return [Candidate(self.name, 0)] if has_hidden_battery(problem.channel) else []
 
+class InfiniteStorageCertificate(Certificate):
     def judge(self, problem: Problem, candidate: Candidate) -> Nats:
         return _storage_nats(without_modes(problem.channel))
 
@@ -59,48 +67,57 @@ class InfiniteStorage(Method):
         equations = np.column_stack([np.eye(modes) - harvests.sum(2), np.ones(modes)])
         values = np.linalg.lstsq(equations, harvests.sum(1) @ sizes)[0][:-1]
         tables = {"test_law": test_law, "multiplier": abs(multiplier), "values": values}
-        return Evidence(self.name, tables)
+        return Evidence(candidate.name, tables)
 
 
-class Modulo(Method):
+class ModuloSearch(Search):
     """When energy is very scarce the searches are too short, and this scheme does better."""
 
-    name, end = "modulo", "lower"
-    needs_kernel = False
-    # At q = 1 the unit battery ties with every larger one, but has another slope.
-    handicap = 1e-9
-    needs = IMITATION
+    def propose(self, problem: Problem) -> list[Candidate]:
+        return [Candidate()] if can_act_as_unit_battery(problem.channel) else []
 
-    def at_once(self, problem: Problem) -> list[Candidate]:
-        return [Candidate(self.name, 0)] if can_act_as_unit_battery(problem.channel) else []
 
+class ModuloCertificate(Certificate):
     def judge(self, problem: Problem, candidate: Candidate) -> Nats:
-        return self.slope(problem.channel, candidate)
-
-    def slope(self, channel: Any, candidate: Candidate) -> Nats:
-        """A candidate without tables stands for the best scheme."""
-        if candidate.tables is None:
-            return _best_modulo(channel)[0]
-        return _modulo_nats(just_below_one(channel.q), channel.alphabet - 1.0, **candidate.tables)
-
-    def scheme(self, channel: Any, candidate: Candidate) -> dict[str, Any]:
-        return _best_modulo(channel)[1]
-
-    def rebuilt(self, problem: Problem, params: dict[str, Any]) -> Candidate:
-        if not can_act_as_unit_battery(problem.channel):
-            raise refusal(self.name, self.needs)
-        return Candidate(self.name, 0, tables=params[self.name])
-
-    def transmitter(self, problem: Problem, candidate: Candidate, key: PRNGKeyArray) -> Transmitter:
-        channel: Any = problem.channel
-        law, frame = candidate.tables["p_u"], candidate.tables["frame"]
-        return attempting_transmitter(channel, law[None], frame, key)
+        return ModuloScheme("modulo").rate(problem.channel, candidate)
 
     def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
         """The unit battery's best policy does at least as well."""
         channel: Any = problem.channel
         tables = unit_battery_tables(float(channel.q), channel.alphabet, problem.tol or 1e-9)
         return Evidence("unit_battery", {}, {"policy": tables["policy"]})
+
+
+class ModuloScheme(Scheme):
+    needs = IMITATION
+
+    def rate(self, channel: Any, candidate: Candidate) -> Nats:
+        """A candidate without tables stands for the best scheme."""
+        if candidate.tables is None:
+            return _best_modulo(channel)[0]
+        return _modulo_nats(just_below_one(channel.q), channel.alphabet - 1.0, **candidate.tables)
+
+    def params(self, channel: Any, candidate: Candidate) -> dict[str, Any]:
+        return {self.name: _best_modulo(channel)[1]}
+
+    def rebuilt(self, problem: Problem, params: dict[str, Any]) -> Candidate:
+        if not can_act_as_unit_battery(problem.channel):
+            raise refusal(self.name, self.needs)
+        return Candidate(tables=params[self.name])
+
+    def transmitter(self, problem: Problem, candidate: Candidate, key: PRNGKeyArray) -> Transmitter:
+        channel: Any = problem.channel
+        law, frame = candidate.tables["p_u"], candidate.tables["frame"]
+        return attempting_transmitter(channel, law[None], frame, key)
+
+
+TRIVIAL = Method("trivial", TrivialSearch(), TrivialCertificate(), needs_kernel=False)
+INFINITE_STORAGE = Method(
+    "infinite_storage", InfiniteStorageSearch(), InfiniteStorageCertificate(), needs_kernel=False
+)
+MODULO = Method(
+    "modulo", ModuloSearch(), ModuloCertificate(), ModuloScheme("modulo"), needs_kernel=False
+)
 
 
 def _best_modulo(channel: Any) -> tuple[Nats, dict[str, Any]]:

@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-import threadpoolctl
 from jax.core import eval_context
 from jaxtyping import Array, Float
 
@@ -25,9 +24,10 @@ from ehjax.core._envelope import envelope
 from ehjax.core._result import Result, bracket
 from ehjax.finite_state._method import Candidate, Problem
 from ehjax.methods._ceiling import trivial_bits
-from ehjax.methods._ladder import best_candidates, traced_candidates
+from ehjax.methods._scheduler import best_candidates, traced_candidates
 from ehjax.methods._schemes import of_one_shape
-from ehjax.methods._table import METHODS
+from ehjax.methods._table import METHODS, SCHEMES
+from ehjax.methods._threads import one_blas_thread
 
 _ENDS = {"lower": "rates", "upper": "bounds"}
 
@@ -51,7 +51,7 @@ def _searched_bracket(channel: Channel, *, feedback: bool, effort: int, tol: Any
         return _traced_bracket(channel, feedback, effort, channel._period, tol)
     wanted = None if tol is None else known_value(tol)
     # An enclosing `jit` must not trace the search, and the two ends have a core each already.
-    with eval_context(), threadpoolctl.threadpool_limits(1, "blas"):
+    with eval_context(), one_blas_thread():
         problem = Problem(fixed, feedback, None if wanted is None else float(wanted), fixed._period)
         found = best_candidates(problem, effort)
         rates, standings = _rates(found)
@@ -84,12 +84,13 @@ def _traced_bracket(channel: Channel, feedback: bool, effort: int, period: int, 
 def _rates(found: list[Candidate]) -> tuple[list[Candidate], list[Array]]:
     """The candidates for the lower end, and how each stands in the contest to give the slope."""
     rates = [one for one in found if METHODS[one.name].end == "lower"]
-    found_nats = [(at_hand(one.nats), METHODS[one.name].handicap) for one in rates]
+    # At q = 1 the unit battery's scheme ties with every larger battery's, but has another gradient.
+    found_nats = [(at_hand(one.nats), 1e-9 * (one.name == "modulo")) for one in rates]
     return rates, [nats - handicap * (nats > 0) for nats, handicap in found_nats]
 
 
 def _slope(channel: Channel, rate: Candidate) -> Float[Array, ""]:
-    return METHODS[rate.name].slope(binned(channel, rate.binning), rate)
+    return SCHEMES[rate.name].rate(binned(channel, rate.binning), rate)
 
 
 def _params(problem: Problem, found: list[Candidate]) -> dict[str, Any]:
@@ -99,12 +100,20 @@ def _params(problem: Problem, found: list[Candidate]) -> dict[str, Any]:
         nats = at_hand(_stacked([one.nats for one in rivals]))
         best = nats.max(initial=0) if method.end == "lower" else nats.min()
         params[_ENDS[method.end]][name] = best / LN2
-        shown = [method.params(problem.on(one.binning).channel, one) for one in rivals]
+        shown = [_scheme_params(problem, one) for one in rivals]
         for entry in shown[0]:
             params[entry] = _pick(of_one_shape([one[entry] for one in shown]), nats.argmax())
     if (strategies := problem.channel._listed_strategies) is not None:
         params["strategies"] = strategies
     return params
+
+
+def _scheme_params(problem: Problem, candidate: Candidate) -> dict[str, Any]:
+    if (scheme := SCHEMES.get(candidate.name)) is None:
+        return {}
+    # The length of an array is known even under `jit`, so it holds the quantiser's size.
+    bins = candidate.binning and {f"{scheme.name}_bins": np.ones(candidate.binning.bins, bool)}
+    return scheme.params(problem.on(candidate.binning).channel, candidate) | (bins or {})
 
 
 def _bracket(

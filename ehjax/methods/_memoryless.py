@@ -23,7 +23,7 @@ from ehjax.core._precision import under_transformation
 from ehjax.core._result import Result
 from ehjax.finite_state.memoryless._judge import Budget, judge_memoryless
 from ehjax.finite_state.memoryless._search import search_memoryless
-from ehjax.methods._side_by_side import side_by_side
+from ehjax.methods._threads import in_two_threads
 
 _GROUP = 8
 _WORTH_TWO_CORES = 256  # matrices
@@ -62,7 +62,7 @@ def _in_halves(solve: Callable[[Any], Result], rows: Any) -> Result:
     def solved(start: int) -> Result:
         return jax.device_get(solve(jax.tree.map(lambda leaf: leaf[start : start + half], rows)))
 
-    halves = side_by_side(lambda: solved(0), lambda: solved(count - half))
+    halves = in_two_threads(lambda: solved(0), lambda: solved(count - half))
     return jax.device_put(jax.tree.map(lambda a, b: np.concatenate([a, b[count % 2 :]]), *halves))
 
 

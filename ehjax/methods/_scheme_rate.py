@@ -30,7 +30,7 @@ from ehjax.methods._ceiling import trivial_bits
 from ehjax.methods._markov import source_rate
 from ehjax.methods._memoryless import is_memoryless
 from ehjax.methods._plain_schemes import PLAIN_SCHEMES, Params, PlainScheme, driven_transmitter
-from ehjax.methods._table import METHODS
+from ehjax.methods._table import METHODS, SCHEMES
 
 _SETTLED = 1e-6  # nats by which a floor may lie below what its tables would settle to
 
@@ -123,7 +123,7 @@ def transmitter(
         else:
             method, problem = METHODS[name], Problem(channel, feedback)
             candidate = _proved(method, problem, params)[0]
-            build = functools.partial(method.transmitter, problem, candidate)
+            build = functools.partial(SCHEMES[name].transmitter, problem, candidate)
     return _for_outputs_of(given, channel, build(key))
 
 
@@ -185,9 +185,7 @@ def _method_rate(channel: Channel, params: Params, *, feedback: bool) -> Result:
 
     def rated(name: str) -> Float[Array, "3"]:
         candidate, nats = _proved(METHODS[name], problem, params)
-        moving = (
-            METHODS[name].slope(binned(channel, candidate.binning), candidate) if moves else 0.0
-        )
+        moving = SCHEMES[name].rate(binned(channel, candidate.binning), candidate) if moves else 0.0
         return jnp.stack([nats, candidate.nats - nats, moving * jnp.where(nats == nats, 1, nats)])
 
     def rated_if_possible(name: str) -> Float[Array, "3"]:
@@ -236,10 +234,10 @@ def _proved(method: Method, problem: Problem, params: Params) -> tuple[Candidate
                 "number; use the matrix gaussian_noise(points, sigma, thresholds=...) as the noise"
             )
         binning = Binning(len(bins), False)
-    candidate = method.rebuilt(problem.on(binning), params)._replace(binning=binning)
+    candidate = SCHEMES[method.name].rebuilt(problem.on(binning), params)._replace(binning=binning)
     nats = method.judged(problem, candidate).nats
     if (known := known_value(nats)) is not None and not np.isfinite(known):
-        raise refusal(method.name, method.needs)
+        raise refusal(method.name, SCHEMES[method.name].needs)
     return candidate, jnp.where(jnp.isfinite(nats), nats, jnp.nan)
 
 

@@ -19,7 +19,7 @@ from ehjax.channels._parameters import known_copy, map_grid, one_by_one
 from ehjax.core._entropy import binary_entropy_nats
 from ehjax.core._reductions import strict_max, strict_min
 from ehjax.finite_state._effort import EFFORTS
-from ehjax.finite_state._method import ROUNDING, Candidate, Problem
+from ehjax.finite_state._method import ROUNDING, Candidate, Problem, Run
 from ehjax.finite_state._traced_effort import TRACED_EFFORTS
 from ehjax.finite_state.upper.dual._judge import DualProof
 from ehjax.finite_state.upper.genie._judge import Kernel, divergences
@@ -55,7 +55,10 @@ def _searched(
 ) -> dict[str, Array]:
     problem = Problem(channel, feedback=True)
     with np.errstate(all="ignore"):  # a search that overflows proves nothing, as its judge finds
-        found = [_DUAL.search(problem, time / 2) for time in EFFORTS[: effort + 1]]
+        found, earlier = [], {}
+        for seconds in EFFORTS[: effort + 1]:
+            found.append(_DUAL.searched(problem, Run(seconds / 2, earlier)))
+            earlier = {_DUAL.name: found[-1]} if found[-1] else {}
     return _divergences(problem, found, first, slots)
 
 
@@ -65,7 +68,7 @@ def _traced_divergences(
 ) -> dict[str, Array]:
     def solve(single: Channel) -> dict[str, Array]:
         problem = Problem(single, feedback=True)
-        found = [_DUAL.search_traced(problem, sizes) for sizes in TRACED_EFFORTS[: effort + 1]]
+        found = [_DUAL.searched_traced(problem, sizes) for sizes in TRACED_EFFORTS[: effort + 1]]
         return _divergences(problem, found, first, slots)
 
     return each_q(solve, channel)

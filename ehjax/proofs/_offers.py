@@ -17,7 +17,7 @@ from ehjax.exact._evidence import unit_battery_tables
 from ehjax.finite_state._method import Candidate, Problem
 from ehjax.finite_state.memoryless._judge import Budget
 from ehjax.finite_state.memoryless._search import search_memoryless
-from ehjax.methods._ladder import best_candidates
+from ehjax.methods._scheduler import best_candidates
 from ehjax.methods._table import METHODS
 from ehjax.proofs._packing import evidence
 from ehjax.proofs.checker import _channel as checked
@@ -57,8 +57,7 @@ def offers(
 
 
 def written(problem: Problem, candidate: Candidate) -> dict[str, Any]:
-    finite = problem.on(candidate.binning)
-    method, tables, settings = METHODS[candidate.name].evidence(finite, candidate)
+    method, tables, settings = METHODS[candidate.name].evidence(problem, candidate)
     return evidence(method, {**tables, **_cuts(problem.channel, candidate.binning)}, **settings)
 
 

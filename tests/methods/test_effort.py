@@ -8,11 +8,13 @@ from concurrent.futures import CancelledError
 import jax
 import numpy as np
 import pytest
+import threadpoolctl
 
 import ehjax
 from ehjax.finite_state.upper.dual import _method as dual
-from ehjax.methods import _ladder
+from ehjax.methods import _scheduler
 from ehjax.methods._table import METHODS
+from ehjax.methods._threads import one_blas_thread
 from experiments.kernels import swapping
 
 TRAPDOOR = swapping(True)
@@ -33,7 +35,7 @@ def delayed(kernel, slots):
 
 @pytest.fixture
 def short_stages(monkeypatch):
-    monkeypatch.setattr(_ladder, "EFFORTS", (0.3, 0.8, 1.6))
+    monkeypatch.setattr(_scheduler, "SCHEDULE", _scheduler.Schedule(stages=(0.3, 0.8, 1.6)))
 
 
 def brackets(channel, efforts):
@@ -76,7 +78,7 @@ def test_a_search_that_goes_wrong_cannot_spoil_the_bracket(short_stages, monkeyp
 
 
 def test_the_search_stops_at_the_tolerance_and_reports_progress(short_stages, monkeypatch, caplog):
-    monkeypatch.setattr(_ladder, "_REPORTED_SECONDS", 0.1)
+    monkeypatch.setattr(_scheduler, "SCHEDULE", _scheduler.SCHEDULE._replace(report_every=0.1))
 
     def lines(tol):
         caplog.clear()
@@ -99,25 +101,38 @@ def test_a_plain_call_shows_its_progress_if_asked(capsys):
 def test_ctrl_c_in_one_search_ends_the_other(monkeypatch):
     started, ended = threading.Event(), threading.Event()
 
-    def interrupted(problem, seconds):
+    def interrupted(problem, run):
         started.wait(60)
         raise KeyboardInterrupt
 
-    def endless(problem, seconds):
+    def endless(problem, run):
         started.set()
         with contextlib.suppress(CancelledError):
             while not ended.wait(0.01):
-                problem.report(0)
+                run.report(0)
         ended.set()
 
-    monkeypatch.setattr(METHODS["dual"], "search", interrupted)
-    monkeypatch.setattr(METHODS["controller"], "search", endless)
+    monkeypatch.setattr(METHODS["dual"].search, "on_host", interrupted)
+    monkeypatch.setattr(METHODS["controller"].search, "on_host", endless)
     with pytest.raises(KeyboardInterrupt):
         ehjax.capacity(TRAPDOOR, feedback=True)
     try:
         assert ended.wait(60)
     finally:
         ended.set()
+
+
+def test_overlapping_calls_restore_the_threads_of_blas():
+    def threads():
+        pools = threadpoolctl.threadpool_info()
+        return {pool["num_threads"] for pool in pools if pool["user_api"] == "blas"}
+
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        first, second = one_blas_thread(), one_blas_thread()
+        first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
+        assert threads() == {1}
+        second.__exit__(None, None, None)
+        assert threads() == {2}
 
 
 @pytest.mark.long

@@ -9,7 +9,7 @@ import pytest
 import ehjax
 from ehjax import EnergyHarvestingChannel, HarvestProcess
 from ehjax.channels import _energy_harvesting
-from ehjax.finite_state._method import Candidate
+from ehjax.finite_state._method import Candidate, Run
 from ehjax.finite_state.lower.codeword._judge import Code, CodewordProof
 from ehjax.finite_state.lower.codeword._search import fitted
 from ehjax.methods._table import METHODS
@@ -24,7 +24,7 @@ LN2 = np.log(2)
 
 def bits(name, channel, seconds=1.0):
     method, problem = METHODS[name], by_parts(channel)
-    (found,) = method.at_once(problem) or [method.search(problem, seconds)]
+    (found,) = method.proposals(problem) or [method.searched(problem, Run(seconds))]
     return float(method.judged(problem, found).nats) / LN2
 
 
@@ -37,7 +37,9 @@ def test_a_code_without_memory_earns_what_enumeration_gives():
     start = np.ones((1, 1, 3, 1, 1))
     proof = CodewordProof(Code(np.zeros((3, 1), int), law[None, None], *alone), start, start)
     proof = fitted(by_parts(channel).battery, proof, 3)[1]
-    floor = METHODS["codeword"].judge(by_parts(channel), Candidate("", 0, tables=proof, sizes=3))
+    floor = METHODS["codeword"].certificate.judge(
+        by_parts(channel), Candidate(0, tables=proof, sizes=3, name="")
+    )
 
     kernel = np.asarray(channel.input_kernel)[np.arange(3)[:, None], maps.T]
     first = stationary_law(np.einsum("u,suyt->uyst", law, kernel))
@@ -54,13 +56,13 @@ def test_the_slope_of_a_random_code_and_its_transmitter():
     def at(q):
         return fitted(channel._with(q=q)._battery(), proof, 2)
 
-    found = Candidate("codeword", 0, tables=at(0.6)[1], sizes=2)
-    slope = jax.grad(lambda q: method.slope(channel._with(q=q), found))(0.6)
+    found = Candidate(0, tables=at(0.6)[1], sizes=2, name="codeword")
+    slope = jax.grad(lambda q: method.scheme.rate(channel._with(q=q), found))(0.6)
     np.testing.assert_allclose(slope, (at(0.6001)[0] - at(0.5999)[0]) / 0.0002, rtol=1e-5)
 
     # How often each level comes, as the judge's chain has it and as the simulator finds it.
     channel = channel._with(q=np.array(0.6))
-    sender = method.transmitter(by_parts(channel), found, jax.random.key(1))
+    sender = method.scheme.transmitter(by_parts(channel), found, jax.random.key(1))
     levels = ehjax.simulate_battery(channel, sender, 200_000, key=jax.random.key(2)).levels
     expected = found.tables.mass.sum((0, 1, 3, 4)).reshape(3, -1).sum(1)
     np.testing.assert_allclose(np.bincount(levels) / len(levels), expected, atol=0.006)

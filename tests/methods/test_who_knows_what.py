@@ -140,4 +140,4 @@ def test_sweeps_take_the_setting_and_a_rule():
 )
 def test_a_judge_refuses_a_channel_that_its_bound_does_not_hold_for(name, feedback):
     problem = Problem(battery(0.5, 1, 0.1), feedback)
-    assert METHODS[name].judged(problem, Candidate(name, 0.0)).nats == np.inf
+    assert METHODS[name].judged(problem, Candidate(0, name=name)).nats == np.inf

@@ -34,9 +34,9 @@ def written(candidate, channel=NOISY):
 
 
 def assert_agree(end, channel, candidate, feedback=False):
-    expected = float(METHODS[candidate.name].judge(Problem(channel, feedback), candidate)) / np.log(
-        2
-    )
+    expected = float(
+        METHODS[candidate.name].certificate.judge(Problem(channel, feedback), candidate)
+    ) / np.log(2)
     fields = written(candidate, channel)
     assert bits(end, channel, fields, feedback) == pytest.approx(expected, abs=1e-8)
 
@@ -90,7 +90,7 @@ def test_dual(harvesting):
         rng.dirichlet([0.2, 0.2], (BELIEFS, u, y)),
         rng.normal(size=(NODES, BELIEFS)).astype(np.float32),
     )
-    assert_agree("upper", channel, Candidate("dual", 0, every_action(channel), tables))
+    assert_agree("upper", channel, Candidate(0, every_action(channel), tables, name="dual"))
 
 
 def controller(rng, states, inputs, outputs, blind):
@@ -109,7 +109,9 @@ def controller(rng, states, inputs, outputs, blind):
 def test_controllers(name):
     view = every_action(NOISY)._replace(noiseless=name == "noiseless_controller")
     tables = controller(generator(name), 2, 2, 3 - view.noiseless, name == "blind_controller")
-    assert_agree("lower", NOISY, Candidate(name, 0, view, tables), feedback=name == "controller")
+    assert_agree(
+        "lower", NOISY, Candidate(0, view, tables, name=name), feedback=name == "controller"
+    )
 
 
 @pytest.mark.parametrize(("histories", "windows"), [(1, Windows(1, 1)), (4, Windows(5, 3))])
@@ -118,14 +120,14 @@ def test_source(histories, windows):
     channel = ehjax.FiniteStateChannel(random_kernel(rng, "dense", 3, 2, 3))
     mass, values = rng.random((2, histories, 3))
     tables = SourceProof(rng.dirichlet([1, 1], histories), mass / mass.sum(), values)
-    assert_agree("lower", channel, Candidate("source", 0, View(), tables, windows))
+    assert_agree("lower", channel, Candidate(0, View(), tables, windows, name="source"))
 
 
 @pytest.mark.parametrize("window", [Window(1, 2, 3), Window(3, 2, 2)])
 def test_window(window):
     rng = generator("window", window)
     tables = WindowProof(*contexts(rng, window), rng.random((3, 5, 2**window.past)))
-    assert_agree("upper", bare(rng), Candidate("window", 0, View(), tables, window))
+    assert_agree("upper", bare(rng), Candidate(0, View(), tables, window, name="window"))
 
 
 def contexts(rng, window):
@@ -147,7 +149,9 @@ def test_plans(window, shorter):
         rng.dirichlet([0.2, 0.2], (BELIEFS, 2, 2)),
         rng.normal(size=(shorter, BELIEFS, 5)),
     )
-    candidate = Candidate("plans", 0, every_action(NOISY)._replace(noiseless=True), tables, window)
+    candidate = Candidate(
+        0, every_action(NOISY)._replace(noiseless=True), tables, window, name="plans"
+    )
     assert_agree("upper", NOISY, candidate)
     with pytest.raises(Unproved, match="does not hold with feedback"):
         bits("upper", NOISY, written(candidate), feedback=True)
@@ -155,7 +159,7 @@ def test_plans(window, shorter):
 
 def test_a_blind_controller_cannot_hide_the_outputs_in_its_clock():
     tables = controller(generator("clock"), 2, 2, 3, blind=True)
-    fields = written(Candidate("blind_controller", 0, every_action(NOISY), tables))
+    fields = written(Candidate(0, every_action(NOISY), tables, name="blind_controller"))
     spying = {"clock": packed(np.arange(NODES)), "policy": packed(tables.policy)}
     with pytest.raises(Unproved, match="clock depends on the outputs"):
         bits("lower", NOISY, fields | spying)
@@ -165,7 +169,7 @@ def test_a_blind_controller_cannot_hide_the_outputs_in_its_clock():
 def test_the_judge_tests_that_a_blind_controller_is_blind(spy):
     blind, seeing = (controller(generator("spy"), 2, 2, 3, blind) for blind in (True, False))
     tables = blind._replace(**{spy: getattr(seeing, spy)})
-    candidate = Candidate("blind_controller", 0, every_action(NOISY), tables)
+    candidate = Candidate(0, every_action(NOISY), tables, name="blind_controller")
     judged = METHODS["blind_controller"].judged
     assert judged(Problem(NOISY, False), candidate).nats == -np.inf
     assert np.isfinite(judged(Problem(NOISY, True), candidate).nats)
@@ -176,7 +180,7 @@ def test_a_blind_controller_may_hear_the_harvests_and_no_more():
     rng = generator("heard")
     update = rng.random((2, MEMORIES, 2, HEADS))[:, :, [0, 1, 0, 1]]
     tables = controller(rng, 2, 2, 4, blind=True)._replace(update=update)
-    candidate = Candidate("blind_controller", 0, every_action(channel), tables)
+    candidate = Candidate(0, every_action(channel), tables, name="blind_controller")
     assert_agree("lower", channel, candidate)
     spying = written(candidate, channel) | {"heard": packed(np.array([0, 0, 1, 1]))}
     with pytest.raises(Unproved, match="hears what needs feedback"):
@@ -191,7 +195,7 @@ def test_a_blind_controller_may_hear_the_harvests_and_no_more():
 def test_delay(channel):
     rng, window = generator("delay"), Window(2, 1, 2)
     tables = WindowProof(*contexts(rng, window), rng.normal(size=(4, 5, 2)))
-    candidate = Candidate("delay", 0, View(), tables, window)
+    candidate = Candidate(0, View(), tables, window, name="delay")
     assert_agree("upper", channel, candidate)
     with pytest.raises(Unproved, match="does not hold with feedback"):
         bits("upper", channel, written(candidate, channel), feedback=True)
@@ -215,7 +219,7 @@ def test_clean_outputs_that_misfit_are_paid_for():
 def test_the_window_bound_is_refused_for_a_transmitter_that_sees_the_state():
     rng, window = generator("seen window"), Window(1, 2, 3)
     tables = WindowProof(*contexts(rng, window), rng.random((3, 5, 2)))
-    fields, kernel = written(Candidate("window", 0, View(), tables, window)), bare(rng).kernel
+    fields, kernel = written(Candidate(0, View(), tables, window, name="window")), bare(rng).kernel
     assert bits("upper", ehjax.FiniteStateChannel(kernel), fields) > 0
     with pytest.raises(Unproved, match="sees its battery or state"):
         bits("upper", ehjax.CausalStateChannel(kernel), fields)

@@ -1,5 +1,7 @@
 """The checker against the judges that read a battery's parts or its clock, on random tables."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 
@@ -24,7 +26,7 @@ def random_candidate(name, channel=CHANNEL):
     levels, sizes = len(battery.feasible), len(battery.sizes)
     modes, outputs = (channel._period, channel._modes // channel._period), channel._outputs
     if name == "codeword":
-        return Candidate(name, 0, tables=random_code(rng, channel), sizes=3)
+        return Candidate(0, tables=random_code(rng, channel), sizes=3, name=name)
     if name == "virtual_battery":
         shapes = (4, outputs), (4, outputs, 4), (sizes, 4, 4), (levels, 4)
         tables = VirtualProof(*(rng.random((*modes, *shape)) for shape in shapes))
@@ -44,12 +46,12 @@ def random_candidate(name, channel=CHANNEL):
             rng.normal(size=(6, 8)),
             phases,
         )
-    return Candidate(name, 0, tables=tables)
+    return Candidate(0, tables=tables, name=name)
 
 
 def assert_agree(name, channel):
     method, problem, candidate = METHODS[name], by_parts(channel), random_candidate(name, channel)
-    expected = float(method.judge(problem, candidate)) / np.log(2)
+    expected = float(method.certificate.judge(problem, candidate)) / np.log(2)
     proved = checked_bits(method.end, channel, written(problem, candidate))
     assert proved == pytest.approx(expected, abs=1e-8)
 
@@ -74,7 +76,7 @@ def test_modes_that_can_skip_a_phase_have_no_clock(name):
     method, fields = METHODS[name], written(problem, random_candidate(name))
     with pytest.raises(Unproved, match="do not keep its clock"):
         checked_bits(method.end, slipping, fields)
-    problem.channel = slipping._checked()
+    problem = dataclasses.replace(problem, channel=slipping._checked())
     assert np.isinf(method.judged(problem, random_candidate(name)).nats)
 
 
@@ -83,7 +85,7 @@ def test_no_bound_is_given_for_a_receiver_that_sees_the_battery(name):
     seeing, problem = CHANNEL._with(receiver_sees="battery"), by_parts(CHANNEL)
     with pytest.raises(Unproved, match="the battery tells the receiver more"):
         checked_bits("upper", seeing, written(problem, random_candidate(name)))
-    problem.channel = seeing
+    problem = dataclasses.replace(problem, channel=seeing)
     assert METHODS[name].judged(problem, random_candidate(name)).nats == np.inf
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import ehjax
-from ehjax.finite_state._method import Problem
+from ehjax.finite_state._method import Problem, Run
 from ehjax.methods._table import METHODS
 from ehjax.proofs._offers import written
 from tests.enumeration import best_block_rate
@@ -28,8 +28,8 @@ def test_every_bound_lies_above_every_scheme(kind, request):
         "noiseless_controller",
     ):
         method = METHODS[name]
-        (found,) = method.at_once(problem) or [
-            method.search(problem, 1.0 if name == "plans" else 0.1)
+        (found,) = method.proposals(problem) or [
+            method.searched(problem, Run(1.0 if name == "plans" else 0.1))
         ]
         ends[method.end][name] = bits = float(method.judged(problem, found).nats) / np.log(2)
         assert checked_bits(method.end, channel, written(problem, found)) == pytest.approx(

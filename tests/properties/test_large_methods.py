@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import ehjax
+from ehjax.finite_state._method import Run
 from ehjax.methods._table import METHODS
 from tests.batteries import by_parts, clocked_channel
 from tests.properties.generators import DRAWS, generator
@@ -13,7 +14,7 @@ pytestmark = pytest.mark.long
 
 def bits(problem, name, seconds):
     method = METHODS[name]
-    (found,) = method.at_once(problem) or [method.search(problem, seconds)]
+    (found,) = method.proposals(problem) or [method.searched(problem, Run(seconds))]
     return float(method.judged(problem, found).nats) / np.log(2)
 
 

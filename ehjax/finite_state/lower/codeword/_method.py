@@ -11,10 +11,14 @@ from ehjax.channels._transmitter import Transmitter
 from ehjax.finite_state._effort import PowerLaw
 from ehjax.finite_state._method import (
     Candidate,
+    Certificate,
     Evidence,
     Method,
     Nats,
     Problem,
+    Run,
+    Scheme,
+    Search,
     check_fit,
     refusal,
     rounding,
@@ -27,38 +31,50 @@ from ehjax.finite_state.lower.codeword._sizes import codeword_sizes
 from ehjax.finite_state.lower.codeword._transmitter import codeword_transmitter
 
 
-class Codeword(Method):
-    name, end = "codeword", "lower"
-    needs = "a battery that the receiver does not see, and modes that keep its clock"
-    needs_kernel, shares_time, least_growth = False, False, 4
+class CodewordSearch(Search):
     bins = PowerLaw(16, 0)
 
-    def is_searched(self, problem: Problem) -> bool:
+    def applies(self, problem: Problem) -> bool:
         return problem.battery is not None
 
-    def leeway(self, problem: Problem, rival: Method) -> float:
-        """Only a controller that reads the outputs gains more from time than a code does."""
-        return 1.0 if problem.knows_outputs else 0.1
+    def on_host(self, problem: Problem, run: Run) -> Candidate | None:
+        return self._climb(problem, run, math.ceil(run.seconds))
 
-    def search(self, problem: Problem, seconds: float) -> Candidate | None:
-        return self._climb(problem, seconds, math.ceil(seconds))
+    def in_jax(self, problem: Problem, effort: Effort) -> Candidate | None:
+        return self._climb(problem, Run(effort.source_seconds), 1)
 
-    def search_traced(self, problem: Problem, effort: Effort) -> Candidate | None:
-        return self._climb(problem, effort.source_seconds, 1)
+    def _climb(self, problem: Problem, run: Run, parts: int) -> Candidate | None:
+        if (battery := problem.battery) is None:
+            return None
+        sizes = codeword_sizes(Counts.of(battery, problem.period), run.seconds)
+        nats, proof = search_codeword(battery, sizes, parts, run.report)
+        return Candidate(nats, tables=proof, sizes=sizes.judged_slots)
 
+
+class CodewordCertificate(Certificate):
     def judge(self, problem: Problem, candidate: Candidate) -> Nats | float:
         if not problem.channel._has_battery:
             return np.nan
         floor = codeword_floor(problem.channel._battery(), candidate.tables, candidate.sizes)
         return floor - rounding(candidate.tables.values)
 
-    def slope(self, channel: Channel, candidate: Candidate) -> Nats:
+    def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
+        code, mass, values = candidate.tables
+        tables = code._asdict() | {"mass": mass, "values": values}
+        return Evidence(candidate.name, tables, {"slots": candidate.sizes})
+
+
+class CodewordScheme(Scheme):
+    needs = "a battery that the receiver does not see, and modes that keep its clock"
+
+    def rate(self, channel: Channel, candidate: Candidate) -> Nats:
         return mean_floor(channel._battery(), candidate.tables, candidate.sizes)
 
-    def scheme(self, channel: Channel, candidate: Candidate) -> dict[str, Any]:
+    def params(self, channel: Channel, candidate: Candidate) -> dict[str, Any]:
         """The entries after the code's own serve `rebuilt`. `slots` counts by its length."""
         code, mass, values = candidate.tables
-        return code._asdict() | {"mass": mass, "values": values, "slots": np.ones(candidate.sizes)}
+        proof = {"mass": mass, "values": values, "slots": np.ones(candidate.sizes)}
+        return {self.name: code._asdict() | proof}
 
     def rebuilt(self, problem: Problem, params: dict[str, Any]) -> Candidate:
         if not problem.channel._has_battery:
@@ -71,22 +87,19 @@ class Codeword(Method):
         check_fit("modes, levels, symbols and outputs", own, other)
         proof = CodewordProof(Code(flags, *map(_unpadded, laws)), scheme["mass"], scheme["values"])
         nats, proof = fitted(battery, proof, len(scheme["slots"]))
-        return Candidate(self.name, nats, tables=proof, sizes=len(scheme["slots"]))
+        return Candidate(nats, tables=proof, sizes=len(scheme["slots"]))
 
     def transmitter(self, problem: Problem, candidate: Candidate, key: PRNGKeyArray) -> Transmitter:
         return codeword_transmitter(problem.channel._battery(), candidate.tables.code, key)
 
-    def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
-        code, mass, values = candidate.tables
-        tables = code._asdict() | {"mass": mass, "values": values}
-        return Evidence(self.name, tables, {"slots": candidate.sizes})
 
-    def _climb(self, problem: Problem, seconds: float, parts: int) -> Candidate | None:
-        if (battery := problem.battery) is None:
-            return None
-        sizes = codeword_sizes(Counts.of(battery, problem.period), seconds)
-        nats, proof = search_codeword(battery, sizes, parts, problem.report)
-        return Candidate(self.name, nats, tables=proof, sizes=sizes.judged_slots)
+CODEWORD = Method(
+    "codeword",
+    CodewordSearch(),
+    CodewordCertificate(),
+    CodewordScheme("codeword"),
+    needs_kernel=False,
+)
 
 
 def _unpadded(laws: Float[Array, "*rest k"]) -> Float[Array, "*rest k"]:

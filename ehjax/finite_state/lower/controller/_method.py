@@ -22,10 +22,14 @@ from ehjax.finite_state import _traced_effort
 from ehjax.finite_state._effort import in_turn, most_layers
 from ehjax.finite_state._method import (
     Candidate,
+    Certificate,
     Evidence,
     Method,
     Nats,
     Problem,
+    Run,
+    Scheme,
+    Search,
     check_fit,
     clean_table,
     misfit_cost,
@@ -63,40 +67,63 @@ _ALIKE = 1e-12  # probabilities this close differ by rounding
 _SAME_CHECKSUM = 1e-14
 
 
-class Controller(Method):
+class ControllerSearch(Search):
     """For a transmitter that knows the outputs."""
 
-    name, end = "controller", "lower"
-    needs = "to know the outputs that it reads, which takes feedback where they are noisy"
-
-    def is_searched(self, problem: Problem) -> bool:
+    def applies(self, problem: Problem) -> bool:
         return bool(problem.knows_outputs)
 
-    def search(self, problem: Problem, seconds: float) -> Candidate | None:
-        return self._climb(problem, searched_actions(problem.channel), None, seconds)
+    def on_host(self, problem: Problem, run: Run) -> Candidate | None:
+        return self._climb(problem, searched_actions(problem.channel), None, run)
 
-    def search_traced(self, problem: Problem, effort: _traced_effort.Effort) -> Candidate | None:
+    def in_jax(self, problem: Problem, effort: _traced_effort.Effort) -> Candidate | None:
         view = searched_actions(problem.channel)
         kernel = viewed_kernel(problem.channel, view)
         sizes = _traced_effort.controller_sizes(effort, kernel.shape)
-        if self.name != Controller.name or problem.knows_outputs is False or not sizes:
+        if type(self) is not ControllerSearch or problem.knows_outputs is False or not sizes:
             return None
         proof = _traced_search.search_controller(kernel, *sizes, effort.sweeps)
-        return Candidate(self.name, 0, view, proof)
+        return Candidate(0, view, proof)
 
+    def _climb(
+        self, problem: Problem, view: View, heard: Int[np.ndarray, " y"] | None, run: Run
+    ) -> Candidate | None:
+        kernel, members, seconds = problem.kernel(view), None, run.seconds
+        if problem.period > 1:
+            members = members_of(problem.channel, problem.period)
+            kernel = np.asarray(folded(kernel, members))
+        graph = outline(kernel, most_layers(seconds), problem.period)
+        first = np.split(kernel, problem.period, axis=1)[0]
+        blocks = _blocks(problem.channel, first, graph, heard is None)
+        if (sizes := controller_sizes(first.shape, graph.layers, blocks, seconds)) is None:
+            return None
+        with in_turn(seconds, graph.layers):
+            nats, proof = search_controller(kernel, graph, sizes, heard, run.report, members)
+        return Candidate(nats, view, proof)
+
+
+class ControllerCertificate(Certificate):
     def judge(self, problem: Problem, candidate: Candidate) -> Nats | float:
         kernel = viewed_kernel(problem.channel, View(candidate.view.strategies))
         proof = _padded(candidate.tables)
         floor = controller_floor(kernel, proof) - rounding(proof.values)
         return jnp.where(reads_only(problem.heard, proof), floor, jnp.nan)
 
-    def slope(self, channel: Channel, candidate: Candidate) -> Nats:
+    def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
+        tables = candidate.tables._asdict() | {"strategies": candidate.view.strategies}
+        return Evidence(candidate.name, tables)
+
+
+class ControllerScheme(Scheme):
+    needs = "to know the outputs that it reads, which takes feedback where they are noisy"
+
+    def rate(self, channel: Channel, candidate: Candidate) -> Nats:
         return mean_reward(viewed_kernel(channel, candidate.view), candidate.tables)
 
-    def scheme(self, channel: Channel, candidate: Candidate) -> dict[str, Any]:
+    def params(self, channel: Channel, candidate: Candidate) -> dict[str, Any]:
         """Over all the listed inputs. The entries after `update` serve `rebuilt`."""
         spread, proof = np.eye(listed_inputs(channel))[channel._searched_rows], candidate.tables
-        return {
+        tables = {
             "successors": proof.successors,
             "live": proof.live,
             "policy": spread.T @ proof.policy,
@@ -106,6 +133,7 @@ class Controller(Method):
             "values": proof.values.astype(float),
             "checksum": _checksum(viewed_kernel(channel, candidate.view)),
         }
+        return {self.name: tables}
 
     def rebuilt(self, problem: Problem, params: dict[str, Any]) -> Candidate:
         channel, scheme, view = problem.channel, params[self.name], self._view(problem)
@@ -118,7 +146,7 @@ class Controller(Method):
             update=scheme["to_heads"][channel._searched_rows],
         )
         nats, proof = _fitted(kernel, proof, scheme["checksum"])
-        return Candidate(self.name, nats, view, proof)
+        return Candidate(nats, view, proof)
 
     def transmitter(self, problem: Problem, candidate: Candidate, key: PRNGKeyArray) -> Transmitter:
         proof, heard = candidate.tables, problem.heard
@@ -134,40 +162,18 @@ class Controller(Method):
     def _view(self, problem: Problem) -> View:
         return searched_actions(problem.channel)
 
-    def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
-        tables = candidate.tables._asdict() | {"strategies": candidate.view.strategies}
-        return Evidence(self.name, tables)
 
-    def _climb(
-        self, problem: Problem, view: View, heard: Int[np.ndarray, " y"] | None, seconds: float
-    ) -> Candidate | None:
-        kernel, members = problem.kernel(view), None
-        if problem.period > 1:
-            members = members_of(problem.channel, problem.period)
-            kernel = np.asarray(folded(kernel, members))
-        graph = outline(kernel, most_layers(seconds), problem.period)
-        first = np.split(kernel, problem.period, axis=1)[0]
-        blocks = _blocks(problem.channel, first, graph, heard is None)
-        if (sizes := controller_sizes(first.shape, graph.layers, blocks, seconds)) is None:
-            return None
-        with in_turn(seconds, graph.layers):
-            nats, proof = search_controller(kernel, graph, sizes, heard, problem.report, members)
-        return Candidate(self.name, nats, view, proof)
-
-
-class BlindController(Controller):
+class BlindControllerSearch(ControllerSearch):
     """It reads no more of the outputs than the transmitter knows without feedback."""
 
-    name = "blind_controller"
-
-    def is_searched(self, problem: Problem) -> bool:
+    def applies(self, problem: Problem) -> bool:
         suits = problem.channel._sees_state or problem.outputs > _FEW_OUTPUTS
         return suits and not problem.knows_outputs
 
-    def search(self, problem: Problem, seconds: float) -> Candidate | None:
+    def on_host(self, problem: Problem, run: Run) -> Candidate | None:
         heard = np.asarray(problem.heard)
         labels = np.unique(heard, return_inverse=True)[1]
-        found = self._climb(problem, searched_actions(problem.channel), labels, seconds)
+        found = self._climb(problem, searched_actions(problem.channel), labels, run)
         if found is None:
             return None
         # The copies that the search keeps of each law could differ in their last bits.
@@ -175,37 +181,55 @@ class BlindController(Controller):
         policy, update = proof.policy[np.asarray(clock_of(proof))], proof.update[:, :, heard]
         return found._replace(tables=proof._replace(policy=policy, update=update))
 
+
+class BlindControllerCertificate(ControllerCertificate):
     def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
         proof, heard = candidate.tables, np.asarray(problem.heard)
         nodes, clock = np.unique(clock_of(proof), return_inverse=True)
         tables = dict(super().evidence(problem, candidate).tables)
         tables |= {"clock": clock, "policy": proof.policy[nodes]}
         if not heard.any():
-            return Evidence(self.name, tables | {"update": proof.update[:, :, 0]})
+            return Evidence(candidate.name, tables | {"update": proof.update[:, :, 0]})
         outputs, labels = np.unique(heard, return_inverse=True)
         return Evidence(
-            self.name, tables | {"update": proof.update[:, :, outputs], "heard": labels}
+            candidate.name, tables | {"update": proof.update[:, :, outputs], "heard": labels}
         )
 
 
-class NoiselessController(Controller):
+class NoiselessControllerSearch(ControllerSearch):
     """It is made for the clean outputs, which the transmitter knows, and pays for the noise."""
 
-    name = "noiseless_controller"
-    needs = (
-        "noise that follows a clean output, which the transmitter knows; a kernel of your own "
-        "shows that only outside jit and vmap"
-    )
-
-    def is_searched(self, problem: Problem) -> bool:
+    def applies(self, problem: Problem) -> bool:
         if problem.knows_outputs or problem.split is None:
             return False
         return bool(_lost(problem.split) < _SLIGHT_NOISE)
 
-    def search(self, problem: Problem, seconds: float) -> Candidate | None:
+    def on_host(self, problem: Problem, run: Run) -> Candidate | None:
         view = searched_actions(problem.channel)._replace(noiseless=True)
-        found = self._climb(problem, view, None, seconds)
+        found = self._climb(problem, view, None, run)
         return found and found._replace(nats=found.nats - float(_lost(problem.split)))
+
+
+class NoiselessControllerCertificate(ControllerCertificate):
+    def judge(self, problem: Problem, candidate: Candidate) -> Nats | float:
+        if problem.split is None:
+            return np.nan
+        kernel = viewed_kernel(problem.channel, candidate.view._replace(noiseless=True))
+        floor = controller_floor(kernel, _padded(candidate.tables)) - rounding(
+            candidate.tables.values
+        )
+        return floor - _lost(problem.split)
+
+    def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
+        tables = super().evidence(problem, candidate).tables
+        return Evidence(candidate.name, {**tables, **clean_table(problem.split)})
+
+
+class NoiselessControllerScheme(ControllerScheme):
+    needs = (
+        "noise that follows a clean output, which the transmitter knows; a kernel of your own "
+        "shows that only outside jit and vmap"
+    )
 
     def rebuilt(self, problem: Problem, params: dict[str, Any]) -> Candidate:
         if problem.split is None:
@@ -216,21 +240,25 @@ class NoiselessController(Controller):
     def _view(self, problem: Problem) -> View:
         return super()._view(problem)._replace(noiseless=True)
 
-    def judge(self, problem: Problem, candidate: Candidate) -> Nats | float:
-        if problem.split is None:
-            return np.nan
-        kernel = viewed_kernel(problem.channel, candidate.view._replace(noiseless=True))
-        floor = controller_floor(kernel, _padded(candidate.tables)) - rounding(
-            candidate.tables.values
-        )
-        return floor - _lost(problem.split)
+    def rate(self, channel: Channel, candidate: Candidate) -> Nats:
+        return super().rate(channel, candidate) - _lost(channel._split_noise())
 
-    def slope(self, channel: Channel, candidate: Candidate) -> Nats:
-        return super().slope(channel, candidate) - _lost(channel._split_noise())
 
-    def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
-        tables = super().evidence(problem, candidate).tables
-        return Evidence(self.name, {**tables, **clean_table(problem.split)})
+CONTROLLER = Method(
+    "controller", ControllerSearch(), ControllerCertificate(), ControllerScheme("controller")
+)
+BLIND_CONTROLLER = Method(
+    "blind_controller",
+    BlindControllerSearch(),
+    BlindControllerCertificate(),
+    ControllerScheme("blind_controller"),
+)
+NOISELESS_CONTROLLER = Method(
+    "noiseless_controller",
+    NoiselessControllerSearch(),
+    NoiselessControllerCertificate(),
+    NoiselessControllerScheme("noiseless_controller"),
+)
 
 
 def _padded(proof: ControllerProof) -> ControllerProof:

@@ -15,10 +15,13 @@ from ehjax.core._compiling import jit_brief
 from ehjax.finite_state._method import (
     ROUNDING,
     Candidate,
+    Certificate,
     Evidence,
     Method,
     Nats,
     Problem,
+    Scheme,
+    Search,
     check_fit,
 )
 from ehjax.finite_state.lower.revealed._judge import is_revealed, revealed_rate
@@ -30,11 +33,8 @@ from ehjax.finite_state.upper.genie._slope import first_order
 _STIRRING = 1e-13
 
 
-class Revealed(Method):
-    name, end = "revealed", "lower"
-    needs = "a state that both sides can follow, in which each of its symbols is feasible"
-
-    def at_once(self, problem: Problem) -> list[Candidate]:
+class RevealedSearch(Search):
+    def propose(self, problem: Problem) -> list[Candidate]:
         revealed = known_value(_is_revealed(problem))
         if revealed is not None and not revealed:
             return []
@@ -43,33 +43,40 @@ class Revealed(Method):
             steered(channel.input_kernel, channel.feasible, tables.policy + stirring)
             for stirring in (0, _STIRRING)
         )
-        return [Candidate(self.name, 0, tables=tables._replace(policy=one)) for one in policies]
+        return [Candidate(tables=tables._replace(policy=one)) for one in policies]
 
+
+class RevealedCertificate(Certificate):
     def judge(self, problem: Problem, candidate: Candidate) -> Nats:
         rate = _worst_class(problem.channel, candidate)[0]
         return jnp.where(_is_revealed(problem), rate - ROUNDING, jnp.nan)
 
-    def slope(self, channel: Channel, candidate: Candidate) -> Nats:
+    def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
+        policy, _, values = candidate.tables
+        return Evidence(candidate.name, {"policy": policy, "values": values})
+
+
+class RevealedScheme(Scheme):
+    needs = "a state that both sides can follow, in which each of its symbols is feasible"
+
+    def rate(self, channel: Channel, candidate: Candidate) -> Nats:
         states = _worst_class(jax.lax.stop_gradient(channel), candidate)[1]
         return first_order(channel.input_kernel, candidate.tables, states)
 
-    def scheme(self, channel: Channel, candidate: Candidate) -> dict[str, Any]:
+    def params(self, channel: Channel, candidate: Candidate) -> dict[str, Any]:
         policy = jnp.where(channel.feasible, jnp.maximum(candidate.tables.policy, 0), 0)
-        return {"policy": policy / policy.sum(1, keepdims=True)}
+        return {self.name: {"policy": policy / policy.sum(1, keepdims=True)}}
 
     def rebuilt(self, problem: Problem, params: dict[str, Any]) -> Candidate:
         channel, policy = problem.channel, params[self.name]["policy"]
         check_fit("states and symbols", policy.shape, channel.feasible.shape)
-        return Candidate(
-            self.name, 0, tables=_tables(channel.input_kernel, channel.feasible, policy)
-        )
+        return Candidate(0, tables=_tables(channel.input_kernel, channel.feasible, policy))
 
     def transmitter(self, problem: Problem, candidate: Candidate, key: PRNGKeyArray) -> Transmitter:
         return policy_transmitter(candidate.tables.policy, key)
 
-    def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
-        policy, _, values = candidate.tables
-        return Evidence(self.name, {"policy": policy, "values": values})
+
+REVEALED = Method("revealed", RevealedSearch(), RevealedCertificate(), RevealedScheme("revealed"))
 
 
 @jit_brief()

@@ -20,10 +20,14 @@ from ehjax.finite_state import _traced_effort
 from ehjax.finite_state._effort import PowerLaw
 from ehjax.finite_state._method import (
     Candidate,
+    Certificate,
     Evidence,
     Method,
     Nats,
     Problem,
+    Run,
+    Scheme,
+    Search,
     check_fit,
     is_unifilar,
     refusal,
@@ -32,7 +36,11 @@ from ehjax.finite_state._method import (
 )
 from ehjax.finite_state.common._output_classes import lost_by_grouping, output_classes
 from ehjax.finite_state.common._q_graph import Kernel
-from ehjax.finite_state.lower.controller._method import BlindController
+from ehjax.finite_state.lower.controller._method import (
+    BlindControllerCertificate,
+    BlindControllerSearch,
+    ControllerScheme,
+)
 from ehjax.finite_state.lower.source._filtered_search import search_filtered, source_of
 from ehjax.finite_state.lower.source._first_guess import first_logits, highest_order
 from ehjax.finite_state.lower.source._judge import Windows, mean_floor, source_floor
@@ -47,8 +55,6 @@ from ehjax.finite_state.lower.source._sizes import (
 # With more states than this a controller has too few memories, and a battery mixes slowly.
 _FEW_STATES = 8
 _LONGEST_BESIDE_A_CODEWORD = 0.25  # seconds; on a large battery, more would not catch up
-# A controller below this share of the dual bound may be stuck, where a source would not be.
-_LAGGING = 0.85
 # Added to the probabilities of the last source, so that its rarest inputs can come back.
 _LIFT = 1e-3
 # Many outputs shorten a window, so they are merged into the fewest classes that lose so few nats.
@@ -59,22 +65,15 @@ _FEW_OUTPUTS = 4  # with no more, a window sees as far as a filter
 _SIZES = "states", "outputs", "output_slots", "noise_slots"
 
 
-class Source(Method):
-    name, end = "source", "lower"
+class SourceSearch(Search):
     bins = PowerLaw(16, 0.1)
 
-    def is_searched(self, problem: Problem) -> bool:
-        rate, bound = (problem.latest.get(name) for name in ("controller", "dual"))
-        lags = bound is not None and rate is not None and rate.nats < _LAGGING * bound.nats
-        return not problem.knows_outputs or problem.states > _FEW_STATES or lags
+    def applies(self, problem: Problem) -> bool:
+        return not problem.knows_outputs or problem.states > _FEW_STATES
 
-    def leeway(self, problem: Problem, rival: Method) -> float:
-        """With few outputs, time does more for a source than for a blind controller behind it."""
-        return 0.1 if rival.name == BlindController.name and problem.outputs <= _FEW_OUTPUTS else 1
-
-    def search(self, problem: Problem, seconds: float) -> Candidate | None:
+    def on_host(self, problem: Problem, run: Run) -> Candidate | None:
         has_codeword = problem.states > _FEW_STATES and problem.battery is not None
-        if has_codeword and seconds > _LONGEST_BESIDE_A_CODEWORD:
+        if has_codeword and run.seconds > _LONGEST_BESIDE_A_CODEWORD:
             return None
         channel, view = problem.channel, searched_actions(problem.channel)
         view = view._replace(merged=_merged_outputs(problem.kernel(view)))
@@ -86,9 +85,9 @@ class Source(Method):
             classes = output_classes(kernel, _CLIMBING_CLASSES)
             coarse = np.einsum("suyt,yc->suct", kernel, _members(classes, _CLIMBING_CLASSES))
         order, climbing, judging, steps = sizes_for_classes(
-            kernel.shape, coarse.shape[2], is_unifilar(kernel), seconds, most
+            kernel.shape, coarse.shape[2], is_unifilar(kernel), run.seconds, most
         )
-        last, histories = problem.latest.get(self.name), kernel.shape[1] ** order
+        last, histories = run.earlier.get("source"), kernel.shape[1] ** order
         if last is not None and len(last.tables.probs) <= histories:
             logits = np.log(last.tables.probs + _LIFT)
         else:
@@ -96,11 +95,9 @@ class Source(Method):
         logits = np.tile(logits, (histories // len(logits), 1))
         probs = climb_source(coarse, logits, climbing, steps)[0]
         nats, proof = floor_and_proof(kernel, probs, judging)
-        return Candidate(self.name, float(nats), view, jax.tree.map(np.asarray, proof), judging)
+        return Candidate(float(nats), view, jax.tree.map(np.asarray, proof), judging)
 
-    def search_traced(self, problem: Problem, effort: _traced_effort.Effort) -> Candidate | None:
-        if problem.knows_outputs and "controller" in problem.latest:
-            return None
+    def in_jax(self, problem: Problem, effort: _traced_effort.Effort) -> Candidate | None:
         channel, view = problem.channel, searched_actions(problem.channel)
         kernel = viewed_kernel(channel, view)
         order, climbing, judging, steps = source_sizes(
@@ -108,16 +105,27 @@ class Source(Method):
         )
         logits = jnp.tile(first_logits(channel, view.strategies), (kernel.shape[1] ** order, 1))
         probs = climb_source(kernel, logits, climbing, steps)[0]
-        return Candidate(self.name, 0, view, floor_and_proof(kernel, probs, judging)[1], judging)
+        return Candidate(0, view, floor_and_proof(kernel, probs, judging)[1], judging)
 
+
+class SourceCertificate(Certificate):
     def judge(self, problem: Problem, candidate: Candidate) -> Nats:
         kernel = viewed_kernel(problem.channel, candidate.view._replace(noiseless=False))
         return source_floor(kernel, candidate.tables, candidate.sizes) - rounding(0.0)
 
-    def slope(self, channel: Channel, candidate: Candidate) -> Nats:
+    def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
+        tables = candidate.tables._asdict() | {"strategies": candidate.view.strategies}
+        if candidate.view.merged is not None:
+            tables["merged"] = candidate.view.merged.argmax(1)
+        windows = {"output_slots": candidate.sizes.outputs, "noise_slots": candidate.sizes.noise}
+        return Evidence(candidate.name, tables, windows)
+
+
+class SourceScheme(Scheme):
+    def rate(self, channel: Channel, candidate: Candidate) -> Nats:
         return mean_floor(viewed_kernel(channel, candidate.view), candidate.tables, candidate.sizes)
 
-    def scheme(self, channel: Channel, candidate: Candidate) -> MarkovSource:
+    def _source(self, channel: Channel, candidate: Candidate) -> MarkovSource:
         """Over all the listed inputs. One that the search left out has probability 0."""
         spread, probs = (
             np.eye(listed_inputs(channel))[channel._searched_rows],
@@ -134,7 +142,7 @@ class Source(Method):
         merged = candidate.view.merged
         lengths["classes"] = np.ones(outputs if merged is None else merged.shape[1], bool)
         lengths["class_of"] = np.arange(outputs) if merged is None else merged.argmax(1)
-        return super().params(channel, candidate) | {"source_sizes": lengths}
+        return {self.name: self._source(channel, candidate), "source_sizes": lengths}
 
     def rebuilt(self, problem: Problem, params: dict[str, Any]) -> Candidate:
         channel, source = problem.channel, params[self.name]
@@ -150,17 +158,10 @@ class Source(Method):
         kernel = viewed_kernel(channel, view)
         windows = within_limits(Windows(*slots), kernel.shape, len(probs))
         proof = floor_and_proof(kernel, probs, windows)[1]
-        return Candidate(self.name, 0, view, proof, windows)
+        return Candidate(0, view, proof, windows)
 
     def transmitter(self, problem: Problem, candidate: Candidate, key: PRNGKeyArray) -> Transmitter:
         return source_transmitter(candidate.tables.probs, np.array(candidate.view.strategies), key)
-
-    def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
-        tables = candidate.tables._asdict() | {"strategies": candidate.view.strategies}
-        if candidate.view.merged is not None:
-            tables["merged"] = candidate.view.merged.argmax(1)
-        windows = {"output_slots": candidate.sizes.outputs, "noise_slots": candidate.sizes.noise}
-        return Evidence(self.name, tables, windows)
 
 
 def _histories(inputs: np.ndarray, base: int, order: int) -> np.ndarray:
@@ -171,19 +172,18 @@ def _histories(inputs: np.ndarray, base: int, order: int) -> np.ndarray:
     return histories
 
 
-class FilteredSource(BlindController):
+class FilteredSourceSearch(BlindControllerSearch):
     """For many outputs, where the inputs and outputs fix the state, as with interference."""
 
-    name = "filtered_source"
     bins = PowerLaw(20, 0.2)
 
-    def is_searched(self, problem: Problem) -> bool:
+    def applies(self, problem: Problem) -> bool:
         if problem.channel._sees_state or problem.outputs <= _FEW_OUTPUTS:
             return False
         kernel = problem.kernel(View())
         return min(kernel.shape[:2]) > 1 and is_unifilar(kernel)
 
-    def search(self, problem: Problem, seconds: float) -> Candidate | None:
+    def on_host(self, problem: Problem, run: Run) -> Candidate | None:
         view = View()
         if problem.binning is None and problem.outputs > _MOST_FILTERED:
             # Each output would cost the graph nodes, and so more bins would give a lower rate.
@@ -192,15 +192,27 @@ class FilteredSource(BlindController):
             )[1]
             view = View(merged=_members(classes, classes.max() + 1))
         kernel = problem.kernel(view)
-        if (sizes := filter_sizes(kernel.shape, seconds, highest_order(problem.channel))) is None:
+        if (
+            sizes := filter_sizes(kernel.shape, run.seconds, highest_order(problem.channel))
+        ) is None:
             return None
         logits = np.tile(first_logits(problem.channel, None), (kernel.shape[1] ** sizes.order, 1))
-        nats, proof = search_filtered(kernel, logits, sizes, problem.report)
-        return Candidate(self.name, nats, view, proof)
+        nats, proof = search_filtered(kernel, logits, sizes, run.report)
+        return Candidate(nats, view, proof)
 
+
+class FilteredSourceCertificate(BlindControllerCertificate):
     def judge(self, problem: Problem, candidate: Candidate) -> Nats | float:
         return super().judge(_as_viewed(problem, candidate.view), candidate)
 
+    def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
+        tables = dict(super().evidence(_as_viewed(problem, candidate.view), candidate).tables)
+        if candidate.view.merged is not None:
+            tables["merged"] = candidate.view.merged.argmax(1)
+        return Evidence("blind_controller", tables)
+
+
+class FilteredSourceScheme(ControllerScheme):
     def params(self, channel: Channel, candidate: Candidate) -> dict[str, Any]:
         own: dict[str, Any] = {
             "filtered_markov_source": unchecked_source(source_of(candidate.tables))
@@ -213,16 +225,19 @@ class FilteredSource(BlindController):
         if (classes := params.get("filtered_classes")) is None:
             return super().rebuilt(problem, params)
         if problem.channel._sees_state or problem.states == 1:
-            raise refusal(self.name, Method.needs)
+            raise refusal(self.name, Scheme.needs)
         check_fit("outputs", len(classes), problem.outputs)
         view = View(merged=_members(classes, params[self.name]["successors"].shape[1]))
         return super().rebuilt(_as_viewed(problem, view), params)._replace(view=view)
 
-    def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
-        tables = dict(super().evidence(_as_viewed(problem, candidate.view), candidate).tables)
-        if candidate.view.merged is not None:
-            tables["merged"] = candidate.view.merged.argmax(1)
-        return Evidence(BlindController.name, tables)
+
+SOURCE = Method("source", SourceSearch(), SourceCertificate(), SourceScheme("source"))
+FILTERED_SOURCE = Method(
+    "filtered_source",
+    FilteredSourceSearch(),
+    FilteredSourceCertificate(),
+    FilteredSourceScheme("filtered_source"),
+)
 
 
 def _as_viewed(problem: Problem, view: View) -> Problem:

@@ -6,10 +6,13 @@ from ehjax.channels._views import View, searched_actions, viewed_kernel
 from ehjax.finite_state._effort import MOST_TABLE_ENTRIES
 from ehjax.finite_state._method import (
     Candidate,
+    Certificate,
     Evidence,
     Method,
     Nats,
     Problem,
+    Run,
+    Search,
     clean_table,
     is_unifilar,
     misfit_cost,
@@ -31,23 +34,31 @@ _ENTRIES_PER_SECOND = 4e4
 _LONGEST = 8
 
 
-class DelayBound(Method):
-    name, end = "delay", "upper"
-
-    def is_searched(self, problem: Problem) -> bool:
+class DelaySearch(Search):
+    def applies(self, problem: Problem) -> bool:
         if problem.knows_outputs or problem.split is None:
             return False
         return is_unifilar(problem.kernel(View()))
 
-    def search(self, problem: Problem, seconds: float) -> Candidate | None:
-        return self._descend(problem, seconds, problem.report)
+    def on_host(self, problem: Problem, run: Run) -> Candidate | None:
+        return self._descend(problem, run.seconds, run.report)
 
-    def search_traced(self, problem: Problem, effort: Effort) -> Candidate | None:
+    def in_jax(self, problem: Problem, effort: Effort) -> Candidate | None:
         """The kernel's zeros are hidden, but a receiver that sees more makes it unifilar."""
         if problem.knows_outputs or problem.channel._seen_count == 1:
             return None
         return self._descend(problem, effort.window_seconds, None)
 
+    def _descend(self, problem: Problem, seconds: float, report: Report | None) -> Candidate | None:
+        split = problem.split
+        if split is None or not (sizes := _sizes(split.kernel.shape, problem.outputs, seconds)):
+            return None
+        driven = viewed_kernel(problem.channel, searched_actions(problem.channel))
+        nats, proof = search_delay(split.kernel, split.noise, driven, sizes, report)
+        return Candidate(nats, View(noiseless=True), proof, sizes.window)
+
+
+class DelayCertificate(Certificate):
     def judge(self, problem: Problem, candidate: Candidate) -> Nats | float:
         if problem.feedback or (split := problem.split) is None:
             return np.nan
@@ -56,15 +67,10 @@ class DelayBound(Method):
 
     def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
         tables = candidate.tables._asdict() | clean_table(problem.split)
-        return Evidence(self.name, tables, {"past": candidate.sizes.past})
+        return Evidence(candidate.name, tables, {"past": candidate.sizes.past})
 
-    def _descend(self, problem: Problem, seconds: float, report: Report | None) -> Candidate | None:
-        split = problem.split
-        if split is None or not (sizes := _sizes(split.kernel.shape, problem.outputs, seconds)):
-            return None
-        driven = viewed_kernel(problem.channel, searched_actions(problem.channel))
-        nats, proof = search_delay(split.kernel, split.noise, driven, sizes, report)
-        return Candidate(self.name, nats, View(noiseless=True), proof, sizes.window)
+
+DELAY = Method("delay", DelaySearch(), DelayCertificate())
 
 
 def _sizes(clean_shape: tuple[int, ...], outputs: int, seconds: float) -> WindowSizes | None:

@@ -16,7 +16,17 @@ from ehjax.channels._views import (
 )
 from ehjax.finite_state import _traced_effort
 from ehjax.finite_state._effort import in_turn, most_layers
-from ehjax.finite_state._method import Candidate, Evidence, Method, Nats, Problem, rounding
+from ehjax.finite_state._method import (
+    Candidate,
+    Certificate,
+    Evidence,
+    Method,
+    Nats,
+    Problem,
+    Run,
+    Search,
+    rounding,
+)
 from ehjax.finite_state.common._graph_judge import Kernel
 from ehjax.finite_state.common._padding import padded
 from ehjax.finite_state.common._q_graph import outline
@@ -31,70 +41,68 @@ _EVEN_SILENCE = 2.02  # slots
 _LEAST_BELIEF, _LEAST_WEIGHT = 1e-110, 1e-15
 
 
-class Dual(Method):
-    name, end = "dual", "upper"
-
-    def is_searched(self, problem: Problem) -> bool:
+class DualSearch(Search):
+    def applies(self, problem: Problem) -> bool:
         return problem.period == 1
 
-    def search(self, problem: Problem, seconds: float) -> Candidate | None:
+    def on_host(self, problem: Problem, run: Run) -> Candidate | None:
         shape = every_action_shape(problem.channel)
-        if dual_sizes(shape, 1, seconds) is None:
+        if dual_sizes(shape, 1, run.seconds) is None:
             return None
         view = every_action(problem.channel)
         kernel = problem.kernel(view)
-        graph = outline(kernel, most_layers(seconds))
+        graph = outline(kernel, most_layers(run.seconds))
         graph = graph if graph.silence > _EVEN_SILENCE else graph._replace(deepest=0)
-        if (sizes := dual_sizes(shape, graph.deepest + 1, seconds)) is None:
+        if (sizes := dual_sizes(shape, graph.deepest + 1, run.seconds)) is None:
             return None
-        with in_turn(seconds, graph.layers):
-            nats, proof, problem.dual_step = search_dual(
-                kernel, graph, sizes, problem.dual_step, problem.report
+        with in_turn(run.seconds, graph.layers):
+            nats, proof, step = search_dual(
+                kernel, graph, sizes, _last_step(run, "dual"), run.report
             )
-        return Candidate(self.name, nats, view, proof)
+        return Candidate(nats, view, proof, resume=step)
 
-    def search_traced(self, problem: Problem, effort: _traced_effort.Effort) -> Candidate | None:
+    def in_jax(self, problem: Problem, effort: _traced_effort.Effort) -> Candidate | None:
         if not (sizes := _traced_effort.dual_sizes(effort, every_action_shape(problem.channel))):
             return None
         view = every_action(problem.channel)
         kernel = viewed_kernel(problem.channel, view)
-        return Candidate(
-            self.name, 0, view, _traced_search.search_dual(kernel, *sizes, effort.sweeps)
-        )
+        return Candidate(0, view, _traced_search.search_dual(kernel, *sizes, effort.sweeps))
 
+
+class DualCertificate(Certificate):
     def judge(self, problem: Problem, candidate: Candidate) -> Nats:
         kernel = viewed_kernel(problem.channel, every_action(problem.channel))
         return dual_bound(kernel, _padded(candidate.tables)) + rounding(candidate.tables.values)
 
     def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
-        return Evidence(self.name, with_checkable_splits(candidate.tables))
+        return Evidence(candidate.name, with_checkable_splits(candidate.tables))
 
 
-class ClockedDual(Dual):
+class ClockedDualSearch(DualSearch):
     """A belief covers the states of one phase, and the actions are the maps on those alone."""
 
-    name = "clocked_dual"
-
-    def is_searched(self, problem: Problem) -> bool:
+    def applies(self, problem: Problem) -> bool:
         return problem.period > 1
 
-    def search(self, problem: Problem, seconds: float) -> Candidate | None:
+    def on_host(self, problem: Problem, run: Run) -> Candidate | None:
         period, members = problem.period, members_of(problem.channel, problem.period)
         states, maps = members.shape[1], problem.channel.feasible[members[0]].sum(1).tolist()
         shape = states, math.prod(maps), problem.outputs, states
-        if (sizes := dual_sizes(shape, period, seconds, period)) is None:
+        if (sizes := dual_sizes(shape, period, run.seconds, period)) is None:
             return None
         kernel = np.asarray(_folded_kernel(problem.channel, period))
-        graph = outline(kernel, most_layers(seconds), period)
-        with in_turn(seconds, graph.layers):
-            nats, proof, problem.dual_step = search_dual(
-                kernel, graph, sizes, problem.dual_step, problem.report
+        graph = outline(kernel, most_layers(run.seconds), period)
+        with in_turn(run.seconds, graph.layers):
+            nats, proof, step = search_dual(
+                kernel, graph, sizes, _last_step(run, "clocked_dual"), run.report
             )
-        return Candidate(self.name, nats, tables=proof)
+        return Candidate(nats, tables=proof, resume=step)
 
-    def search_traced(self, problem: Problem, effort: _traced_effort.Effort) -> None:
+    def in_jax(self, problem: Problem, effort: _traced_effort.Effort) -> None:
         return None
 
+
+class ClockedDualCertificate(DualCertificate):
     def judge(self, problem: Problem, candidate: Candidate) -> Nats:
         kernel, proof = _folded_kernel(problem.channel, problem.period), candidate.tables
         return dual_bound(kernel, _padded(proof), problem.period) + rounding(proof.values)
@@ -102,7 +110,16 @@ class ClockedDual(Dual):
     def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
         tables = with_checkable_splits(candidate.tables) | {"phases": candidate.tables.phases}
         del tables["live"]
-        return Evidence(self.name, tables, {"period": problem.period})
+        return Evidence(candidate.name, tables, {"period": problem.period})
+
+
+DUAL = Method("dual", DualSearch(), DualCertificate())
+CLOCKED_DUAL = Method("clocked_dual", ClockedDualSearch(), ClockedDualCertificate())
+
+
+def _last_step(run: Run, name: str) -> float:
+    """The step size at which the last run of this search ended."""
+    return run.earlier[name].resume if name in run.earlier else 1.0
 
 
 def _padded(proof: DualProof) -> DualProof:

@@ -4,22 +4,24 @@ from ehjax.core._compiling import jit_brief
 from ehjax.finite_state._method import (
     ROUNDING,
     Candidate,
+    Certificate,
     Evidence,
     Method,
     Nats,
     Problem,
+    Search,
 )
 from ehjax.finite_state.upper.genie._judge import judge_genie
 
 _judge_genie = jit_brief()(judge_genie)
 
 
-class Genie(Method):
-    name, end = "genie", "upper"
+class GenieSearch(Search):
+    def propose(self, problem: Problem) -> list[Candidate]:
+        return [Candidate(tables=problem.genie_tables)]
 
-    def at_once(self, problem: Problem) -> list[Candidate]:
-        return [Candidate(self.name, 0, tables=problem.genie_tables)]
 
+class GenieCertificate(Certificate):
     def judge(self, problem: Problem, candidate: Candidate) -> Nats:
         channel = problem.channel
         return (
@@ -28,4 +30,7 @@ class Genie(Method):
 
     def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
         _, test_law, values = candidate.tables
-        return Evidence(self.name, {"test_law": test_law, "values": values})
+        return Evidence(candidate.name, {"test_law": test_law, "values": values})
+
+
+GENIE = Method("genie", GenieSearch(), GenieCertificate())

@@ -9,10 +9,13 @@ from ehjax.core._checks import known_value
 from ehjax.finite_state._effort import most_layers
 from ehjax.finite_state._method import (
     Candidate,
+    Certificate,
     Evidence,
     Method,
     Nats,
     Problem,
+    Run,
+    Search,
     clean_table,
     misfit_cost,
     rounding,
@@ -29,32 +32,16 @@ from ehjax.finite_state.upper.plans._sizes import plan_sizes
 _MOST_ACTIONS = 64
 
 
-class PlanBound(Method):
-    name, end = "plans", "upper"
-
-    def is_searched(self, problem: Problem) -> bool:
+class PlanSearch(Search):
+    def applies(self, problem: Problem) -> bool:
         return not problem.knows_outputs and problem.split is not None
 
-    def search(self, problem: Problem, seconds: float) -> Candidate | None:
-        return self._descend(problem, seconds, problem.report)
+    def on_host(self, problem: Problem, run: Run) -> Candidate | None:
+        return self._descend(problem, run.seconds, run.report)
 
-    def search_traced(self, problem: Problem, effort: Effort) -> Candidate | None:
+    def in_jax(self, problem: Problem, effort: Effort) -> Candidate | None:
         return (
             None if problem.knows_outputs else self._descend(problem, effort.window_seconds, None)
-        )
-
-    def judge(self, problem: Problem, candidate: Candidate) -> Nats | float:
-        if problem.feedback or (split := problem.split) is None:
-            return np.nan
-        (kernel, sends), window = _kernel_and_sends(problem), candidate.sizes
-        plans = every_plan(sends, window.past + 1)
-        bound = plan_bound(kernel, split.noise, plans, candidate.tables, window)
-        return bound + misfit_cost(split) + rounding(candidate.tables.values)
-
-    def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
-        window = {"past": candidate.sizes.past, "noise_slots": candidate.sizes.noise}
-        return Evidence(
-            self.name, with_checkable_splits(candidate.tables) | clean_table(problem.split), window
         )
 
     def _descend(self, problem: Problem, seconds: float, report: Report | None) -> Candidate | None:
@@ -66,7 +53,28 @@ class PlanBound(Method):
         if (sizes := plan_sizes(sends, problem.states, problem.outputs, seconds, silence)) is None:
             return None
         nats, proof = search_plans(kernel, problem.split.noise, sends, sizes, report)
-        return Candidate(self.name, nats, _view(problem), proof, sizes.window)
+        return Candidate(nats, _view(problem), proof, sizes.window)
+
+
+class PlanCertificate(Certificate):
+    def judge(self, problem: Problem, candidate: Candidate) -> Nats | float:
+        if problem.feedback or (split := problem.split) is None:
+            return np.nan
+        (kernel, sends), window = _kernel_and_sends(problem), candidate.sizes
+        plans = every_plan(sends, window.past + 1)
+        bound = plan_bound(kernel, split.noise, plans, candidate.tables, window)
+        return bound + misfit_cost(split) + rounding(candidate.tables.values)
+
+    def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
+        window = {"past": candidate.sizes.past, "noise_slots": candidate.sizes.noise}
+        return Evidence(
+            candidate.name,
+            with_checkable_splits(candidate.tables) | clean_table(problem.split),
+            window,
+        )
+
+
+PLANS = Method("plans", PlanSearch(), PlanCertificate())
 
 
 def _view(problem: Problem) -> View:

@@ -2,7 +2,16 @@
 
 import numpy as np
 
-from ehjax.finite_state._method import Candidate, Evidence, Method, Nats, Problem, rounding
+from ehjax.finite_state._method import (
+    Candidate,
+    Certificate,
+    Evidence,
+    Method,
+    Nats,
+    Problem,
+    Search,
+    rounding,
+)
 from ehjax.finite_state.common._battery_judge import harvest_rows
 from ehjax.finite_state.common._battery_sizes import Counts
 from ehjax.finite_state.upper.throughput._judge import throughput_bound
@@ -14,11 +23,8 @@ _SOLVING_TERMS, _MOVES = 2**28, 2**21
 _PRICING_TERMS = 2**23  # of a Newton step for one price; all prices then take a few seconds
 
 
-class Throughput(Method):
-    name, end = "throughput", "upper"
-    needs_kernel, proposes_slowly = False, True
-
-    def at_once(self, problem: Problem) -> list[Candidate]:
+class ThroughputSearch(Search):
+    def propose(self, problem: Problem) -> list[Candidate]:
         if (battery := problem.battery) is None or len(battery.filled) == 1:
             return []
         counts = Counts.of(battery, problem.period)
@@ -29,8 +35,10 @@ class Throughput(Method):
         if cells < max(_FEWEST_CELLS, min(counts.sizes, counts.levels)) or pricing > _PRICING_TERMS:
             return []
         proof = search_throughput(battery, mesh(battery, cells), problem.period)
-        return [Candidate(self.name, 0, tables=proof)]
+        return [Candidate(tables=proof)]
 
+
+class ThroughputCertificate(Certificate):
     def judge(self, problem: Problem, candidate: Candidate) -> Nats | float:
         if not problem.channel._has_battery:
             return np.nan
@@ -40,4 +48,7 @@ class Throughput(Method):
     def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
         tables = candidate.tables._asdict()
         by_mode = {name: np.concatenate(np.asarray(tables[name])) for name in ("lines", "worth")}
-        return Evidence(self.name, tables | by_mode | harvest_rows(problem.channel._battery()))
+        return Evidence(candidate.name, tables | by_mode | harvest_rows(problem.channel._battery()))
+
+
+THROUGHPUT = Method("throughput", ThroughputSearch(), ThroughputCertificate(), needs_kernel=False)

@@ -9,10 +9,13 @@ from ehjax.finite_state._effort import PowerLaw
 from ehjax.finite_state._method import (
     MOST_DENSE_STATES,
     Candidate,
+    Certificate,
     Evidence,
     Method,
     Nats,
     Problem,
+    Run,
+    Search,
     rounding,
 )
 from ehjax.finite_state._traced_effort import Effort
@@ -23,25 +26,33 @@ from ehjax.finite_state.upper.virtual._search import search_virtual
 from ehjax.finite_state.upper.virtual._sizes import virtual_sizes
 
 
-class VirtualBattery(Method):
-    name, end = "virtual_battery", "upper"
-    needs_kernel, shares_time, least_growth = False, False, 4
+class VirtualBatterySearch(Search):
     bins = PowerLaw(64, 0)
 
-    def is_searched(self, problem: Problem) -> bool:
+    def applies(self, problem: Problem) -> bool:
         if (battery := problem.battery) is None:
             return False
         # Without noise or a leak the harvests reveal the level, and the genie bound is the same.
         is_genie = battery.kept is None and len(set(problem.channel._heard)) == problem.outputs
         return not is_genie or problem.states > MOST_DENSE_STATES
 
-    def search(self, problem: Problem, seconds: float) -> Candidate | None:
-        found = self._descend(problem, seconds, math.ceil(seconds))
-        return found and self.judged(problem, found)
+    def on_host(self, problem: Problem, run: Run) -> Candidate | None:
+        found = self._descend(problem, run, math.ceil(run.seconds))
+        return found and VIRTUAL_BATTERY.judged(problem, found)
 
-    def search_traced(self, problem: Problem, effort: Effort) -> Candidate | None:
-        return self._descend(problem, effort.source_seconds, 1)
+    def in_jax(self, problem: Problem, effort: Effort) -> Candidate | None:
+        return self._descend(problem, Run(effort.source_seconds), 1)
 
+    def _descend(self, problem: Problem, run: Run, parts: int) -> Candidate | None:
+        battery = problem.battery
+        if not battery or not (
+            sizes := virtual_sizes(Counts.of(battery, problem.period), run.seconds)
+        ):
+            return None
+        return Candidate(tables=search_virtual(battery, sizes, parts, run.report))
+
+
+class VirtualBatteryCertificate(Certificate):
     def judge(self, problem: Problem, candidate: Candidate) -> Nats | float:
         if not problem.channel._has_battery:
             return np.nan
@@ -50,10 +61,9 @@ class VirtualBattery(Method):
 
     def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
         tables = jax.tree.map(lambda one: np.concatenate(np.asarray(one)), candidate.tables)
-        return Evidence(self.name, tables._asdict() | harvest_rows(problem.channel._battery()))
+        return Evidence(candidate.name, tables._asdict() | harvest_rows(problem.channel._battery()))
 
-    def _descend(self, problem: Problem, seconds: float, parts: int) -> Candidate | None:
-        battery = problem.battery
-        if not battery or not (sizes := virtual_sizes(Counts.of(battery, problem.period), seconds)):
-            return None
-        return Candidate(self.name, 0, tables=search_virtual(battery, sizes, parts, problem.report))
+
+VIRTUAL_BATTERY = Method(
+    "virtual_battery", VirtualBatterySearch(), VirtualBatteryCertificate(), needs_kernel=False
+)
