@@ -24,6 +24,8 @@ class _Memory(NamedTuple):
     clock: Index  # the slots since the last pulse
     attempt: Index  # the time of the last attempt, or of the next once that is drawn
     left: Index  # the energy that the last pulse left
+    # Whether a harvest came since. A full battery in harvest-first order shows it for one slot.
+    charged: Array
 
 
 def attempting_transmitter(
@@ -38,7 +40,7 @@ def attempting_transmitter(
         jnp.asarray(one).astype(int) for one in (frame, channel.costs, channel.battery, 0)
     )
     rules = jnp.asarray(policy), frame, jnp.asarray(uniform), costs, battery
-    return Transmitter(_send, _Memory(*rules, key, zero, zero, zero))
+    return Transmitter(_send, _Memory(*rules, key, zero, zero, zero, zero > 0))
 
 
 def _send(last: _Memory, level: Index) -> tuple[_Memory, Index]:
@@ -48,7 +50,9 @@ def _send(last: _Memory, level: Index) -> tuple[_Memory, Index]:
     wait = jnp.where(last.attempt < jnp.where(last.uniform, 1, len(last.policy)), wait, last.frame)
     attempt, clock = last.attempt + wait * (last.attempt == last.clock), last.clock + 1
 
-    sends = (attempt == clock) & (level > last.left)
+    charged = last.charged | (level > last.left)
+    sends = (attempt == clock) & charged
     symbol = sends * jax.random.randint(pulse_key, (), 1, len(last.costs))
     left = jnp.where(sends, jnp.minimum(level - last.costs[symbol], last.battery), last.left)
-    return last._replace(key=key, clock=clock * ~sends, attempt=attempt * ~sends, left=left), symbol
+    clock, attempt, charged = clock * ~sends, attempt * ~sends, charged & ~sends
+    return last._replace(key=key, clock=clock, attempt=attempt, left=left, charged=charged), symbol
