@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from ehjax.exact._band import Index, Scalar
 
-_MAX_STEPS = 100
+_ROOT_STEPS = 100
 _SETTLED = 4e-15  # the rounding error of the logarithm of a sum
 
 
@@ -20,7 +20,7 @@ def falling_root(function: Callable[[Scalar], Scalar]) -> Scalar:
         return jnp.maximum(point - value / slope, point / 4), value, steps + 1
 
     return jax.lax.while_loop(
-        lambda state: (abs(state[1]) > _SETTLED) & (state[2] < _MAX_STEPS),
+        lambda state: (abs(state[1]) > _SETTLED) & (state[2] < _ROOT_STEPS),
         step,
         (jnp.ones(()), jnp.ones(()), jnp.asarray(0)),
     )[0]

@@ -14,7 +14,7 @@ from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 from ehjax.channels._transmitter import Index, Transmitter, draw_from
 
 
-class _Memory(NamedTuple):
+class _Attempts(NamedTuple):
     policy: Float[Array, "rows waits"]
     frame: Index  # the wait after an attempt past the last row
     uniform: Array  # whether the first wait is uniform over a frame, in place of the policy
@@ -40,10 +40,10 @@ def attempting_transmitter(
         jnp.asarray(one).astype(int) for one in (frame, channel.costs, channel.battery, 0)
     )
     rules = jnp.asarray(policy), frame, jnp.asarray(uniform), costs, battery
-    return Transmitter(_send, _Memory(*rules, key, zero, zero, zero, zero > 0))
+    return Transmitter(_attempt, _Attempts(*rules, key, zero, zero, zero, zero > 0))
 
 
-def _send(last: _Memory, level: Index) -> tuple[_Memory, Index]:
+def _attempt(last: _Attempts, level: Index) -> tuple[_Memory, Index]:
     wait, key = draw_from(last.policy[jnp.minimum(last.attempt, len(last.policy) - 1)], last.key)
     key, wait_key, pulse_key = jax.random.split(key, 3)
     wait = jnp.where(last.uniform, jax.random.randint(wait_key, (), 0, last.frame), wait) + 1

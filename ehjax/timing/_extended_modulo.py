@@ -47,7 +47,7 @@ def extended_modulo_rate(
     )
     max_frame = shapes["max_frame"] if max_frame is None else max_frame
     max_frame = min(whole_number(max_frame, "max_frame", 1, MAX_EXTENDED_FRAME), horizon)
-    return solve_unit_battery(_solve, channel, tol, horizon=horizon, max_frame=max_frame)
+    return solve_unit_battery(_solve_extended, channel, tol, horizon=horizon, max_frame=max_frame)
 
 
 def extended_modulo_shapes(q: float, tol: float) -> dict[str, int]:
@@ -60,7 +60,7 @@ def extended_modulo_shapes(q: float, tol: float) -> dict[str, int]:
     return {"horizon": horizon, "max_frame": min(frames, MAX_EXTENDED_FRAME)}
 
 
-def _solve(q: Array, m: Array, tol: Array, *, horizon: int, max_frame: int) -> Result:
+def _solve_extended(q: Array, m: Array, tol: Array, *, horizon: int, max_frame: int) -> Result:
     search = one_kernel(functools.partial(search_extended, horizon=horizon, max_frame=max_frame))
     frame, weights, ceiling = search(*jax.lax.stop_gradient((q, m, tol)))
     p_u = weights / weights.sum()
