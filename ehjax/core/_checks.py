@@ -1,9 +1,4 @@
-"""Input checks. A bad concrete value raises ValueError; a bad traced value becomes NaN.
-
-The check on random keys.
-
-The check on real parameters that are not probabilities.
-"""
+"""Input checks. A bad concrete value raises ValueError; a bad traced value becomes NaN."""
 
 import math
 import numbers
@@ -46,17 +41,21 @@ def all_digits(number: Any) -> str:
     return repr(float(number)).removesuffix(".0")
 
 
-def float_array(values: Any, name: str) -> Float[Array, "..."]:
-    """Convert to floats. Concrete input becomes NumPy float64, which survives x64 being off."""
+def float_array(values: Any, name: str, *, or_complex: bool = False) -> Float[Array, "..."]:
+    """Convert to floats. Concrete input becomes NumPy float64, which survives x64 being off.
+
+    Complex numbers are refused, or with `or_complex` stay complex.
+    """
+    traced = any(is_traced(leaf) for leaf in jax.tree.leaves(values))
     try:
-        if any(is_traced(leaf) for leaf in jax.tree.leaves(values)):
-            return jnp.asarray(values, dtype=float)
-        array: Any = np.asarray(values)
+        array: Any = jnp.asarray(values) if traced else np.asarray(values)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of real numbers") from error
+    if array.dtype.kind == "c" and or_complex and array.size:
+        return array.astype(complex)
     if array.dtype.kind in "cOSUMm":
         raise ValueError(f"{name} must hold real numbers, got {values!r:.60}")
-    if array.size == 0:
+    if array.size == 0 and not traced:
         raise ValueError(f"{name} is empty; it needs at least one value")
     return array.astype(np.float64)
 
@@ -131,9 +130,11 @@ def tolerance(tol: Any) -> Any:
 
 
 def size_of(values: Any) -> tuple[int, ...]:
-    """The shape of an array or the length of a sequence, found without copying either."""
+    """The shape of an array or of nested sequences, found without copying either."""
     if hasattr(values, "shape"):
         return tuple(values.shape)
+    if isinstance(values, list | tuple) and values:
+        return (len(values), *size_of(values[0]))
     return (len(values),) if isinstance(values, Sized) and not isinstance(values, str) else ()
 
 

@@ -1,7 +1,4 @@
-"""Small derivative rules: keeping a slope, taking it from one side, and refusing it.
-
-A warning for the one kind of slope that no gradient can hold.
-"""
+"""Small derivative rules: borrowing a gradient, taking it from one side, warning, refusing."""
 
 import functools
 import warnings
@@ -57,19 +54,20 @@ def refuse_derivative(params: Tree, depends_on: Any, reason: str = _USE_OPTIMIZE
     Forward mode computes every tangent before it is known which are wanted, so it gives NaN.
     """
     leaves, structure = jax.tree.flatten(params)
-    causes = [leaf for leaf in jax.tree.leaves(depends_on) if _is_float(leaf)]
+    causes = [leaf for leaf in jax.tree.leaves(depends_on) if _is_float(leaf, jnp.inexact)]
     places = [place for place, leaf in enumerate(leaves) if _is_float(leaf)]
     if not (causes and places):
         return params
     fixed = jax.lax.stop_gradient([jnp.asarray(leaves[place]) for place in places])
-    tied = _tie(reason, fixed, sum((jnp.sum(cause) for cause in causes if is_traced(cause)), 0.0))
+    total = sum((jnp.sum(cause) for cause in causes if is_traced(cause)), 0.0)
+    tied = _tie(reason, fixed, total.real + total.imag)
     for place, leaf in zip(places, tied, strict=True):
         leaves[place] = leaf
     return jax.tree.unflatten(structure, leaves)
 
 
-def _is_float(leaf: Any) -> bool:
-    return isinstance(leaf, float) or jnp.issubdtype(getattr(leaf, "dtype", int), jnp.floating)
+def _is_float(leaf: Any, kind: type = jnp.floating) -> bool:
+    return isinstance(leaf, float) or jnp.issubdtype(getattr(leaf, "dtype", int), kind)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
