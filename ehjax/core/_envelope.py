@@ -1,6 +1,4 @@
-"""Derivatives of optimal values by the envelope theorem.
-
-The derivative of an optimiser, by the implicit function theorem.
+"""Derivatives of an optimum: of its value by the envelope theorem, and of its place implicitly.
 
 At a stationary point θ of f(θ, a) the gradient stays 0 as a moves, so H dθ + ∂(∇f)/∂a da = 0 with
 the Hessian H. Where H is singular, as it is for the logits of a softmax, dθ is the shortest

@@ -1,7 +1,4 @@
-"""The optax driver.
-
-Which parts of a pytree are optimised.
-"""
+"""The optax driver: `optimize`, and which parts of a pytree it trains."""
 
 import dataclasses
 from collections.abc import Callable
@@ -29,6 +26,7 @@ from ehjax.core._envelope import envelope, stationary_point
 from ehjax.core._precision import attainable, prefer_float64
 from ehjax.core._reductions import strict_max
 from ehjax.core._result import Result
+from ehjax.core._user_function import Snapshot, jit_bounded, snapshot
 
 MAX_STEPS = 10**7
 MAX_HISTORY_ENTRIES = 2**28
@@ -93,12 +91,31 @@ def optimize(
     tol = attainable(1e-6) if tol is None else tol
     if key is not None:
         check_key(key)
-    if optimizer is None:
-        optimizer = _LBFGS if key is None else _ADAM
     if is_function(init) and grid is None:
         raise ValueError("init is a function of a grid's point, so it needs q or over")
-    start = init if is_function(init) else split_trainable(init)
-    return _optimize(objective, start, grid, optimizer, steps, jnp.asarray(tolerance(tol)), key)
+    tol, points = jnp.asarray(tolerance(tol)), jnp.zeros(1) if grid is None else grid.ravel()
+    starts, untrained = eqx.filter_vmap(
+        lambda point: split_trainable(init(point) if is_function(init) else init)
+    )(points)
+    buffers, static = eqx.partition(untrained, eqx.is_array)
+
+    def evaluate(buffers: PyTree, point: Array, params: PyTree, step: Array) -> Result:
+        place = () if grid is None else (point,)
+        keys = () if key is None else (jax.random.fold_in(key, step),)
+        whole = eqx.combine(params, eqx.combine(buffers, static))
+        return _as_result(objective(whole, *place, *keys))
+
+    # The objective, and an optimiser's schedules, count as they are now, whatever they were before.
+    *setting, start = jax.tree.map(
+        lambda rows: jax.ShapeDtypeStruct(rows.shape[1:], rows.dtype), (buffers, points, starts)
+    )
+    current = snapshot(evaluate, *setting, start, np.asarray(steps))
+    climb: Any = eqx.Partial(_climb, optimizer or (_LBFGS if key is None else _ADAM), steps)
+    if optimizer is not None:
+        climb = snapshot(climb, eqx.Partial(current, *setting), start, tol)
+    rows = buffers, points, starts
+    best, buffers = _optimize(current, climb, rows, steps, tol, key is None, grid)
+    return dataclasses.replace(best, params=eqx.combine(best.params, eqx.combine(buffers, static)))
 
 
 def _checked_grid(q: Any, over: Any) -> Float[Array, "*q"] | None:
@@ -171,54 +188,47 @@ def ascend(
     return jax.lax.stop_gradient(run._replace(history=history))
 
 
-@eqx.filter_jit
+def _climb(
+    optimizer: optax.GradientTransformation, steps: int, evaluate: Any, start: PyTree, tol: Array
+) -> Ascent:
+    return ascend(lambda params, step: evaluate(params, step).value, start, optimizer, steps, tol)
+
+
+@jit_bounded
 def _optimize(
-    objective: Callable[..., Any],
-    init: Any,
-    grid: Float[Array, "*q"] | None,
-    optimizer: optax.GradientTransformation,
+    evaluate: Snapshot[Result],
+    climb: Callable[..., Ascent],
+    rows: tuple[PyTree, Array, PyTree],
     steps: int,
     tol: Float[Array, ""],
-    key: PRNGKeyArray | None,
-) -> Optimum:
-    def solve(*point: Array) -> Optimum:
-        start, rest = split_trainable(init(*point)) if is_function(init) else init
+    deterministic: bool,
+    grid: Float[Array, "*q"] | None,
+) -> tuple[Optimum, PyTree]:
+    """`rows` holds, for each point, the arrays that are not trained, the point, and the start."""
 
-        def evaluate(params: PyTree, step: Array) -> Result:
-            keys = () if key is None else (jax.random.fold_in(key, step),)
-            return _as_result(objective(eqx.combine(params, rest), *point, *keys))
-
-        best = _maximize(evaluate, jax.lax.stop_gradient(start), optimizer, steps, tol, key is None)
-        return dataclasses.replace(best, params=eqx.combine(best.params, rest))
+    def solve(buffers: PyTree, point: Array, start: PyTree) -> tuple[Optimum, PyTree]:
+        live = eqx.Partial(evaluate, buffers, point)
+        return _maximize(live, climb, start, steps, tol, deterministic), buffers
 
     if grid is None:
-        return solve()
-    flat = eqx.filter_vmap(solve)(grid.ravel())
-    return jax.tree.map(
-        lambda leaf: leaf.reshape(grid.shape + leaf.shape[1:]) if eqx.is_array(leaf) else leaf, flat
-    )
+        return solve(*jax.tree.map(lambda leaf: leaf[0], rows))
+    flat = jax.vmap(solve)(*rows)
+    return jax.tree.map(lambda leaf: leaf.reshape(grid.shape + leaf.shape[1:]), flat)
 
 
 def _maximize(
-    evaluate: Callable[[PyTree, Int[Array, ""]], Result],
+    live: Callable[[PyTree, Int[Array, ""]], Result],
+    climb: Callable[..., Ascent],
     start: PyTree,
-    optimizer: optax.GradientTransformation,
     steps: int,
     tol: Float[Array, ""],
     deterministic: bool,
 ) -> Optimum:
     # As a pytree, the objective has what it closes over as leaves, which the search holds fixed.
-    last_step = jnp.asarray(steps, int)
-    live = eqx.filter_closure_convert(evaluate, start, last_step)
-    arrays, code = eqx.partition(live, eqx.is_array)
-    fixed = eqx.combine(jax.lax.stop_gradient(arrays), code)
-    run = ascend(
-        lambda params, step: fixed(params, step).value,
-        start,
-        optimizer,
-        steps,
-        tol if deterministic else -1.0,
-    )
+    last_step, arrays = jnp.asarray(steps, int), jax.tree.leaves(live)
+    level = tol if deterministic else -jnp.ones_like(tol)  # a noisy run takes every step
+    run = climb(*jax.lax.stop_gradient((live, start)), level)
+    run = jax.lax.stop_gradient(run)
     final = live(run.params, last_step)
     if deterministic:
         stopped, params = run.stationary, stationary_point((live, run.params, last_step))
@@ -278,6 +288,8 @@ def split_trainable(params: PyTree) -> tuple[PyTree, PyTree]:
     def is_trained(leaf: Any) -> bool:
         return _is_float(leaf) or (not has_floats and _is_whole(leaf))
 
+    if any(_has_dtype(leaf, jnp.complexfloating) for leaf in jax.tree.leaves(params)):
+        raise ValueError("init holds complex numbers; optimise their real and imaginary parts")
     trained, rest = eqx.partition(params, is_trained, is_leaf=is_dropout)
     if not sum(np.size(leaf) for leaf in jax.tree.leaves(trained)):
         raise ValueError(f"init holds no real numbers to optimise, got {params!r:.60}")

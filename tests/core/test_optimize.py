@@ -95,3 +95,26 @@ def test_a_stochastic_run_stopped_by_a_nan_gradient_has_not_converged():
         lambda x, q, key: jnp.sqrt(x**2), 0.0, 0.5, key=jax.random.key(0), steps=20
     )
     assert not best.converged
+
+
+def test_each_call_uses_the_objective_and_the_schedule_as_they_are_then(caplog):
+    now = {"peak": 1.0, "rate": 0.25}
+    optimizer = optax.sgd(lambda step: now["rate"])
+
+    def objective(x):
+        return now["peak"] - (x - now["peak"]) ** 2
+
+    assert ehjax.optimize(objective, 0.0).value == pytest.approx(1)
+    now["peak"] = 3.0
+    with jax.log_compiles():
+        assert ehjax.optimize(objective, 0.0).value == pytest.approx(3)
+        assert ehjax.optimize(lambda x: objective(x), 0.0).params == pytest.approx(3)
+    assert not [line for line in caplog.messages if line.startswith("Compiling")]
+    for now["rate"], reached in ((0.25, 1.5), (0.1, 0.6)):
+        found = ehjax.optimize(objective, 0.0, optimizer=optimizer, steps=1)
+        assert found.params == pytest.approx(reached)
+
+
+def test_complex_parameters_are_refused():
+    with pytest.raises(ValueError, match="real and imaginary parts"):
+        ehjax.optimize(lambda z: -abs(z[0] - z[1]), (np.array(1j), 1.0))
