@@ -14,6 +14,7 @@ _USUAL_MOVES, _USUAL_KERNEL = 8, 72  # inputs × outputs, and all entries, for b
 class Effort(NamedTuple):
     """Sizes for the binary channel with battery 2. A larger channel gets smaller ones."""
 
+    level: int
     beliefs: int
     test_nodes: int
     memories: int
@@ -24,10 +25,10 @@ class Effort(NamedTuple):
 
 
 TRACED_EFFORTS = (
-    Effort(48, 48, 12, 32, 16, 0.25, 0.02),
-    Effort(160, 512, 32, 256, 24, 3.0, 3.0),
-    Effort(256, 1024, 40, 512, 40, 24.0, 24.0),
-    Effort(384, 3072, 48, 1024, 56, 200.0, 200.0),
+    Effort(0, 48, 48, 12, 32, 16, 0.25, 0.02),
+    Effort(1, 160, 512, 32, 256, 24, 3.0, 3.0),
+    Effort(2, 256, 1024, 40, 512, 40, 24.0, 24.0),
+    Effort(3, 384, 3072, 48, 1024, 56, 200.0, 200.0),
 )
 
 
