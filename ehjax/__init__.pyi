@@ -24,8 +24,8 @@ from .core._geometric import truncated_geometric_law as truncated_geometric_law
 from .core._optimize import Optimum as Optimum
 from .core._optimize import optimize as optimize
 from .core._result import Result as Result
-from .exact._policy import policy_from_logits as policy_from_logits
-from .exact._policy import policy_rate as policy_rate
+from .exact._policy_judge import policy_from_logits as policy_from_logits
+from .exact._policy_judge import policy_rate as policy_rate
 from .methods._capacity import capacity as capacity
 from .methods._genie import genie_bound as genie_bound
 from .methods._markov import markov_rate as markov_rate
@@ -51,20 +51,20 @@ from .sweeps._table import Sweep as Sweep
 from .throughput._offline import offline_throughput as offline_throughput
 from .throughput._online import online_throughput as online_throughput
 from .throughput._replay import replay as replay
-from .timing._extended_modulo import extended_modulo_rate as extended_modulo_rate
-from .timing._gaps import modulo_mapping as modulo_mapping
-from .timing._gaps import outputs_to_timings as outputs_to_timings
-from .timing._gaps import timing_law as timing_law
-from .timing._gaps import timings_to_outputs as timings_to_outputs
 from .timing._leakage import leakage_bound as leakage_bound
-from .timing._leakage_objective import feasible_gap_law as feasible_gap_law
-from .timing._leakage_objective import leakage_objective as leakage_objective
+from .timing._leakage_judge import feasible_gap_law as feasible_gap_law
+from .timing._leakage_judge import leakage_objective as leakage_objective
+from .timing._modulo import extended_modulo_rate as extended_modulo_rate
 from .timing._modulo import modulo_rate as modulo_rate
-from .timing._modulo_codec import extended_modulo_encoder as extended_modulo_encoder
-from .timing._modulo_codec import modulo_decode as modulo_decode
-from .timing._modulo_codec import modulo_encoder as modulo_encoder
-from .timing._modulo_objective import modulo_objective as modulo_objective
-from .timing._timing_rate import timing_rate as timing_rate
+from .timing._modulo_judge import modulo_objective as modulo_objective
+from .timing._timing_channel import modulo_mapping as modulo_mapping
+from .timing._timing_channel import outputs_to_timings as outputs_to_timings
+from .timing._timing_channel import timing_law as timing_law
+from .timing._timing_channel import timing_rate as timing_rate
+from .timing._timing_channel import timings_to_outputs as timings_to_outputs
+from .timing._transmitters import extended_modulo_encoder as extended_modulo_encoder
+from .timing._transmitters import modulo_decode as modulo_decode
+from .timing._transmitters import modulo_encoder as modulo_encoder
 from .traces._reading import read_trace as read_trace
 
 __version__: str

@@ -25,8 +25,8 @@ import jax
 import jax.numpy as jnp
 
 from ehjax.exact._band import Index, Scalar, Times
-from ehjax.exact._closed_forms import uniform_modulo_rate
 from ehjax.exact._monotone_flow import Slopes, slopes_at
+from ehjax.timing._modulo_judge import uniform_modulo_rate
 
 _FIRST_BLUR = 0.5
 _ENOUGH_STEPS = 8000  # no stage starts after this many; a few hundred are usual

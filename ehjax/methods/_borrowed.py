@@ -11,7 +11,7 @@ from ehjax.channels._transmitter import Transmitter
 from ehjax.channels._unit_battery import can_act_as_unit_battery, has_hidden_battery, sizing_q
 from ehjax.core._compiling import jit_brief
 from ehjax.core._entropy import LN2
-from ehjax.exact._evidence import unit_battery_tables
+from ehjax.exact._capacity import unit_battery_tables
 from ehjax.finite_state._method import (
     Candidate,
     Certificate,
@@ -25,10 +25,10 @@ from ehjax.finite_state._method import (
 )
 from ehjax.methods._ceiling import trivial_bits
 from ehjax.methods._storage import infinite_storage_capacity, infinite_storage_tables, without_modes
-from ehjax.timing._attempts import attempting_transmitter
-from ehjax.timing._edges import just_below_one
+from ehjax.timing._grid import just_below_one
 from ehjax.timing._modulo import modulo_rate, modulo_shapes
-from ehjax.timing._modulo_objective import modulo_rate_nats
+from ehjax.timing._modulo_judge import modulo_rate_nats
+from ehjax.timing._transmitters import attempting_transmitter
 
 IMITATION = "a channel that can act as the noiseless unit battery"
 

@@ -42,8 +42,7 @@ from ehjax.simulation._markov_simulated import (
     check_simulation,
     simulated_markov_rate,
 )
-from ehjax.timing._markov_exact import exact_markov_rate
-from ehjax.timing._source_rate import unit_battery_source_rate
+from ehjax.timing._markov import exact_markov_rate, unit_battery_source_rate
 
 # For a real output: the bins on which a source is sought, and the most on which it is bracketed.
 _SEARCHED_BINS, _MOST_BINS_IN_WINDOWS = 16, 128

@@ -14,16 +14,15 @@ from ehjax.channels._channel import Channel
 from ehjax.channels._transmitter import Transmitter, source_transmitter
 from ehjax.channels._unit_battery import can_act_as_unit_battery, stores_nothing
 from ehjax.core._entropy import mutual_information_nats
-from ehjax.exact._closed_forms import uniform_frame_rate
 from ehjax.exact._policy_judge import rate_nats
 from ehjax.finite_state._method import check_fit
 from ehjax.methods._borrowed import IMITATION
 from ehjax.methods._memoryless import is_memoryless
 from ehjax.methods._naive import one_slot_nats
 from ehjax.methods._storage import strategy_rows, strategy_symbols
-from ehjax.timing._attempts import attempting_transmitter
-from ehjax.timing._edges import just_below_one
-from ehjax.timing._modulo_objective import modulo_rate_nats
+from ehjax.timing._grid import just_below_one
+from ehjax.timing._modulo_judge import modulo_rate_nats, uniform_frame_rate
+from ehjax.timing._transmitters import attempting_transmitter
 
 Params = dict[str, Any]
 Nats = Float[Array, ""]

@@ -17,7 +17,7 @@ from ehjax.channels._description import describe
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 from ehjax.channels.noise._real_output import CLOSING_TOL
 from ehjax.core._checks import flag, tolerance, whole_number
-from ehjax.exact._evidence import unit_battery_tables
+from ehjax.exact._capacity import unit_battery_tables
 from ehjax.finite_state._effort import EFFORTS
 from ehjax.proofs._offers import Offer, offers
 from ehjax.proofs._packing import rounded_outwards

@@ -13,7 +13,7 @@ from ehjax.channels._unit_battery import as_unit_battery
 from ehjax.channels.noise._gaussian import Binning
 from ehjax.channels.noise._real_output import binning_like, bins_for
 from ehjax.core._entropy import LN2
-from ehjax.exact._evidence import unit_battery_tables
+from ehjax.exact._capacity import unit_battery_tables
 from ehjax.finite_state._method import Candidate, Problem
 from ehjax.finite_state.memoryless._judge import Budget
 from ehjax.finite_state.memoryless._search import search_memoryless

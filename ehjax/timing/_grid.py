@@ -1,4 +1,10 @@
-"""Running a unit-battery solver over a grid of q, its end points included."""
+"""Running a unit-battery solver over a grid of q, its end points included.
+
+One-sided slopes in q at 0 and 1, for the objectives that evaluate a formula there.
+
+At an end several probabilities vanish together, and their infinite slopes can cancel to a finite
+one that depends on their proportions. Just inside the end, the formula itself knows those.
+"""
 
 import functools
 import math
@@ -13,6 +19,7 @@ from ehjax.channels._energy_harvesting import EnergyHarvestingChannel, is_starve
 from ehjax.channels._unit_battery import FASTEST_FADING_Q, TAIL_COST, override
 from ehjax.core._checks import tolerance, within_limit
 from ehjax.core._compiling import on_cpu
+from ehjax.core._derivatives import opened
 from ehjax.core._result import Result
 
 MAX_GRID_ENTRIES = 2**27
@@ -117,3 +124,20 @@ def _reshaped(result: Result, grid_axes: int, shape: tuple[int, ...]) -> Result:
         return leaf.reshape(-1, *rest)[: math.prod(shape)].reshape(shape + rest)
 
     return jax.tree.map(reshape, result)
+
+
+def just_inside(q: Float[Array, ""]) -> Float[Array, ""]:
+    """q, but moved off 0 and 1 by less than a rounding error while it is being differentiated."""
+    return opened(just_below_one(q))
+
+
+@jax.custom_jvp
+def just_below_one(q: Float[Array, ""]) -> Float[Array, ""]:
+    """The same for 1 alone."""
+    return q
+
+
+@just_below_one.defjvp
+def _just_below_one_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (q,) = primals
+    return q - jnp.where(q == 1, jnp.finfo(q.dtype).epsneg, 0), tangents[0]

@@ -23,8 +23,7 @@ from ehjax.core._precision import require_float64
 from ehjax.core._ratio import best_rate, rate_ceiling
 from ehjax.core._result import Result
 from ehjax.timing._grid import solve_unit_battery
-from ehjax.timing._leakage_judge import dual_surplus
-from ehjax.timing._leakage_objective import leaked_nats
+from ehjax.timing._leakage_judge import dual_surplus, leaked_nats
 
 
 @require_float64

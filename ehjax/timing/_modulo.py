@@ -2,26 +2,55 @@
 
 The search is Dinkelbach's iteration: take the frame with the most surplus at the rate λ, and move λ
 to the rate of its best law. `_modulo_judge` defines the surplus and gives both ends.
+
+Extended modulo encoding with the best frame and the best law of the symbol.
+
+`_extended_search` proposes both. The lower end is their exact rate, from `_modulo_objective`, and
+the upper end comes from `_extended_judge`.
+
+The search for the best frame and law of extended modulo encoding.
+
+It finds the λ at which the best of a few neighbouring frames has no surplus, and asks the judge in
+`_extended_judge` whether any other frame has one. If so it moves there. Rates are in nats.
 """
 
+import functools
 import math
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.nn import logsumexp
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float
 
 from ehjax.channels._batching import Channel
-from ehjax.channels._unit_battery import power_of_two, require_unit_battery, sizing_q
+from ehjax.channels._unit_battery import power_of_two, require_unit_battery, sizing_q, sizing_tol
 from ehjax.core._checks import whole_number
+from ehjax.core._compiling import one_kernel
 from ehjax.core._entropy import log2_of_count
 from ehjax.core._envelope import optimum_bracket
 from ehjax.core._precision import require_float64
 from ehjax.core._ratio import best_rate, newton_step
 from ehjax.core._result import Result
 from ehjax.timing._grid import solve_unit_battery
-from ehjax.timing._modulo_judge import attained_rate, log_weights, modulo_ceiling, surpluses
+from ehjax.timing._modulo_judge import (
+    Index,
+    Scalar,
+    Slots,
+    attained_rate,
+    class_sums,
+    class_values,
+    extend,
+    extended_ceiling,
+    late_time,
+    log_weights,
+    modulo_ceiling,
+    modulo_rate_nats,
+    pick,
+    slots_of,
+    surpluses,
+)
 
 MAX_FRAME = 8192
 
@@ -86,3 +115,118 @@ def _solve(q: Array, m: Array, tol: Array, *, max_frame: int) -> Result:
     p_u = jax.nn.softmax(log_weights(fixed_q, rate, frame, max_frame))
     attained = attained_rate(q, m, p_u, frame)
     return frame_search_result(attained, ceiling, m, tol, frame, p_u, max_frame)
+
+
+MAX_SYMBOLS = 2**15
+MAX_EXTENDED_FRAME = 1024
+
+
+@require_float64
+def extended_modulo_rate(
+    channel: Channel, *, tol: float = 1e-9, horizon: int | None = None, max_frame: int | None = None
+) -> Result:
+    """The rate of extended modulo encoding, with the best frame N and the best law of the symbol.
+
+    Args:
+        channel: The noiseless unit-battery channel, with any alphabet.
+        tol: The bracket width wanted, in bits.
+        horizon: The most symbols u that are used. The upper end covers every larger symbol too.
+        max_frame: The largest frame tried, at most `horizon`. The upper end covers the rest.
+
+    Returns:
+        `params["frame"]` is N, and `params["p_u"]` the law of the symbol.
+    """
+    channel = require_unit_battery(channel, "extended_modulo_rate", "markov_rate or capacity")
+    shapes = extended_modulo_shapes(sizing_q(channel), sizing_tol(tol))
+    horizon = whole_number(
+        shapes["horizon"] if horizon is None else horizon, "horizon", 1, MAX_SYMBOLS
+    )
+    max_frame = shapes["max_frame"] if max_frame is None else max_frame
+    max_frame = min(whole_number(max_frame, "max_frame", 1, MAX_EXTENDED_FRAME), horizon)
+    return solve_unit_battery(_solve_extended, channel, tol, horizon=horizon, max_frame=max_frame)
+
+
+def extended_modulo_shapes(q: float, tol: float) -> dict[str, int]:
+    """Symbols fade like exp(−λu), and `rate` is a little below λ for a binary alphabet."""
+    q = min(q, 0.05) if q > 0 else 0.05
+    rate = 0.65 * q * math.log(1 / q)
+    horizon = power_of_two(math.log(10 / tol) / rate, 64, MAX_SYMBOLS)
+    # One frame size for each horizon keeps the number of compilations down.
+    frames = max(modulo_shapes(q, tol)["max_frame"], horizon // 4)
+    return {"horizon": horizon, "max_frame": min(frames, MAX_EXTENDED_FRAME)}
+
+
+def _solve_extended(q: Array, m: Array, tol: Array, *, horizon: int, max_frame: int) -> Result:
+    search = one_kernel(functools.partial(search_extended, horizon=horizon, max_frame=max_frame))
+    frame, weights, ceiling = search(*jax.lax.stop_gradient((q, m, tol)))
+    p_u = weights / weights.sum()
+    attained = modulo_rate_nats(q, m, p_u, frame)
+    return frame_search_result(attained, ceiling, m, tol, frame, p_u, max_frame)
+
+
+_NEIGHBOURS = 4
+_LOOSEST_TOL = 1e-6  # fewer symbols than this needs would save little
+_TAIL_SHARE = 1 / 8  # of the tolerance, for the symbols that are left out
+
+
+class Found(NamedTuple):
+    frame: Index
+    weights: Float[Array, " u"]  # in proportion to the law of the symbol
+    ceiling: Scalar
+
+
+class _Search(NamedTuple):
+    frame: Index
+    rate: Scalar
+    ceiling: Scalar
+    going: Bool[Array, ""]
+
+
+def search_extended(q: Scalar, m: Scalar, tol: Scalar, *, horizon: int, max_frame: int) -> Found:
+    """Only as many symbols as this q and `tol` need are worked on."""
+    slots = slots_of(q, horizon)
+    # The best frame is near this fit, and equally likely symbols come near the best rate.
+    guess = jnp.maximum(jnp.ceil(2.9 / (q * jnp.log1p(m / q))), 2)
+    modulo_rate = q * jnp.log(m * guess) / (1 + q * (guess - 1) / 2)
+    tail = _TAIL_SHARE * jnp.minimum(tol, _LOOSEST_TOL) * modulo_rate / (m * q)
+    symbols = jnp.clip(jnp.ceil(-jnp.log(tail) / modulo_rate), 1, horizon).astype(int)
+
+    def try_near(search: _Search) -> _Search:
+        window = jnp.clip(search.frame + jnp.arange(_NEIGHBOURS) - _NEIGHBOURS // 2, 1, max_frame)
+        improve = newton_step(
+            lambda rate: jnp.log(m * class_sums(slots, rate, window, symbols).max())
+        )
+        # A frame of one binary slot carries nothing, and a rate of 0 would end the search there.
+        rate = best_rate(lambda rate: jnp.maximum(improve(rate), rate / 4), q, m)
+        ceiling, frame = extended_ceiling(q, m, slots, rate, symbols, max_frame, _NEIGHBOURS)
+        return _Search(frame, rate, ceiling, (frame != window).all() & (rate > search.rate))
+
+    start = _Search(
+        jnp.minimum(guess, max_frame).astype(int), jnp.zeros(()), jnp.zeros(()), jnp.asarray(True)
+    )
+    end = jax.lax.while_loop(lambda search: search.going, try_near, start)
+    return Found(
+        end.frame, _symbol_weights(slots, end.rate, end.frame, symbols, horizon), end.ceiling
+    )
+
+
+def _symbol_weights(
+    slots: Slots, rate: Scalar, frame: Index, symbols: Index, horizon: int
+) -> Float[Array, " u"]:
+    """Hand each class's mass down from its last symbol, share by share."""
+    values = class_values(slots, rate, frame[None], symbols)[:horizon, 0]
+
+    def hand_down(done: Index, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        law, passed_on = state
+        u = symbols - 1 - done
+        class_mass = jnp.exp(pick(values, u) - rate * late_time(slots, frame, u))
+        mass = jnp.where(
+            done < frame, class_mass, pick(passed_on, jnp.minimum(u + frame, symbols - 1))
+        )
+        _, share = extend(slots, rate, frame, u, pick(values, jnp.maximum(u - frame, 0)))
+        kept = mass * jnp.minimum(share, 1)
+        write = jax.lax.dynamic_update_index_in_dim
+        return write(law, mass - kept, u, 0), write(passed_on, kept, u, 0)
+
+    law, _ = jax.lax.fori_loop(0, symbols, hand_down, (jnp.zeros_like(values),) * 2)
+    return law

@@ -7,10 +7,10 @@ import pytest
 
 import ehjax
 from ehjax import EnergyHarvestingChannel
-from ehjax.exact._closed_forms import genie_ceiling, uniform_modulo_rate
+from ehjax.exact._capacity import DEFAULT_HORIZON, MAX_HORIZON, capacity_shapes
 from ehjax.exact._path_judge import path_bound
 from ehjax.exact._policy_judge import attempts_and_gaps
-from ehjax.exact._search import DEFAULT_HORIZON, MAX_HORIZON, capacity_shapes
+from ehjax.timing._modulo_judge import genie_ceiling, uniform_modulo_rate
 from tests.reference import reference
 
 GRID = np.linspace(0.05, 0.99, 48)

@@ -6,7 +6,7 @@ import pytest
 
 import ehjax
 from ehjax import EnergyHarvestingChannel
-from ehjax.timing._extended_judge import extended_ceiling, slots_of
+from ehjax.timing._modulo_judge import extended_ceiling, slots_of
 from tests import peers
 
 
