@@ -23,8 +23,8 @@ class Battery(NamedTuple):
     noise: Float[Array, "x y"]
     feasible: Bool[Array, "level x"]
     stored: Int[Array, "level x"]  # after sending; a symbol that is not feasible counts as free
-    kept: Float[Array, "stored stored"] | None
-    harvests: Float[Array, "mode mode size"]
+    kept: Float[Array, "stored stored"] | None  # P(units kept | stored); None if nothing leaks
+    harvests: Float[Array, "mode mode size"]  # P(next mode, size of the harvest | mode)
     filled: Int[Array, "stored size"]  # the next level
 
     @property
@@ -39,7 +39,7 @@ class Battery(NamedTuple):
 
 
 def battery_of(channel: Any) -> Battery:
-    """It leaves out whatever else the receiver sees."""
+    """The parts of a single channel, without the receiver's side information."""
     modes, feasible = channel._modes, channel._affordable
     advice = "; use fewer modes, or measure energy in larger units"
     for what, shape in (
@@ -107,7 +107,7 @@ def seen_count(channel: Any) -> int:
 
 
 def seen_moves(channel: Any) -> Float[Array, "stored mode seen s"]:
-    """The law of the next state, level × modes + mode, together with what the receiver sees.
+    """The joint distribution of the next state, level × modes + mode, and what the receiver sees.
 
     It follows from the energy stored after sending and from the harvest mode.
     """
@@ -116,10 +116,10 @@ def seen_moves(channel: Any) -> Float[Array, "stored mode seen s"]:
     after_harvest = np.minimum(np.arange(len(kept))[:, None] + sizes, levels - 1)
     reached = (jnp.asarray(after_harvest)[..., None] == jnp.arange(levels)).astype(kept.dtype)
     seen = "h" if channel.receiver_sees == "harvest" else ""
-    law = jnp.einsum(f"rk,mnh,khl->rm{seen}ln", kept, harvests, reached)
+    joint = jnp.einsum(f"rk,mnh,khl->rm{seen}ln", kept, harvests, reached)
     if channel.receiver_sees == "battery":
-        law = law[:, :, None] * jnp.eye(levels)[..., None]
-    return law.reshape(len(kept), len(harvests), seen_count(channel), -1)
+        joint = joint[:, :, None] * jnp.eye(levels)[..., None]
+    return joint.reshape(len(kept), len(harvests), seen_count(channel), -1)
 
 
 def _powers(base: Float[Array, ""], highest: int) -> Float[Array, " power"]:

@@ -13,12 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ehjax.channels._channel import MAX_KERNEL_ENTRIES, NoiseSplit
+from ehjax.channels._channel import MAX_KERNEL_ENTRIES, NoiseSplit, static_table
 from ehjax.channels._finite_state import KernelChannel, checked_start, kernel_array
 from ehjax.channels._parameters import Shape
-from ehjax.channels._strategies import every_strategy, frozen, ordered_strategies
+from ehjax.channels._strategies import (
+    checked_strategies,
+    every_strategy,
+    frozen,
+    ordered_strategies,
+)
 from ehjax.core._chains import reachability
-from ehjax.core._checks import float_array, known_value, probability_rows, within_limit
+from ehjax.core._checks import known_value, probability_rows, within_limit
 from ehjax.core._compiling import jit_brief
 from ehjax.core._derivatives import warn_of_ambiguous_slope
 
@@ -66,7 +71,9 @@ class CausalStateChannel(KernelChannel):
         self.kernel = probability_rows(_sending(array, sent), "kernel", law_axes=2)
         self.start, self._labels = checked_start(start, len(allowed)), None
         self._feasible = frozen(allowed)
-        self._chosen_strategies = None if strategies is None else _checked(strategies, allowed)
+        self._chosen_strategies = None
+        if strategies is not None:
+            self._chosen_strategies = frozen(checked_strategies(strategies, allowed))
         warn_of_ambiguous_slope(self.kernel, "kernel", other_axes=(-4, -3, -1))
 
     @property
@@ -93,10 +100,6 @@ class CausalStateChannel(KernelChannel):
     @property
     def _kernel_shape(self) -> Shape:
         return self._check_size(len(self.strategies))
-
-    @property
-    def _driven_strategies(self) -> Int[np.ndarray, "u s"]:
-        return self.strategies
 
     @property
     def _listed_strategies(self) -> Int[np.ndarray, "u s"]:
@@ -134,15 +137,8 @@ def _sending(
     return kernel[..., np.arange(len(symbols))[:, None], symbols, :, :]
 
 
-def _static_table(values: Any, name: str) -> np.ndarray:
-    table = known_value(float_array(values, name))
-    if table is None:
-        raise ValueError(f"{name} sets the channel's structure, so it cannot be traced")
-    return table
-
-
 def _checked_feasible(feasible: Any, shape: Shape) -> Bool[np.ndarray, "s x"]:
-    table = np.ones(shape) if feasible is None else _static_table(feasible, "feasible")
+    table = np.ones(shape) if feasible is None else static_table(feasible, "feasible")
     if table.shape != shape or not np.isin(table, (0, 1)).all():
         raise ValueError(
             f"feasible must hold True or False for each state and symbol, in shape {shape}; "
@@ -151,22 +147,6 @@ def _checked_feasible(feasible: Any, shape: Shape) -> Bool[np.ndarray, "s x"]:
     for state in np.flatnonzero(~table.any(1)):
         raise ValueError(f"state {state} has no feasible symbol")
     return table == 1
-
-
-def _checked(strategies: Any, feasible: Bool[np.ndarray, "s x"]) -> tuple[tuple[int, ...], ...]:
-    table, (states, symbols) = _static_table(strategies, "strategies"), feasible.shape
-    if table.shape[1:] != (states,) or not np.isin(table, np.arange(symbols)).all():
-        raise ValueError(
-            f"each row of strategies must hold a symbol from 0 to {symbols - 1} for each of the "
-            f"{states} states, got {strategies!r:.60}"
-        )
-    table = table.astype(int)
-    for strategy, state in np.argwhere(~feasible[np.arange(states), table]):
-        raise ValueError(
-            f"strategy {strategy} sends symbol {table[strategy, state]} in state {state}, where "
-            "it is not feasible"
-        )
-    return frozen(table)
 
 
 _MOST_LINKED_OUTPUTS = 2048

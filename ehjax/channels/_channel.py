@@ -1,7 +1,7 @@
 """What every channel has. Methods ask for these, and never for a channel's class."""
 
 import math
-from typing import NamedTuple, NoReturn, Self
+from typing import Any, NamedTuple, NoReturn, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from ehjax.channels._battery import Battery
 from ehjax.channels._parameters import Batched, Shape
 from ehjax.channels.noise._gaussian import GaussianNoise
+from ehjax.core._checks import float_array, known_value, size_of, within_limit
 
 MAX_KERNEL_ENTRIES = 2**24
 
@@ -20,8 +21,8 @@ class NoiseSplit(NamedTuple):
     Attributes:
         kernel: p(z, s′ | x, s).
         noise: p(y | z).
-        misfit: The most total variation by which the true law of y differs from that.
-        labels: The z of each move, if it was read off the kernel.
+        misfit: The largest total variation between that and the true distribution of y.
+        labels: The z of each transition (s, x, s′), if it was read off the kernel.
     """
 
     kernel: Float[Array, "s x z s"]
@@ -33,9 +34,9 @@ class NoiseSplit(NamedTuple):
 class Channel(Batched):
     """Symbols x go in and outputs y come out, while a state s moves.
 
-    A transmitter that sees the state is driven through strategies u, each a map from the state
-    to a symbol. For one that does not, the inputs u are the symbols. The defaults here are those
-    of a channel that has nothing but its kernel.
+    With causal state information (CSI) at the transmitter, the inputs u of a source are Shannon
+    strategies, each a map from the state to a symbol. Without it they are the symbols. The
+    defaults here are those of a channel that has nothing but its kernel.
     """
 
     @property
@@ -97,7 +98,7 @@ class Channel(Batched):
     @property
     def _driven_strategies(self) -> Int[np.ndarray, "u s"] | None:
         """The inputs of `_driven_kernel`, if they are strategies."""
-        return None
+        return getattr(self, "strategies", None)
 
     @property
     def _listed_strategies(self) -> Int[np.ndarray, "u s"] | None:
@@ -153,7 +154,7 @@ class Channel(Batched):
         return jnp.asarray(False)
 
     def _inside_edges(self, margin: float) -> Self:
-        """A copy whose own parameters are this far from where the slope is one-sided."""
+        """A copy whose own parameters are this far from where the derivative is one-sided."""
         return self
 
     @property
@@ -169,6 +170,15 @@ class Channel(Batched):
     def _through(self, matrix: Float[ArrayLike, "*batch z y"]) -> "Channel":
         """The channel that has this matrix in place of `_gaussian`."""
         raise NotImplementedError
+
+
+def static_table(values: Any, name: str) -> np.ndarray:
+    """A table that is part of a channel's structure, and so must be concrete."""
+    within_limit(size_of(values), MAX_KERNEL_ENTRIES, name)
+    table = known_value(float_array(values, name))
+    if table is None:
+        raise ValueError(f"{name} sets the channel's structure, so it cannot be traced")
+    return table
 
 
 def refuse_real_output() -> NoReturn:

@@ -8,16 +8,10 @@ from jaxtyping import ArrayLike, Bool, Int
 
 from ehjax.channels._batching import check_channel
 from ehjax.channels._causal_state import CausalStateChannel
-from ehjax.channels._channel import MAX_KERNEL_ENTRIES, Channel
+from ehjax.channels._channel import MAX_KERNEL_ENTRIES, Channel, static_table
 from ehjax.channels._finite_state import FiniteStateChannel, checked_start, first_states
 from ehjax.channels._noisy import NoisyChannel, before_the_noise, with_all_it_knows
-from ehjax.core._checks import (
-    float_array,
-    known_value,
-    size_of,
-    whole_number,
-    within_limit,
-)
+from ehjax.core._checks import known_value, whole_number, within_limit
 
 FORBIDDEN = -1
 MAX_RUN = 2**10
@@ -125,10 +119,7 @@ def _starts(
 
 
 def _checked_graph(graph: Any, inputs: int) -> Int[np.ndarray, "node u"]:
-    within_limit(size_of(graph), MAX_KERNEL_ENTRIES, "the graph")
-    table = known_value(float_array(graph, "graph"))
-    if table is None:
-        raise ValueError("graph sets the channel's structure, so it cannot be traced")
+    table = static_table(graph, "graph")
     if table.ndim != 2 or table.shape[1] != inputs:
         raise ValueError(
             f"graph must have a row for each node and a column for each of the {inputs} inputs, "

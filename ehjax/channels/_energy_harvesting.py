@@ -1,7 +1,4 @@
-"""The energy-harvesting channel and its variants.
-
-The harvesting channel that the settings of a sweep or a command describe.
-"""
+"""The energy-harvesting channel: a battery is its state, and its keywords are the variants."""
 
 import math
 from collections.abc import Sequence
@@ -14,7 +11,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ehjax.channels._battery import Battery, battery_of, seen_count, seen_moves
-from ehjax.channels._channel import MAX_KERNEL_ENTRIES, Channel, NoiseSplit, refuse_real_output
+from ehjax.channels._channel import (
+    MAX_KERNEL_ENTRIES,
+    Channel,
+    NoiseSplit,
+    refuse_real_output,
+    static_table,
+)
 from ehjax.channels._parameters import (
     Shape,
     batch_shapes,
@@ -26,6 +29,7 @@ from ehjax.channels._strategies import (
     MAX_BATTERY,
     checked_strategies,
     every_strategy,
+    frozen,
     sparse_thresholds,
     symbol_costs,
     threshold_strategies,
@@ -51,6 +55,13 @@ MAX_GRID = 2**24
 
 _USE_SWEEP = "; use sweep, which works in chunks"
 _FEWER_STRATEGIES = "; pass strategies=threshold_strategies(battery), or --strategies threshold"
+# Sweeps and commands have these settings, where the class takes the noise itself.
+_NOISE_FOR_SETTING = {
+    "crossover": ". For a BSC write noise=symmetric_noise(crossover)",
+    "erasure": ". For erasures write noise=erasure_noise(erasure)",
+    "miss": ". For a Z channel write noise=z_noise(miss)",
+    "snr_db": ". For AWGN write noise=GaussianNoise(points, sigma)",
+}
 # With more maps than this, schemes are written over the threshold strategies.
 _MOST_LISTED = 9
 
@@ -71,7 +82,7 @@ class EnergyHarvestingChannel(Channel):
         q: The harvest probability. With `harvest`, the probability that a harvest is captured.
         battery: How many units can be stored.
         alphabet: The number of input symbols. Symbol 0 is free.
-        noise: `noise[x, y]` = p(y | x), or a `GaussianNoise`; None for a noiseless channel.
+        noise: `noise[x, y]` = p(y | x), or a `GaussianNoise` (AWGN); None for no noise.
         costs: The energy of each symbol; by default 1 for all but symbol 0.
         harvest_size: How many units one harvest brings.
         burstiness: The correlation in [0, 1) of successive harvests, which then form a Markov
@@ -79,10 +90,10 @@ class EnergyHarvestingChannel(Channel):
         discharge: The probability that each stored unit leaks away in a slot; None for no leak.
         harvest_first: Whether a harvest can be spent before it has to fit in the battery. Levels
             then reach `battery + harvest_size`, and `battery=0` is the zero-storage channel.
-        strategies: `strategies[u, level]`, the symbol that input u sends at each energy level,
+        strategies: Shannon strategies: `strategies[u, level]` is the symbol that input u sends,
             with silence first. By default every feasible map; see `threshold_strategies`.
             A table with a column for each state lets the symbol depend on the mode as well.
-        harvest: Any law of harvests, in place of `harvest_size` and `burstiness`.
+        harvest: Any `HarvestProcess`, in place of `harvest_size` and `burstiness`.
         receiver_sees: `"harvest"` if the receiver also learns each harvest, or `"battery"` if it
             learns the energy level. An output is then y × count + what is seen at the end of the
             slot: whether a harvest came, its units with `harvest`, or the next level.
@@ -138,7 +149,7 @@ class EnergyHarvestingChannel(Channel):
         within_limit(self._grid, MAX_GRID, "the grid", _USE_SWEEP)
         warn_of_ambiguous_slope(self.noise, "noise")
         if strategies is not None:
-            self._chosen_strategies = checked_strategies(strategies, self._affordable, self._modes)
+            self._chosen_strategies = self._checked_strategies(strategies)
 
     def __repr__(self) -> str:
         changed = {
@@ -158,9 +169,8 @@ class EnergyHarvestingChannel(Channel):
         """The symbol that each input u sends at each energy level. Input 0 is silence."""
         if self._chosen_strategies is not None:
             return np.array(self._chosen_strategies)
-        (self if self._gaussian is None else self._with(noise=None))._check_size(
-            self._strategy_count
-        )
+        finite = self if self._gaussian is None else self._with(noise=None)
+        finite._check_size(self._strategy_count)
         return every_strategy(self._affordable)
 
     @property
@@ -248,10 +258,6 @@ class EnergyHarvestingChannel(Channel):
         return self.kernel
 
     @property
-    def _driven_strategies(self) -> Int[np.ndarray, "u level"]:
-        return self.strategies
-
-    @property
     def _listed_strategies(self) -> Int[np.ndarray, "u level"]:
         if self._chosen_strategies is not None:
             return self.strategies
@@ -266,7 +272,7 @@ class EnergyHarvestingChannel(Channel):
             self.alphabet > 2 and len(table) <= _MOST_LISTED
         ):
             return np.arange(len(table))
-        # A symbol is worth sending from some level up.
+        # Keep the strategies that send from some level up, for a few levels above the cost.
         spare = (table > 0).argmax(1) - np.array(self.costs)[table.max(1)]
         kept = sparse_thresholds(max(self._levels - 1, 1))
         return np.flatnonzero((np.diff(table) >= 0).all(1) & np.isin(spare, kept))
@@ -325,7 +331,7 @@ class EnergyHarvestingChannel(Channel):
 
     def _size_advice(self, inputs: int) -> str:
         states, _, outputs, _ = self._symbol_shape
-        thresholds = len(threshold_strategies(self._levels - 1, self.alphabet, self.costs))
+        thresholds = 1 + int(self._affordable[:, 1:].sum())
         if thresholds < inputs and states**2 * thresholds * outputs <= MAX_KERNEL_ENTRIES:
             return _FEWER_STRATEGIES
         modes = f" ({self._levels} energy levels × {self._modes} modes)" * (self._modes > 1)
@@ -340,6 +346,7 @@ class EnergyHarvestingChannel(Channel):
             raise TypeError(
                 f"EnergyHarvestingChannel got an unexpected keyword argument {name!r}; it takes "
                 + ", ".join(self._arguments)
+                + _NOISE_FOR_SETTING.get(name, "")
             )
         shapes = self._with(**self._checked_fields())._batch_shapes()
         if len({len(shape) for shape in shapes.values() if shape}) > 1:
@@ -349,12 +356,22 @@ class EnergyHarvestingChannel(Channel):
             )
         return copied["_chosen_strategies"] if strategies is None else strategies
 
+    def _checked_strategies(self, strategies: Any) -> tuple[tuple[int, ...], ...]:
+        width = static_table(strategies, "strategies").shape[1:]
+        by_state = self._modes > 1 and width == (len(self.feasible),)
+        columns = (self.feasible, "state") if by_state else (self._affordable, "energy level")
+        symbols = checked_strategies(strategies, *columns)
+        if symbols[0].any():
+            raise ValueError("strategy 0 must be silence, a row of zeros")
+        return frozen(symbols)
+
     def _batch_shapes(self) -> dict[str, Shape]:
         shapes = batch_shapes(self, q=0, noise=2, burstiness=0, discharge=0)
         return shapes if self.harvest is None else shapes | {"harvest": self.harvest._grid}
 
     def _checked_fields(self) -> dict[str, Any]:
-        within_limit(size_of(self.q), MAX_GRID, "q", _USE_SWEEP)
+        for name in ("q", "burstiness", "discharge"):
+            within_limit(size_of(getattr(self, name)), MAX_GRID, name, _USE_SWEEP)
         noise, burstiness, discharge = self.noise, self.burstiness, self.discharge
         return {
             "q": probability(self.q, "q"),
@@ -370,11 +387,11 @@ class EnergyHarvestingChannel(Channel):
         if not isinstance(self.harvest, HarvestProcess):
             raise ValueError(
                 f"harvest must be a HarvestProcess, got {type(self.harvest).__name__}; write "
-                "HarvestProcess(units) for a law, or HarvestProcess.fit(trace) for measurements"
+                "HarvestProcess(probabilities), or HarvestProcess.fit(trace) for measurements"
             )
         if self.harvest_size != 1 or self.burstiness is not None:
             raise ValueError(
-                "harvest gives the whole law of harvests, so leave out harvest_size and burstiness"
+                "harvest describes the harvests in full, so leave out harvest_size and burstiness"
             )
         return self.harvest._checked()
 
@@ -382,7 +399,7 @@ class EnergyHarvestingChannel(Channel):
         channel = super()._checked()._spread("q")
         if channel._chosen_strategies is not None and channel.harvest is not None:
             # An edit can change the number of levels or modes under the strategies.
-            checked_strategies(channel._chosen_strategies, channel._affordable, channel._modes)
+            channel._checked_strategies(channel._chosen_strategies)
         # A method may ignore some parameter but never q, so q carries the NaN of a bad one.
         q = channel.q
         for name, batch in channel._batch_shapes().items():
@@ -405,7 +422,9 @@ class EnergyHarvestingChannel(Channel):
         if not arriving.all():
             return self
         q = self.q * np.minimum(arriving, 1)
-        if not units[..., :-1].any():
+        # A receiver that sees the harvests must go on getting their units, and not a yes or a no.
+        renumbers = self.receiver_sees == "harvest" and self._largest_harvest > 1
+        if not (units[..., :-1].any() or renumbers):
             return self._with(q=q, harvest=None, harvest_size=self._largest_harvest)
         return self._with(q=q, harvest=process._with(units=units / arriving[..., None]))
 

@@ -1,7 +1,4 @@
-"""Any channel with a finite state, given by its kernel.
-
-The first state of a channel, and the states that it leaves out.
-"""
+"""A finite-state channel, given by its kernel p(y, s′ | x, s) and perhaps its first state."""
 
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
@@ -20,6 +17,7 @@ from ehjax.core._checks import (
     is_whole,
     known_value,
     probability_rows,
+    size_of,
     within_limit,
 )
 from ehjax.core._derivatives import warn_of_ambiguous_slope
@@ -115,9 +113,8 @@ class FiniteStateChannel(KernelChannel):
 
 
 def kernel_array(kernel: Any) -> Float[Array, "*batch s x y s"]:
-    """Check the size and the shape, but not yet the laws."""
-    if hasattr(kernel, "shape"):
-        within_limit(np.shape(kernel), MAX_KERNEL_ENTRIES, "the kernel")
+    """Check the size and the shape, but not yet the probabilities."""
+    within_limit(size_of(kernel), MAX_KERNEL_ENTRIES, "the kernel")
     array = float_array(kernel, "kernel")
     if array.ndim < 4 or array.shape[-4] != array.shape[-1]:
         advice = "; for a matrix write MemorylessChannel(matrix)" if array.ndim == 2 else ""
@@ -132,6 +129,7 @@ def checked_start(start: Any, count: int, what: str = "state") -> Start:
         return None
     if any(map(is_traced, jax.tree.leaves(start))):
         raise ValueError("start sets the channel's structure, so it cannot be traced")
+    within_limit(size_of(start), MAX_KERNEL_ENTRIES, "start")
     listed = np.ravel(np.asarray(start, object)).tolist()
     if not listed or not all(is_whole(one) and 0 <= one < count for one in listed):
         raise ValueError(
@@ -139,7 +137,7 @@ def checked_start(start: Any, count: int, what: str = "state") -> Start:
         )
     distinct = tuple(sorted({int(one) for one in listed}))
     if len(distinct) < len(listed):
-        raise ValueError(f"start names a {what} twice in {start!r:.60}; it is a list, not a law")
+        raise ValueError(f"start names a {what} twice in {start!r:.60}; it takes no probabilities")
     return distinct[0] if len(distinct) == 1 else distinct
 
 

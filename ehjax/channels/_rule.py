@@ -1,6 +1,8 @@
 """A channel from a few lines of Python that say what happens in one slot."""
 
 import contextlib
+import itertools
+import numbers
 import warnings
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any, NamedTuple
@@ -12,6 +14,7 @@ from jaxtyping import Array, Float
 from ehjax.channels._causal_state import CausalStateChannel
 from ehjax.channels._channel import MAX_KERNEL_ENTRIES
 from ehjax.channels._finite_state import FiniteStateChannel, Labels, reachable
+from ehjax.channels.noise._matrices import MAX_ALPHABET
 from ehjax.core._checks import (
     ROW_SUM_TOLERANCE,
     flag,
@@ -19,6 +22,7 @@ from ehjax.core._checks import (
     is_traced,
     known_value,
     probability,
+    size_of,
     within_limit,
 )
 from ehjax.core._derivatives import with_slope_of
@@ -66,10 +70,10 @@ def channel_from_rule(
         symbols,
         _in_order(one.output for one in outcomes),
     )
-    numbers = [{label: i for i, label in enumerate(axis)} for axis in (*labels, labels.states)]
-    places = np.array([list(map(dict.get, numbers, one[:4])) for one in outcomes]).T
-    kernel = _kernel(places, [one.chance for one in outcomes], tuple(map(len, numbers)))
-    first = numbers[0][start]
+    index = [{label: i for i, label in enumerate(axis)} for axis in (*labels, labels.states)]
+    places = np.array([list(map(dict.get, index, one[:4])) for one in outcomes]).T
+    kernel = _kernel(places, [one.chance for one in outcomes], tuple(map(len, index)))
+    first = index[0][start]
     _warn_of_states_at_an_edge(kernel, first, labels)
     if not sees_state:
         return FiniteStateChannel(kernel, first)._with(_labels=labels)
@@ -119,6 +123,7 @@ def _outcomes(rule: Rule, state: Hashable, symbol: Hashable, where: str) -> list
     try:
         given = rule(state, symbol)
         listed: list[Any] = list(given) if isinstance(given, Iterable) else [given]
+        again = list(rule(state, symbol) or ()) if isinstance(given, Iterable) else []
     except Exception as error:
         error.add_note(f"This was raised by the rule {where}.")
         raise
@@ -134,7 +139,7 @@ def _outcomes(rule: Rule, state: Hashable, symbol: Hashable, where: str) -> list
     total = known_value(sum(chances, np.zeros(())))
     if total is not None and (wrong := abs(total - 1) > ROW_SUM_TOLERANCE).any():
         raise ValueError(f"{name} sum to {total[wrong].flat[0]:.9g}, not 1")
-    return [
+    outcomes = [
         _Outcome(
             state,
             symbol,
@@ -144,10 +149,17 @@ def _outcomes(rule: Rule, state: Hashable, symbol: Hashable, where: str) -> list
         )
         for chance, (_, output, next_state) in zip(chances, listed, strict=True)
     ]
+    if {tuple(one[1:]) for one in listed} != {tuple(one[1:]) for one in again}:
+        raise ValueError(
+            f"{where} the rule lists other outputs or next states when it is asked again. Each "
+            "must equal itself from call to call, as numbers, strings and tuples do"
+        )
+    return outcomes
 
 
 def _chance(value: Any, name: str) -> Any:
     """A difference such as 1 − 0.9 − 0.1 can fall below 0 by rounding."""
+    within_limit(size_of(value), MAX_KERNEL_ENTRIES, name)
     array = float_array(float(value) if hasattr(value, "denominator") else value, name)
     rounding = (array < 0) & (array > -1e-15) | (array > 1) & (array < 1 + 1e-15)
     if is_traced(array):
@@ -177,7 +189,7 @@ def _warn_of_states_at_an_edge(kernel: Array, first: int, labels: Labels) -> Non
     for *_, state in np.argwhere(~reached)[:1]:
         warnings.warn(
             f"the channel is being differentiated where state {labels.states[state]!r} has "
-            "probability 0. If your parameter opens the way to it, the slope is wrong; take it "
+            "probability 0. If your parameter opens the way to it, the gradient is wrong; take it "
             "1e-9 inside the edge",
             stacklevel=3,
         )
@@ -186,10 +198,15 @@ def _warn_of_states_at_an_edge(kernel: Array, first: int, labels: Labels) -> Non
 def _checked_inputs(inputs: Any) -> tuple[Hashable, ...]:
     if not isinstance(inputs, Iterable):
         raise ValueError(f"inputs must list the symbols, such as [0, 1]; got {inputs!r:.60}")
-    listed = inputs.tolist() if isinstance(inputs, np.ndarray | Array) else inputs
-    symbols = tuple(_hashable(symbol, "each input") for symbol in listed)
-    if not symbols or len(set(symbols)) < len(symbols):
-        raise ValueError(f"inputs must list at least one symbol, each once; got {symbols!r:.60}")
+    listed = (
+        inputs[: MAX_ALPHABET + 1].tolist() if isinstance(inputs, np.ndarray | Array) else inputs
+    )
+    symbols = tuple(_hashable(x, "each input") for x in itertools.islice(listed, MAX_ALPHABET + 1))
+    if not 0 < len(set(symbols)) == len(symbols) <= MAX_ALPHABET:
+        raise ValueError(
+            f"inputs must list from 1 to the limit of {MAX_ALPHABET:,} symbols, each once; "
+            f"got {symbols!r:.60}"
+        )
     return symbols
 
 
@@ -200,7 +217,15 @@ def _hashable(label: Any, name: str) -> Hashable:
         raise ValueError(
             f"{name} must be hashable, such as a Python number or a tuple; got {label!r:.60}"
         ) from None
+    if _holds_nan(label):
+        raise ValueError(f"{name} is {label!r:.60}, but NaN differs from itself; use None instead")
     return label
+
+
+def _holds_nan(label: Any) -> bool:
+    if isinstance(label, tuple | frozenset):
+        return any(map(_holds_nan, label))
+    return isinstance(label, numbers.Number) and label != label
 
 
 def _in_order(labels: Iterable[Any]) -> tuple[Hashable, ...]:

@@ -1,4 +1,8 @@
-"""Shannon strategies: tables `strategies[u, level]` of the symbol sent at each energy level."""
+"""Shannon strategies: tables `strategies[u, s]` of the symbol that input u sends in each state.
+
+A transmitter with causal CSI codes over such maps in place of symbols (Shannon, "Channels with
+side information at the transmitter", 1958).
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -7,12 +11,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ehjax.channels._channel import static_table
 from ehjax.channels.noise._matrices import alphabet_size
-from ehjax.core._checks import float_array, known_value, whole_number
+from ehjax.core._checks import whole_number
 
 MAX_BATTERY = 256
 MAX_MODES = 4096  # the minutes of a day, in two modes
-# The weight of all other strategies at the start of a search, against the eager ones.
+# At the start of a search, the weight of all other strategies against "send if you can".
 _EXPLORING = 0.1
 _MOST_THRESHOLDS = 6
 
@@ -58,7 +63,7 @@ def ordered_strategies(feasible: Bool[np.ndarray, "s x"]) -> Int[np.ndarray, "u 
 
 
 def sparse_thresholds(count: int) -> Int[np.ndarray, " few"]:
-    """A few numbers below `count`. A few units more or less matter only near an empty battery."""
+    """Numbers below `count`, spaced geometrically: one unit matters only near an empty battery."""
     return np.unique(np.geomspace(1, count, _MOST_THRESHOLDS).round().astype(int)) - 1
 
 
@@ -70,9 +75,9 @@ def frozen(table: np.ndarray) -> tuple[tuple[Any, ...], ...]:
 def eager_law(
     strategies: Int[np.ndarray, "u level"], alphabet: int, sending: Float[Array, ""]
 ) -> Float[Array, " u"]:
-    """Weights for a search to start from: silence, and "send if you can" with chance `sending`.
+    """Weights for a search to start from: "send if you can" with `sending`, and else silence.
 
-    A uniform law on the strategies of a large battery lies on a plateau far below the maximum.
+    The uniform distribution on a large battery's strategies is on a plateau far below the maximum.
     """
     levels_used = (strategies[..., None] == np.arange(1, alphabet)).sum(1)
     eager = np.eye(len(levels_used))[levels_used.argmax(0)].mean(0)
@@ -84,6 +89,11 @@ def symbol_costs(costs: Sequence[int] | None, alphabet: int) -> tuple[int, ...]:
         return (0,) + (1,) * (alphabet - 1)
     if np.shape(costs) != (alphabet,):
         raise ValueError(f"costs needs one entry for each of the {alphabet} symbols, got {costs!r}")
+    if any(isinstance(cost, float | np.floating) and cost % 1 > 0 for cost in costs):
+        raise ValueError(
+            f"a cost must be a whole number, got {costs!r:.60}. Measure energy in a smaller unit: "
+            "for a cost of 1.5, halve the unit, which doubles costs, battery and harvest_size"
+        )
     checked = tuple(whole_number(cost, "a cost", 0, 2 * MAX_BATTERY) for cost in costs)
     if checked[0] != 0:
         raise ValueError(f"symbol 0 is the free symbol, so costs[0] must be 0, got {checked[0]}")
@@ -91,27 +101,19 @@ def symbol_costs(costs: Sequence[int] | None, alphabet: int) -> tuple[int, ...]:
 
 
 def checked_strategies(
-    strategies: Any, affordable: Bool[np.ndarray, "level x"], modes: int
-) -> tuple[tuple[int, ...], ...]:
-    levels, alphabet = affordable.shape
-    table = known_value(float_array(strategies, "strategies"))
-    if table is None:
-        raise ValueError("strategies sets array shapes, so it cannot be traced; make it static")
-    if table.ndim != 2 or table.shape[1] not in (levels, levels * modes):
-        by_mode = f" or each of the {levels * modes} states" if modes > 1 else ""
+    strategies: Any, feasible: Bool[np.ndarray, "s x"], column: str = "state"
+) -> Int[np.ndarray, "u s"]:
+    """`column` says what a row of `feasible` stands for."""
+    table, (count, alphabet) = static_table(strategies, "strategies"), feasible.shape
+    if table.shape[1:] != (count,) or not np.isin(table, np.arange(alphabet)).all():
         raise ValueError(
-            f"strategies must have one column for each energy level 0 to {levels - 1}{by_mode}, "
-            f"got shape {table.shape}"
+            f"strategies must have one column for each {column} 0 to {count - 1}, and hold symbols "
+            f"from 0 to {alphabet - 1}; got {strategies!r:.60}"
         )
-    if not np.isin(table, np.arange(alphabet)).all():
-        raise ValueError(f"strategies must hold symbols from 0 to {alphabet - 1}")
     symbols = table.astype(int)
-    if symbols[0].any():
-        raise ValueError("strategy 0 must be silence, a row of zeros")
-    level = np.repeat(np.arange(levels), table.shape[1] // levels)
-    for strategy, column in np.argwhere(~affordable[level, symbols]):
+    for strategy, place in np.argwhere(~feasible[np.arange(count), symbols]):
         raise ValueError(
-            f"strategy {strategy} sends symbol {symbols[strategy, column]} at energy level "
-            f"{level[column]}, which cannot pay for it"
+            f"strategy {strategy} sends symbol {symbols[strategy, place]} "
+            f"{'in' if column == 'state' else 'at'} {column} {place}, where it is not feasible"
         )
-    return frozen(symbols)
+    return symbols

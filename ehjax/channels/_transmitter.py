@@ -30,10 +30,10 @@ class Transmitter(eqx.Module):
     informed: bool = eqx.field(default=False, static=True)
 
 
-def draw_from(law: Float[Array, " k"], key: PRNGKeyArray) -> tuple[Index, PRNGKeyArray]:
-    """An index in proportion to `law`, and the key for the next draw."""
+def draw_from(weights: Float[Array, " k"], key: PRNGKeyArray) -> tuple[Index, PRNGKeyArray]:
+    """An index in proportion to `weights`, and the key for the next draw."""
     key, used = jax.random.split(key)
-    return jax.random.choice(used, len(law), p=law).astype(int), key
+    return jax.random.choice(used, len(weights), p=weights).astype(int), key
 
 
 def source_transmitter(
@@ -52,7 +52,7 @@ def _send_from_source(memory: Any, level: Index, state: Index, output: Any) -> t
 
 
 def policy_transmitter(policy: Float[ArrayLike, "s x"], key: PRNGKeyArray) -> Transmitter:
-    """Draws each symbol from the law of the state."""
+    """Draws each symbol from the distribution that the policy has for the state."""
     return Transmitter(_send_from_policy, (jnp.asarray(policy), key), informed=True)
 
 

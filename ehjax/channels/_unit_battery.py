@@ -1,6 +1,7 @@
-"""What every timing-domain method shares: the channels it covers, and the shapes it needs.
+"""The paper's noiseless unit battery, for the methods that cover only it.
 
-Exact values at q = 0 and q = 1, where the solvers' formulas break down.
+They ask here whether a channel is that one, how long their arrays must be, and for the exact
+values at q = 0 and q = 1, where their formulas break down.
 """
 
 import math
@@ -16,12 +17,12 @@ from ehjax.channels._batching import Channel, check_channel, require_channel
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel, is_starved
 from ehjax.channels._memoryless import MemorylessChannel
 from ehjax.channels._variants import Trait, obstacle
-from ehjax.channels._variants import is_zero as is_zero
 from ehjax.core._checks import known_value, tolerance
 from ehjax.core._result import Result
 
 DEFAULT_SHAPES_SERVE_FROM = 0.05
-# Optimal gap laws fade like the slower of (1 − q)^t and exp(−λt), and λ > 0.35 above this q.
+# The optimal distribution of the gaps between pulses decays like the slower of (1 − q)^t and
+# exp(−λt). Above this q, λ > 0.35.
 FASTEST_FADING_Q = 0.3
 # Cutting off gaps of some probability widens a bracket by at most about this many times that.
 TAIL_COST = 50
@@ -29,7 +30,11 @@ TAIL_COST = 50
 
 def unit_battery_obstacle(channel: Channel) -> str | None:
     """What keeps a channel from being the paper's noiseless unit-battery channel, if anything."""
-    return _first_obstacle(require_channel(channel)._checked())
+    channel = require_channel(channel)._checked()
+    if isinstance(channel, EnergyHarvestingChannel):
+        return obstacle(channel, Trait.UNIT_BATTERY)
+    memoryless = isinstance(channel, MemorylessChannel)
+    return "a memoryless channel" if memoryless else "a general finite-state channel"
 
 
 def as_unit_battery(channel: Any) -> EnergyHarvestingChannel | None:
@@ -37,17 +42,10 @@ def as_unit_battery(channel: Any) -> EnergyHarvestingChannel | None:
     return None if unit_battery_obstacle(channel) else channel
 
 
-def _first_obstacle(channel: Channel) -> str | None:
-    if isinstance(channel, EnergyHarvestingChannel):
-        return obstacle(channel, Trait.UNIT_BATTERY)
-    memoryless = isinstance(channel, MemorylessChannel)
-    return "a memoryless channel" if memoryless else "a general finite-state channel"
-
-
 def require_unit_battery(channel: Any, name: str, instead: str) -> EnergyHarvestingChannel:
     """`check_channel` for a method that covers only the paper's channel."""
     channel = check_channel(channel)
-    if found := _first_obstacle(channel):
+    if found := unit_battery_obstacle(channel):
         raise ValueError(
             f"{name} covers only the noiseless unit-battery channel, not {found}; use {instead}"
         )
@@ -124,7 +122,7 @@ def override(
     bits: Float[ArrayLike, ""],
     extra_slope: Float[ArrayLike, ""],
 ) -> Result:
-    """Replace a result by exact `bits` where asked, adding `extra_slope` to its slope in q."""
+    """Replace a result by exact `bits` where asked, adding `extra_slope` to d/dq there."""
     exact = bits + _zero_with_slope(q, jnp.where(where, extra_slope, 0.0))
 
     def settle(end: Array) -> Array:
@@ -143,7 +141,7 @@ def override(
 def zero_without_energy(solve: Callable[..., Result], channel: Channel) -> Result:
     """`solve(channel)` for a single q, but exactly 0 at q = 0 if only one symbol is free.
 
-    The slope there depends on the variant and is not computed, so it is NaN.
+    The derivative there depends on the variant and is not computed, so it is NaN.
     """
     if not isinstance(channel, EnergyHarvestingChannel) or 0 in channel.costs[1:]:
         return solve(channel)

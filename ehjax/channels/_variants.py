@@ -53,7 +53,7 @@ class Variant(NamedTuple):
     build: Callable[[Mapping[str, Any]], Any] | None = None
 
 
-def is_zero(value: Any) -> bool:
+def _is_zero(value: Any) -> bool:
     """Whether a parameter is absent or 0 throughout. One that is traced or varied is not."""
     known = _concrete(value)
     return value is None or (known is not None and not known.any())
@@ -211,7 +211,7 @@ VARIANTS = (
         "burstiness",
         "bursty harvests",
         lambda channel: _spoiled_if(
-            not is_zero(channel.burstiness), _WEAKER | Trait.INDEPENDENT_HARVESTS
+            not _is_zero(channel.burstiness), _WEAKER | Trait.INDEPENDENT_HARVESTS
         ),
         {"burstiness": _probability("correlation of successive harvests")},
         _none_if_zero("burstiness"),
@@ -219,7 +219,7 @@ VARIANTS = (
     Variant(
         "discharge",
         "self-discharge",
-        lambda channel: _spoiled_if(not is_zero(channel.discharge), _WEAKER),
+        lambda channel: _spoiled_if(not _is_zero(channel.discharge), _WEAKER),
         {"discharge": _probability("probability that each stored unit leaks away in a slot")},
         _none_if_zero("discharge"),
     ),

@@ -1,9 +1,8 @@
 """The kernels of a single channel that a bound can be about.
 
-A channel whose modes keep a clock, as one small kernel for each phase.
-
-Both sides know the phase. The *folded* kernel has the states of one phase, and its inputs are
-phase × inputs + input.
+A `View` picks the inputs (symbols or Shannon strategies) and the outputs (as they are, clean or
+merged). If the harvest modes keep a clock, both sides know its phase, and a kernel can also be
+*folded*: it then has the states of one phase, and its inputs are phase × inputs + input.
 """
 
 from typing import Any, NamedTuple
@@ -31,6 +30,7 @@ class View(NamedTuple):
 
 
 def viewed_kernel(channel: Channel, view: View) -> Float[Array, "s u y s"]:
+    """Every scheme gets its kernel here, so none can read more than the transmitter observes."""
     split: Any = channel._split_noise() if view.noiseless else None
     kernel = split.kernel if view.noiseless else channel.input_kernel
     if view.merged is not None:

@@ -1,5 +1,6 @@
 """The battery, slot by slot. It shares no code with the kernels, so each checks the other."""
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -16,6 +17,7 @@ from ehjax.channels._transmitter import MAX_SLOTS, Transmitter
 from ehjax.core._chains import stationary_law
 from ehjax.core._checks import check_key, known_value, whole_number, within_limit
 from ehjax.core._precision import prefer_float64
+from ehjax.core._user_function import Snapshot, jit_bounded, snapshot
 
 
 class Trace(NamedTuple):
@@ -66,7 +68,8 @@ def simulate_battery(
     check_key(key)
     slots = whole_number(slots, "slots", 1, MAX_SLOTS)
     within_limit((channel.q.size, slots), MAX_SLOTS, "the trace (q × slots)")
-    trace, faults = _simulate(channel, transmitter, slots, key)
+    simulation = snapshot(functools.partial(_simulate, transmitter, slots), channel, key)
+    trace, faults = _run(simulation, channel, key)
     known = known_value(faults)
     if known is None:
         return eqx.error_if(
@@ -90,9 +93,13 @@ def _refuse(channel: EnergyHarvestingChannel, trace: Trace, where: tuple[Any, ..
     )
 
 
-@eqx.filter_jit
+@jit_bounded
+def _run(simulation: Snapshot, channel: EnergyHarvestingChannel, key: PRNGKeyArray) -> Any:
+    return simulation(channel, key)
+
+
 def _simulate(
-    channel: EnergyHarvestingChannel, transmitter: Transmitter, slots: int, key: PRNGKeyArray
+    transmitter: Transmitter, slots: int, channel: EnergyHarvestingChannel, key: PRNGKeyArray
 ) -> tuple[Trace, Bool[Array, "*q slot"]]:
     harvest_key, repeat_key, leak_key, noise_key = jax.random.split(key, 4)
     costs = jnp.asarray(channel.costs)
@@ -157,7 +164,7 @@ def _harvests(
 def _captured_units(
     channel: EnergyHarvestingChannel, slots: int, key: PRNGKeyArray, mode_key: PRNGKeyArray
 ) -> tuple[Int[Array, " slot"], Int[Array, " slot"]]:
-    """The mode starts from its stationary law. Each harvest is captured with probability q."""
+    """The mode starts from its stationary distribution. A harvest is captured with chance q."""
     process: Any = channel.harvest
     capture_key, size_key = jax.random.split(key)
     modes = jnp.zeros(slots, int)

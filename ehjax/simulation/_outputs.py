@@ -33,12 +33,13 @@ def as_symbols(outputs: Any, *, warn_of_column: bool) -> Array:
 
 def as_lengths(lengths: Any, shape: tuple[int, ...]) -> Array:
     """One length for each sequence. A bad traced one is left for `is_stranger` to find."""
-    array = lengths if is_traced(lengths) else float_array(lengths, "lengths")
+    array = lengths if hasattr(lengths, "shape") else float_array(lengths, "lengths")
     *batch, longest = shape
     if array.ndim and array.shape != tuple(batch):
         raise ValueError(
             f"lengths of shape {array.shape} does not fit outputs of shape {shape}; {_PAD}"
         )
+    array = array if is_traced(array) else float_array(array, "lengths")
     known = known_value(array)
     if known is not None and (bad := is_stranger(known, longest + 1)).any():
         raise ValueError(

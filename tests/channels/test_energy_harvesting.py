@@ -70,3 +70,25 @@ def test_markov_order_40_is_refused():
 
 def test_a_channel_shows_its_q():
     assert "0.37" in repr(EnergyHarvestingChannel(0.37))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "way_out"),
+    [
+        ({"crossover": 0.05}, "symmetric_noise"),
+        ({"snr_db": 3}, "GaussianNoise"),
+        ({"costs": [0, 1.5]}, "halve the unit"),
+    ],
+)
+def test_an_error_names_the_way_out(arguments, way_out):
+    with pytest.raises((ValueError, TypeError), match=way_out):
+        EnergyHarvestingChannel(0.5, **arguments)
+
+
+def test_the_outputs_keep_their_numbers_when_all_harvests_have_one_size():
+    pairs = ehjax.HarvestProcess([0.5, 0, 0.5])
+    channel = EnergyHarvestingChannel(1.0, 2, harvest=pairs, receiver_sees="harvest")
+    source, plain = ehjax.MarkovSource([[0.25] * 4]), ehjax.FiniteStateChannel(channel.kernel)
+    bits = [ehjax.log_likelihood(one, source, [2, 3, 2]) for one in (channel, plain)]
+    np.testing.assert_allclose(bits, -5.848, atol=5e-4)
+    assert ehjax.with_noise(channel, np.eye(6)).kernel.shape[2] == 6

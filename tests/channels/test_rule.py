@@ -1,6 +1,7 @@
 """Channels from a rule, and the channel whose transmitter sees the state."""
 
 import dataclasses
+import itertools
 import json
 import pickle
 
@@ -132,3 +133,60 @@ def test_a_kernel_of_too_many_states_names_that_cause():
         with pytest.raises(ValueError, match="17 energy levels × 96 modes") as refusal:
             _ = channel.kernel
         assert "threshold" not in str(refusal.value)
+
+
+class Erasure:
+    """Two of these are never equal."""
+
+
+@pytest.mark.parametrize(
+    ("label", "message"),
+    [
+        (lambda: float("nan"), "NaN differs from itself"),
+        (lambda: (1, np.nan), "NaN differs from itself"),
+        (Erasure, "when it is asked again"),
+    ],
+)
+def test_labels_that_differ_from_themselves_are_refused(label, message):
+    for rule in (lambda s, x: [(0.5, x, 0), (0.5, label(), 0)], lambda s, x: [(1, x, label())]):
+        with pytest.raises(ValueError, match=message):
+            channel_from_rule(rule, [0, 1], 0, transmitter_sees_state=False)
+
+
+def test_a_rule_is_read_at_each_call_and_may_use_a_sentinel():
+    erased, settings = Erasure(), {}
+
+    def rule(state, x):
+        yield from [(1 - settings["erasure"], x, 0), (settings["erasure"], erased, 0)]
+
+    for settings["erasure"] in (0.5, 0.25):
+        channel = channel_from_rule(rule, [0, 1], 0, transmitter_sees_state=False)
+        assert channel.outputs == (0, erased, 1)
+        assert (channel.kernel[0, :, 1, 0] == settings["erasure"]).all()
+
+
+VAST = np.broadcast_to(0, (2**20, 2**20))
+
+
+@pytest.mark.parametrize("inputs", [range(1025), itertools.count(), np.broadcast_to(0, 2**40)])
+def test_a_rule_has_at_most_1024_inputs(inputs):
+    with pytest.raises(ValueError, match="limit of 1,024"):
+        channel_from_rule(lambda s, x: [(1, 0, 0)], inputs, 0, transmitter_sees_state=False)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: channel_from_rule(lambda s, x: [(VAST, 0, 0)], [0], 0, transmitter_sees_state=True),
+        lambda: CausalStateChannel(np.ones((1, 1, 1, 1)), VAST),
+        lambda: CausalStateChannel(np.ones((1, 1, 1, 1)), start=VAST),
+        lambda: CausalStateChannel(np.ones((1, 1, 1, 1)), strategies=VAST),
+        lambda: EnergyHarvestingChannel(0.5, strategies=VAST),
+        lambda: EnergyHarvestingChannel(0.5, discharge=VAST),
+        lambda: EnergyHarvestingChannel(0.5, burstiness=VAST),
+        lambda: ehjax.constrained(EnergyHarvestingChannel(0.5), VAST),
+    ],
+)
+def test_limits_are_tested_before_the_copy(build):
+    with pytest.raises(ValueError, match="past the limit"):
+        build()

@@ -133,3 +133,21 @@ def test_an_informed_transmitter_is_told_the_state_and_the_last_output():
     states, before = 2 * trace.levels + trace.harvests, np.append(-1, trace.outputs[:-1])
     assert 0.2 < trace.inputs.mean() < 0.6
     np.testing.assert_array_equal(trace.inputs, send(None, trace.levels, states, before)[1])
+
+
+def test_a_transmitter_is_used_as_it_is_at_each_call_and_compiled_once(caplog):
+    settings = {}
+
+    def pulses():
+        sender = ehjax.Transmitter(lambda memory, level: (memory, level > settings["reserve"]))
+        return ehjax.simulate_battery(Channel(1), sender, 5, key=KEY).inputs.sum()
+
+    def send(memory, level):
+        return memory, level > settings["reserve"]
+
+    for settings["reserve"], expected in [(0, 5), (1, 0)]:
+        trace = ehjax.simulate_battery(Channel(1), ehjax.Transmitter(send), 5, key=KEY)
+        assert trace.inputs.sum() == expected
+    with jax.log_compiles():
+        assert pulses() == 0
+    assert "Compiling" not in caplog.text
