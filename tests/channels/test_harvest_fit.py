@@ -7,6 +7,7 @@ import pytest
 
 from ehjax import HarvestProcess
 from ehjax.channels.harvests import _process
+from ehjax.channels.harvests._readings import starting_slot
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -180,3 +181,23 @@ def test_the_bic_picks_the_model_behind_a_trace_with_gaps():
 def test_a_bad_trace_is_refused_by_position(trace, options, message):
     with pytest.raises(ValueError, match=message):
         HarvestProcess.fit(trace, **options)
+
+
+@pytest.mark.parametrize(
+    ("fitted", "other", "slot"),
+    [
+        ("2023-01-01 06:00", "2024-07-09 11:00", 5),
+        ("2023-01-01 06:00", "2022-12-31 04:00", 22),
+        ("2023-01-01 06:00+01:00", "2023-07-01 06:00+02:00", 23),
+        ("2023-01-01 06:00", "2023-07-01 08:00-07:00", 2),
+    ],
+)
+def test_a_fit_keeps_its_clock_and_places_another_trace_in_its_cycle(fitted, other, slot):
+    def hours(start, freq="h"):
+        return pd.Series(1.0, pd.date_range(start, periods=24, freq=freq))
+
+    clock = HarvestProcess.fit(hours(fitted), period=24)._clock
+    assert starting_slot(clock, hours(other)) % 24 == slot
+    assert starting_slot(clock, np.ones(24)) == starting_slot(None, hours(other)) == 0
+    with pytest.warns(UserWarning, match="seconds=3600"):
+        starting_slot(clock, hours(other, "15min"))

@@ -1,9 +1,9 @@
-"""Maximum-likelihood fit of a harvest process to a trace, on the host.
+"""The maximum-likelihood fit of a harvest process to a trace.
 
-Hidden modes of a harvest, by expectation-maximisation (Baum, Petrie, Soules and Weiss, 1970).
-
-With a period, the law of a harvest depends on the mode and on the phase of its slot, and the modes
-move alike in every phase. Each stretch of a trace begins in any mode with equal chance.
+The trace is rounded to whole units. With one mode, the fit is the histogram of each phase. With
+more, it is a hidden Markov model whose emissions depend on the phase and whose transitions do not,
+and each stretch begins in a uniformly random mode. The Baum–Welch algorithm finds a local maximum
+of its likelihood (Baum, Petrie, Soules and Weiss, 1970).
 """
 
 import math
@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ehjax.channels._strategies import MAX_BATTERY, MAX_MODES
-from ehjax.channels.harvests._readings import is_pandas, readings
+from ehjax.channels.harvests._readings import Clock, clock_of, is_pandas, readings, slots_between
 from ehjax.core._checks import (
     all_digits,
     finite_reals,
@@ -34,9 +34,18 @@ _NOTICEABLE = 0.01
 _GAPS = "they are taken as unobserved, so fill them with 0 if they harvest nothing, as nights do"
 
 
+class BaumWelchSettings(NamedTuple):
+    starts: int = 6  # initial guesses, of which only the likeliest is followed to its maximum
+    trial_rounds: int = 30  # run from each guess before they are compared
+    most_rounds: int = 2000
+    least_gain: float = 1e-4  # a round that gains less log-likelihood, in nats, is the last
+    least_count: float = 1e-12  # added to each transition's count, so that no mode is absorbing
+
+
 class FitReport(NamedTuple):
     log_likelihood: float  # in bits
     bic: float
+    clock: Clock | None  # of the first slot, which is in phase 0
 
 
 def fit_harvests(
@@ -46,11 +55,9 @@ def fit_harvests(
     modes = whole_number(modes, "modes", 1, MAX_MODES)
     period = 1 if period is None else whole_number(period, "period", 1, MAX_MODES)
     within_limit((period, modes), MAX_MODES, "the list of modes (period × modes)")
-    observations = _observations(trace, period, _checked_unit(unit))
-    harvests, phases = (
-        observations.harvests[observations.seen],
-        observations.phases[observations.seen],
-    )
+    observations, clock = _observations(trace, period, _checked_unit(unit))
+    harvests = observations.harvests[observations.seen]
+    phases = observations.phases[observations.seen]
     if len(observations.seen) < period * modes or len(harvests) < modes:
         raise ValueError(
             f"the trace has {len(harvests)} observed slots, too few to fit {period * modes} modes"
@@ -66,19 +73,16 @@ def fit_harvests(
         counts[unseen, 0] = 1
     shares = counts / counts.sum(1, keepdims=True)
     if modes == 1:
-        units, moves, nats = (
-            shares[:, None],
-            np.ones((1, 1)),
-            np.log(shares[phases, harvests]).sum(),
-        )
+        units, moves = shares[:, None], np.ones((1, 1))
+        nats = np.log(shares[phases, harvests]).sum()
     else:
         slots = len(observations.seen)
         within_limit((slots, modes), MAX_HIDDEN_ENTRIES, "the fit (slots × modes)")
         with jax.ensure_compile_time_eval(), jax.enable_x64(True):
-            units, moves, nats = hidden_modes(observations, shares, modes)
+            units, moves, nats = _baum_welch(observations, shares, modes, BaumWelchSettings())
     parameters = period * modes * (sizes - 1) + modes * (modes - 1)
     bic = parameters * math.log(len(harvests)) - 2 * nats
-    report = FitReport(float(nats / math.log(2)), float(bic))
+    report = FitReport(float(nats / math.log(2)), float(bic), clock)
     if period * modes == 1:
         return shares[0], None, report
     order = np.argsort(units.mean(0) @ np.arange(sizes), kind="stable")
@@ -99,7 +103,7 @@ class Observations(NamedTuple):
     begins: Bool[np.ndarray, " slot"]  # a new stretch
 
 
-def _observations(trace: Any, period: int, unit: float) -> Observations:
+def _observations(trace: Any, period: int, unit: float) -> tuple[Observations, Clock | None]:
     is_list = isinstance(trace, list | tuple)
     if any(map(is_traced, jax.tree.leaves(trace[:1]) if is_list else [trace])):
         raise ValueError("the trace sets array shapes, so fit it outside jit, vmap and grad")
@@ -109,15 +113,16 @@ def _observations(trace: Any, period: int, unit: float) -> Observations:
     names = [f"stretch {n}" for n in range(len(parts))] if several else ["the trace"]
     stretches = [_stretch(part, name, unit) for part, name in zip(parts, names, strict=True)]
     amounts = np.concatenate(stretches)
-    starts = _starting_slots(parts) if period > 1 else [0] * len(parts)
+    clocks = [clock for part in parts if period > 1 and (clock := clock_of(part))]
+    origin, starts = None, [0] * len(parts)
+    if len(clocks) == len(parts):
+        # The longest stretch tells the length of a slot best.
+        origin = Clock(clocks[0].start, clocks[np.argmax(list(map(len, stretches)))].seconds)
+        starts = [slots_between(origin, clock) for clock in clocks]
     slots = [np.arange(len(stretch)) for stretch in stretches]
-    return Observations(
-        harvests=_carried(np.nan_to_num(amounts)),
-        phases=np.concatenate([own + start for own, start in zip(slots, starts, strict=True)])
-        % period,
-        seen=~np.isnan(amounts),
-        begins=np.concatenate(slots) == 0,
-    )
+    phases = np.concatenate([own + start for own, start in zip(slots, starts, strict=True)])
+    harvests, begins = _whole_units(np.nan_to_num(amounts)), np.concatenate(slots) == 0
+    return Observations(harvests, phases % period, ~np.isnan(amounts), begins), origin
 
 
 def _stretch(part: Any, name: str, unit: float) -> Float[np.ndarray, " slot"]:
@@ -145,19 +150,7 @@ def _stretch(part: Any, name: str, unit: float) -> Float[np.ndarray, " slot"]:
     return values / unit
 
 
-def _starting_slots(parts: Any) -> list[int]:
-    """Where each stretch starts, counted from the first, if all have times; otherwise 0."""
-    if len(parts) > 1 and all(map(is_pandas, parts)):
-        from ehjax.channels.harvests._times import elapsed_seconds, index_times, usual_step
-
-        times = [index_times(part.index, "a stretch") for part in parts]
-        if all(own is not None for own in times):
-            step = usual_step(elapsed_seconds(max(times, key=len)))
-            return [round((own[0] - times[0][0]).total_seconds() / step) for own in times]
-    return [0] * len(parts)
-
-
-def _carried(amounts: Float[np.ndarray, " slot"]) -> Int[np.ndarray, " slot"]:
+def _whole_units(amounts: Float[np.ndarray, " slot"]) -> Int[np.ndarray, " slot"]:
     """Whole units whose running total is the nearest to that of the amounts."""
     # Only the fractions are added up, so that rounding never moves a whole harvest.
     fractions, wholes = np.modf(amounts)
@@ -171,71 +164,66 @@ def _carried(amounts: Float[np.ndarray, " slot"]) -> Int[np.ndarray, " slot"]:
     return np.minimum(harvests, MAX_BATTERY).astype(int)
 
 
-_STARTS = 6
-_TRIAL_ROUNDS, _MOST_ROUNDS = 30, 2000
-# A round that gains less log-likelihood than this, in nats, ends the search.
-_SETTLED = 1e-4
-_LEAST_TRANSITION = 1e-12
-
-
 class _Fit(NamedTuple):
     units: Float[Array, "phase mode k"]
     transitions: Float[Array, "mode mode"]
 
 
-def hidden_modes(
-    trace: Observations, shares: Float[np.ndarray, "phase k"], modes: int
+def _baum_welch(
+    trace: Observations,
+    shares: Float[np.ndarray, "phase k"],
+    modes: int,
+    settings: BaumWelchSettings,
 ) -> tuple[Float[np.ndarray, "phase mode k"], Float[np.ndarray, "mode mode"], float]:
-    """The laws, the transitions and their log-likelihood in nats.
-
-    Several starts are tried briefly, and the likeliest is followed to its maximum.
-    """
-    starts = (_start(shares, modes, attempt) for attempt in range(_STARTS))
-    trials = [_climb(start, trace, _TRIAL_ROUNDS) for start in starts]
+    """The emissions, the transitions and their log-likelihood in nats."""
+    starts = (_start(shares, modes, attempt) for attempt in range(settings.starts))
+    trials = [_iterate(start, trace, settings.trial_rounds, settings) for start in starts]
     likeliest = max(trials, key=lambda trial: float(trial[1]))[0]
-    fit, _, gain = _climb(likeliest, trace, _MOST_ROUNDS)
-    if gain > _SETTLED:
+    fit, _, gain = _iterate(likeliest, trace, settings.most_rounds, settings)
+    if gain > settings.least_gain:
         warnings.warn(
-            f"the fit was still improving after {_MOST_ROUNDS} rounds; the trace may not tell "
-            f"{modes} modes apart",
+            f"the fit was still improving after {settings.most_rounds} rounds; the trace may not "
+            f"tell {modes} modes apart",
             stacklevel=4,
         )
-    nats = _climb(fit, trace, 1)[1]
+    nats = _iterate(fit, trace, 1, settings)[1]
     return np.asarray(fit.units), np.asarray(fit.transitions), float(nats)
 
 
 def _start(shares: Float[np.ndarray, "phase k"], modes: int, attempt: int) -> _Fit:
-    """First persistent modes that lean to small and to large harvests, then random ones."""
+    """An initial guess: the histograms tilted from small to large harvests, or else at random."""
     random = np.random.default_rng(attempt)
     if attempt == 0:
         ranks = np.cumsum(shares, 1) - shares / 2
-        leaning = np.exp(np.linspace(-3, 3, modes)[:, None] * ranks[:, None])
+        tilt = np.exp(np.linspace(-3, 3, modes)[:, None] * ranks[:, None])
     else:
-        leaning = random.exponential(size=(modes, shares.shape[1]))
-    units = shares[:, None] * leaning
+        tilt = random.exponential(size=(modes, shares.shape[1]))
+    units = shares[:, None] * tilt
     staying = 0.0 if attempt % 2 else 0.8
     moves = staying * np.eye(modes) + (1 - staying) * random.dirichlet(np.ones(modes), modes)
     return _Fit(jnp.asarray(units / units.sum(-1, keepdims=True)), jnp.asarray(moves))
 
 
 @jax.jit
-def _climb(start: _Fit, trace: Observations, rounds: int) -> tuple[_Fit, Array, Array]:
+def _iterate(
+    start: _Fit, trace: Observations, rounds: int, settings: BaumWelchSettings
+) -> tuple[_Fit, Array, Array]:
     """The fit after at most so many rounds, the log-likelihood before the last, and its gain."""
 
     def improve(carry: tuple[_Fit, Array, Array, Array]) -> tuple[_Fit, Array, Array, Array]:
         fit, before, _, done = carry
-        fit, nats = _baum_welch_round(fit, trace)
+        fit, nats = _round(fit, trace, settings.least_count)
         return fit, nats, nats - before, done + 1
 
     return jax.lax.while_loop(
-        lambda carry: (carry[2] > _SETTLED) & (carry[3] < rounds),
+        lambda carry: (carry[2] > settings.least_gain) & (carry[3] < rounds),
         improve,
         (start, jnp.asarray(-jnp.inf, float), jnp.asarray(jnp.inf, float), jnp.asarray(0)),
     )[:3]
 
 
-def _baum_welch_round(fit: _Fit, trace: Observations) -> tuple[_Fit, Array]:
-    """Replace each law by its expected counts. Also gives the log-likelihood before the round."""
+def _round(fit: _Fit, trace: Observations, least_count: float) -> tuple[_Fit, Array]:
+    """One forward–backward pass and re-estimation, and the log-likelihood before it."""
     harvests, phases, observed, begins = map(jnp.asarray, trace)
     likelihoods = jnp.where(observed[:, None], fit.units[phases, :, harvests], 1)
     modes = len(fit.transitions)
@@ -252,14 +240,14 @@ def _baum_welch_round(fit: _Fit, trace: Observations) -> tuple[_Fit, Array]:
         return jnp.where(begin, 1, (fit.transitions * likelihood * future).sum(1)), future
 
     joints = jax.lax.scan(forward, uniform, (likelihoods, begins))[1]
-    chances = joints.sum(1, keepdims=True)
-    beliefs, scaled = joints / chances, likelihoods / chances
+    normalisers = joints.sum(1, keepdims=True)
+    beliefs, scaled = joints / normalisers, likelihoods / normalisers
     futures = jax.lax.scan(backward, jnp.ones(modes), (scaled, begins), reverse=True)[1]
     moves = fit.transitions * (beliefs[:-1].T @ (scaled * futures * ~begins[:, None])[1:])
     weights = beliefs * futures * observed[:, None]
     seen = jnp.zeros_like(fit.units).at[phases, :, harvests].add(weights)
-    # A mode that no slot needs keeps its law, and no mode becomes a trap.
+    # A mode that explains no slot keeps its emissions.
     seen = jnp.where(seen.sum(-1, keepdims=True) > 0, seen, fit.units)
-    moves += _LEAST_TRANSITION
+    moves += least_count
     improved = _Fit(seen / seen.sum(-1, keepdims=True), moves / moves.sum(1, keepdims=True))
-    return improved, jnp.log(chances).sum()
+    return improved, jnp.log(normalisers).sum()

@@ -1,6 +1,7 @@
-"""The law of the energy that arrives in each slot.
+"""The energy that arrives in each slot, as a hidden Markov process.
 
-The modes of a harvest as a cycle of phases, each with a few modes of its own.
+A Markov chain of modes picks the distribution of each harvest. A periodic chain, such as the hours
+of a day, is split into its phases, so that work grows with the period and not with its square.
 """
 
 import functools
@@ -15,6 +16,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from ehjax.channels._parameters import Batched, Shape, batch_shapes, short_repr
 from ehjax.channels._strategies import MAX_BATTERY, MAX_MODES
 from ehjax.channels.harvests._fit import FitReport, fit_harvests
+from ehjax.channels.harvests._readings import Clock
 from ehjax.core._chains import has_one_recurrent_class, stationary_law
 from ehjax.core._checks import (
     at_hand,
@@ -28,18 +30,19 @@ from ehjax.core._checks import (
 from ehjax.core._compiling import jit_brief
 from ehjax.core._precision import prefer_float64
 
-# Kept apart, so that a fit is the same pytree as any process, and an edited one has no report.
+# The report of each fitted process, by its id. As a field it would change the pytree's structure,
+# and would outlive an edit of the process.
 _REPORTS: dict[int, FitReport] = {}
 
 
 class HarvestProcess(Batched):
-    """How many units of energy arrive in each slot: any law, driven by a Markov chain of modes.
+    """How many units of energy arrive in each slot, driven by a Markov chain of modes.
 
-    Before each slot the mode moves, and then the harvest is drawn from the law of the new mode.
+    Before each slot the mode moves, and then the harvest is drawn from its distribution.
     The transmitter sees that mode, and the receiver does not.
 
     Args:
-        units: `units[k]` = P(k units in a slot), or `units[mode, k]` with one law for each mode.
+        units: `units[k]` = P(k units in a slot), or `units[mode, k]` with one row for each mode.
         transitions: `transitions[mode, next]` moves the mode. A cycle makes harvests periodic.
             The long-run share of each mode must not depend on the first.
     """
@@ -53,15 +56,15 @@ class HarvestProcess(Batched):
         transitions: Float[ArrayLike, "mode mode"] | list | None = None,
     ) -> None:
         within_limit(size_of(units), MAX_MODES * (MAX_BATTERY + 1), "units")
-        laws = float_array(units, "units")
-        if transitions is None and laws.ndim == 2 and len(laws) == 1:
-            laws = laws[0]
-        if transitions is None and laws.ndim > 1:
+        rows = float_array(units, "units")
+        if transitions is None and rows.ndim == 2 and len(rows) == 1:
+            rows = rows[0]
+        if transitions is None and rows.ndim > 1:
             raise ValueError(
-                f"units of shape {laws.shape} has a law for each of several modes, so it needs "
+                f"units of shape {rows.shape} has a row for each of several modes, so it needs "
                 "transitions[mode, next] to move between them"
             )
-        given: Any = laws, transitions
+        given: Any = rows, transitions
         self.units, self.transitions = given
         self.units, self.transitions = self._constructed_fields().values()
 
@@ -77,10 +80,10 @@ class HarvestProcess(Batched):
                 from a time index, is a slot that was not observed.
             modes: The number of hidden Markov modes. They are fitted by the Baum–Welch method from
                 several starts, which finds a local maximum, and come in order of mean harvest.
-            period: The length of a cycle, such as a day, in slots. Mode m then has the law of the
+            period: The length of a cycle, such as a day, in slots. Mode m then stands for the
                 slots m, m + period, and so on. With `modes` as well, every phase has that many
-                modes, numbered phase × modes + mode. A stretch starts in phase 0, unless its time
-                index places it after the first.
+                modes, numbered phase × modes + mode. A stretch starts in phase 0, unless its
+                clock places it after the first.
             unit: The energy of one unit. What is left of a unit is carried to the next slot, so
                 the whole trace keeps its energy to half a unit.
         """
@@ -92,7 +95,7 @@ class HarvestProcess(Batched):
 
     @property
     def log_likelihood(self) -> float:
-        """For a fitted process, log₂ of the chance of the trace's whole units."""
+        """For a fitted process, log₂ of the probability of the trace's whole units."""
         return self._fit_report().log_likelihood
 
     @property
@@ -102,6 +105,11 @@ class HarvestProcess(Batched):
         It compares fits of the same trace in the same `unit`.
         """
         return self._fit_report().bic
+
+    @property
+    def _clock(self) -> Clock | None:
+        """When phase 0 begins, if the process was fitted to a trace with a clock."""
+        return _REPORTS[id(self)].clock if id(self) in _REPORTS else None
 
     def _fit_report(self) -> FitReport:
         if id(self) not in _REPORTS:
@@ -124,14 +132,14 @@ class HarvestProcess(Batched):
         if process.transitions is None:
             return jnp.asarray(process.units)
         # The phases are found before compiling, which would hide the zeros that show them.
-        return _long_run_law(phase_moves(process.transitions), process.units)
+        return _long_run_distribution(phase_moves(process.transitions), process.units)
 
     @property
     @prefer_float64
     def mean(self) -> Float[Array, "*batch"]:
         """The long-run mean harvest, in units per slot."""
-        law = self.law
-        return jnp.asarray((at_hand(law) * np.arange(law.shape[-1])).sum(-1))
+        shares = self.law
+        return jnp.asarray((at_hand(shares) * np.arange(shares.shape[-1])).sum(-1))
 
     def _batch_shapes(self) -> dict[str, Shape]:
         return batch_shapes(self, units=1 if self.transitions is None else 2, transitions=2)
@@ -160,10 +168,10 @@ class HarvestProcess(Batched):
 
 @jit_brief()
 @functools.partial(jnp.vectorize, signature="(phase,mode,mode),(every_mode,k)->(k)")
-def _long_run_law(
+def _long_run_distribution(
     moves: Float[Array, "phase mode mode"], units: Float[Array, "every_mode k"]
 ) -> Float[Array, " k"]:
-    shares = phase_laws(moves)
+    shares = phase_distributions(moves)
     return (shares.reshape(-1, 1) * units).sum(0) / len(shares)
 
 
@@ -200,16 +208,22 @@ def phase_moves(transitions: Any) -> Float[Array, "*batch phase mode mode"]:
     return transitions[..., None, :, :]
 
 
-def phase_laws(moves: Float[Array, "phase mode mode"]) -> Float[Array, "phase mode"]:
-    """The long-run law of the mode in each phase."""
+def phase_distributions(moves: Float[Array, "phase mode mode"]) -> Float[Array, "phase mode"]:
+    """The stationary distribution of the mode in each phase."""
     if len(moves) == 1:
         return stationary_law(moves[0])[None]
     cycle, _ = jax.lax.scan(lambda so_far, move: (so_far @ move, None), moves[0], moves[1:])
-    return jax.lax.scan(lambda law, move: (law @ move, law), stationary_law(cycle), moves)[1]
+    return jax.lax.scan(lambda now, move: (now @ move, now), stationary_law(cycle), moves)[1]
+
+
+phase_laws = phase_distributions
 
 
 def has_one_closed_class(possible: Bool[np.ndarray, "mode mode"]) -> bool:
-    """Whether some mode can be reached from all. If so, the last to start a search here can."""
+    """Whether some mode can be reached from all, given which transitions are possible.
+
+    Search backwards from one unmarked mode after another. Only the last start can be such a mode.
+    """
     arriving = np.ascontiguousarray(possible.T)
 
     def mark_those_reaching(mode: int, marked: np.ndarray) -> np.ndarray:

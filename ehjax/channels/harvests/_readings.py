@@ -1,11 +1,22 @@
-"""Measured harvests in any usual container, as floats with NaN where nothing was observed."""
+"""Measured harvests in any usual container: their values, with NaN in the gaps, and their clock.
+
+pandas is loaded only for a container of its own.
+"""
 
 import numbers
 import warnings
-from typing import Any
+from datetime import UTC, datetime
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+
+
+class Clock(NamedTuple):
+    """When the first slot of a trace is, and how long each lasts."""
+
+    start: datetime
+    seconds: float
 
 
 def readings(
@@ -19,7 +30,7 @@ def readings(
         return _floats(trace, name, None)
     from ehjax.channels.harvests._times import slots_of_index, spread
 
-    series = only_column(trace, name)
+    series = _only_column(trace, name)
     values = _floats(series, name, series.index)
     try:
         slots = slots_of_index(series.index, name, any_direction)
@@ -41,11 +52,48 @@ def readings(
     return spread(values, slots)
 
 
+def clock_of(trace: Any) -> Clock | None:
+    """That of a pandas time index, or of what `read_trace` returns."""
+    if not is_pandas(trace):
+        start, seconds = getattr(trace, "start", None), getattr(trace, "seconds", None)
+        return Clock(start, seconds) if start and seconds else None
+    from ehjax.channels.harvests._times import elapsed_seconds, index_times, usual_step
+
+    try:
+        times = index_times(trace.index, "the trace")
+    except ValueError:  # mere labels, of which `readings` warns
+        return None
+    if times is None or times.hasnans or not (np.diff(elapsed := elapsed_seconds(times)) > 0).all():
+        return None
+    return Clock(times[0].to_pydatetime(warn=False), usual_step(elapsed))
+
+
+def slots_between(origin: Clock, other: Clock) -> int:
+    """Two starts are compared as instants if both name a time zone, and otherwise as written."""
+    starts = [origin.start, other.start]
+    if not all(start.tzinfo for start in starts):
+        starts = [start.replace(tzinfo=UTC) for start in starts]
+    return round((starts[1].timestamp() - starts[0].timestamp()) / origin.seconds)
+
+
+def starting_slot(origin: Clock | None, trace: Any) -> int:
+    """The slots from the start of a fitted trace to that of another; 0 unless both have clocks."""
+    if origin is None or (clock := clock_of(trace)) is None:
+        return 0
+    if len(trace) > 1 and abs(clock.seconds / origin.seconds - 1) > 0.1:
+        warnings.warn(
+            f"the trace has intervals of {clock.seconds:g} s, but the policy's cycle was fitted to "
+            f"{origin.seconds:g} s; read it with seconds={origin.seconds:g}",
+            stacklevel=2,
+        )
+    return slots_between(origin, clock)
+
+
 def is_pandas(trace: Any) -> bool:
     return hasattr(trace, "iloc")
 
 
-def only_column(table: Any, name: str) -> Any:
+def _only_column(table: Any, name: str) -> Any:
     if table.ndim == 1:
         return table
     if table.shape[1] != 1:
