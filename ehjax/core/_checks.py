@@ -57,7 +57,7 @@ def float_array(values: Any, name: str, *, or_complex: bool = False) -> Float[Ar
         raise ValueError(f"{name} must hold real numbers, got {values!r:.60}")
     if array.size == 0 and not traced:
         raise ValueError(f"{name} is empty; it needs at least one value")
-    return array.astype(np.float64)
+    return array.astype(float)
 
 
 def probability(values: Any, name: str, *, scalar: bool = False) -> Float[Array, "..."]:

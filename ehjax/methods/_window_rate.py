@@ -17,9 +17,13 @@ from ehjax.core._entropy import LN2
 from ehjax.core._envelope import envelope
 from ehjax.core._result import Result, bracket
 from ehjax.finite_state._effort import MOST_TABLE_ENTRIES
-from ehjax.finite_state.lower.source._first_guess import first_logits
 from ehjax.finite_state.lower.source._judge import Windows, mean_floor
-from ehjax.finite_state.lower.source._search import climb_source, floor_and_proof, source_ceiling
+from ehjax.finite_state.lower.source._search import (
+    climb_source,
+    first_logits,
+    floor_and_proof,
+    source_ceiling,
+)
 from ehjax.finite_state.lower.source._sizes import source_sizes
 from ehjax.methods._ceiling import trivial_bits
 

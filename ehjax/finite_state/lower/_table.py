@@ -6,8 +6,9 @@ from ehjax.finite_state.lower.controller._method import (
     CONTROLLER,
     NOISELESS_CONTROLLER,
 )
+from ehjax.finite_state.lower.filtered._method import FILTERED_SOURCE
 from ehjax.finite_state.lower.revealed._method import REVEALED
-from ehjax.finite_state.lower.source._method import FILTERED_SOURCE, SOURCE
+from ehjax.finite_state.lower.source._method import SOURCE
 
 LOWER_BOUNDS = (
     REVEALED,

@@ -11,7 +11,6 @@ from ehjax.channels._channel import Channel
 from ehjax.channels._source import MarkovSource, unchecked_source
 from ehjax.channels._transmitter import Transmitter, source_transmitter
 from ehjax.channels._views import (
-    View,
     listed_inputs,
     searched_actions,
     viewed_kernel,
@@ -22,7 +21,6 @@ from ehjax.finite_state._method import (
     Candidate,
     Certificate,
     Evidence,
-    Method,
     Nats,
     Problem,
     Run,
@@ -30,23 +28,19 @@ from ehjax.finite_state._method import (
     Search,
     check_fit,
     is_unifilar,
-    refusal,
     rounding,
     searched_part,
 )
 from ehjax.finite_state.common._output_classes import lost_by_grouping, output_classes
 from ehjax.finite_state.common._q_graph import Kernel
-from ehjax.finite_state.lower.controller._method import (
-    BlindControllerCertificate,
-    BlindControllerSearch,
-    ControllerScheme,
-)
-from ehjax.finite_state.lower.source._filtered_search import search_filtered, source_of
-from ehjax.finite_state.lower.source._first_guess import first_logits, highest_order
 from ehjax.finite_state.lower.source._judge import Windows, mean_floor, source_floor
-from ehjax.finite_state.lower.source._search import climb_source, floor_and_proof
+from ehjax.finite_state.lower.source._search import (
+    climb_source,
+    first_logits,
+    floor_and_proof,
+    highest_order,
+)
 from ehjax.finite_state.lower.source._sizes import (
-    filter_sizes,
     sizes_for_classes,
     source_sizes,
     within_limits,
@@ -172,81 +166,6 @@ def _histories(inputs: np.ndarray, base: int, order: int) -> np.ndarray:
     return histories
 
 
-class FilteredSourceSearch(BlindControllerSearch):
-    """For many outputs, where the inputs and outputs fix the state, as with interference."""
-
-    bins = PowerLaw(20, 0.2)
-
-    def applies(self, problem: Problem) -> bool:
-        if problem.channel._sees_state or problem.outputs <= _FEW_OUTPUTS:
-            return False
-        kernel = problem.kernel(View())
-        return min(kernel.shape[:2]) > 1 and is_unifilar(kernel)
-
-    def on_host(self, problem: Problem, run: Run) -> Candidate | None:
-        view = View()
-        if problem.binning is None and problem.outputs > _MOST_FILTERED:
-            # Each output would cost the graph nodes, and so more bins would give a lower rate.
-            classes = np.unique(
-                output_classes(problem.kernel(view), _MOST_FILTERED), return_inverse=True
-            )[1]
-            view = View(merged=_members(classes, classes.max() + 1))
-        kernel = problem.kernel(view)
-        if (
-            sizes := filter_sizes(kernel.shape, run.seconds, highest_order(problem.channel))
-        ) is None:
-            return None
-        logits = np.tile(first_logits(problem.channel, None), (kernel.shape[1] ** sizes.order, 1))
-        nats, proof = search_filtered(kernel, logits, sizes, run.report)
-        return Candidate(nats, view, proof)
-
-
-class FilteredSourceCertificate(BlindControllerCertificate):
-    def judge(self, problem: Problem, candidate: Candidate) -> Nats | float:
-        return super().judge(_as_viewed(problem, candidate.view), candidate)
-
-    def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
-        tables = dict(super().evidence(_as_viewed(problem, candidate.view), candidate).tables)
-        if candidate.view.merged is not None:
-            tables["merged"] = candidate.view.merged.argmax(1)
-        return Evidence("blind_controller", tables)
-
-
-class FilteredSourceScheme(ControllerScheme):
-    def params(self, channel: Channel, candidate: Candidate) -> dict[str, Any]:
-        own: dict[str, Any] = {
-            "filtered_markov_source": unchecked_source(source_of(candidate.tables))
-        }
-        if candidate.view.merged is not None:
-            own["filtered_classes"] = candidate.view.merged.argmax(1)
-        return super().params(channel, candidate) | own
-
-    def rebuilt(self, problem: Problem, params: dict[str, Any]) -> Candidate:
-        if (classes := params.get("filtered_classes")) is None:
-            return super().rebuilt(problem, params)
-        if problem.channel._sees_state or problem.states == 1:
-            raise refusal(self.name, Scheme.needs)
-        check_fit("outputs", len(classes), problem.outputs)
-        view = View(merged=_members(classes, params[self.name]["successors"].shape[1]))
-        return super().rebuilt(_as_viewed(problem, view), params)._replace(view=view)
-
-
-SOURCE = Method("source", SourceSearch(), SourceCertificate(), SourceScheme("source"))
-FILTERED_SOURCE = Method(
-    "filtered_source",
-    FilteredSourceSearch(),
-    FilteredSourceCertificate(),
-    FilteredSourceScheme("filtered_source"),
-)
-
-
-def _as_viewed(problem: Problem, view: View) -> Problem:
-    """Of a channel that is given by its kernel, and whose transmitter sees nothing."""
-    if view.merged is None:
-        return problem
-    return Problem(problem.channel._with(kernel=viewed_kernel(problem.channel, view)), False)
-
-
 def _merged_outputs(kernel: Kernel) -> Float[np.ndarray, "y class"] | None:
     for count in (count for count in _CLASSES if 2 * count <= kernel.shape[2]):
         classes = output_classes(kernel, count)
@@ -258,3 +177,6 @@ def _merged_outputs(kernel: Kernel) -> Float[np.ndarray, "y class"] | None:
 def _members(classes: Any, count: int) -> Any:
     """Each output is in exactly one class, whatever the table holds."""
     return 1.0 * (classes[:, None] % count == np.arange(count))
+
+
+SOURCE = Method("source", SourceSearch(), SourceCertificate(), SourceScheme("source"))

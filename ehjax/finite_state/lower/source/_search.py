@@ -6,16 +6,24 @@ history and a state. With that chain's stationary mass and its relative values v
 that slope, per visit to the history, to the logits. This is the generalised Blahut–Arimoto step of
 Vontobel, Kavčić, Arnold and Loeliger (2008, IEEE Transactions on Information Theory 54(5)), with
 Nesterov's momentum, which is dropped whenever the floor falls.
+
+Where the search for a Markov source starts, and how long a history it may have.
 """
 
+import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from ehjax.channels._channel import Channel
+from ehjax.channels._source import LONGEST_HISTORY, MAX_SOURCE_ENTRIES
+from ehjax.channels._strategies import eager_law, frozen
+from ehjax.channels._views import listed_inputs
 from ehjax.core._compiling import jit_brief, jit_loop
 from ehjax.finite_state.lower.source._judge import (
     Kernel,
@@ -167,3 +175,30 @@ def _swept(
 
     first = (start, jnp.asarray(jnp.inf), jnp.asarray(0))
     return jax.lax.while_loop(lambda c: (c[1] > tol) & (c[2] < most), sweep, first)[0]
+
+
+# The size of the irregular logits that leave a symmetric saddle.
+_TILT = 0.05
+# A source that sends more rarely would start at the edge, where the floor has no slope.
+_RAREST_SENDING = 1e-4
+
+
+def first_logits(channel: Channel, strategies: Any) -> Float[Array, "1 u"]:
+    """Spend energy about as fast as it comes. Without energy, start nearly uniform."""
+    symbols = channel._symbol_shape[1]
+    if (energy := channel._mean_energy) is None:
+        inputs = symbols if strategies is None else len(strategies)
+        return jnp.asarray(_TILT * np.sin(np.arange(1.0, inputs + 1) ** 2)[None])
+    return _eager_logits(energy, frozen(np.array(strategies)), symbols)
+
+
+@jit_brief(1, 2)
+def _eager_logits(energy: Float[Array, ""], strategies: Any, symbols: int) -> Float[Array, "1 u"]:
+    sending = jnp.clip(energy, _RAREST_SENDING, 1 - 1 / symbols)
+    return jnp.log(eager_law(np.array(strategies), symbols, sending))[None]
+
+
+def highest_order(channel: Channel) -> int:
+    """Of a source that can still be written down over the listed inputs."""
+    digits = math.log(MAX_SOURCE_ENTRIES) / math.log(max(listed_inputs(channel), 2))
+    return min(int(digits) - 1, LONGEST_HISTORY)

@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 from ehjax.finite_state._effort import COSTS, MOST_TABLE_ENTRIES, Costs, PowerLaw, Shape
-from ehjax.finite_state.lower.source._filtered_search import FilterSizes
 from ehjax.finite_state.lower.source._judge import Windows
 
 LONGEST = 18  # slots in a window, however small its table
@@ -13,11 +12,6 @@ _JUDGING = 16
 _NOISE_SHARE, _INPUTS_SHARE = 1 / 4, 1 / 2  # of the entries, for the noise term's two tables
 # Small tables get more steps: some work, over their entries and a step's overhead in entries.
 _FEWEST_STEPS, _MORE_WORK, _STEP_OVERHEAD = 30, PowerLaw(7.5e6, 0.5), 2e5
-
-# A filter wants so many nodes for each state before its source gets a longer history, has use for a
-# few times as many, and climbs on a share of them.
-_WANTED_NODES, _USEFUL, _CLIMBING_SHARE, _FEWEST_NODES = PowerLaw(100, 0.3), 4, 1 / 8, 16
-_MOST_DELAY, _ROUNDS = PowerLaw(3, 0.15), PowerLaw(20, 0.15)
 
 
 class SourceSizes(NamedTuple):
@@ -71,28 +65,6 @@ def within_limits(windows: Windows, shape: Shape, histories: int) -> Windows:
         min(windows.outputs, longest_window(histories * states, outputs, MOST_TABLE_ENTRIES)),
         min(windows.noise, longest_window(states, inputs * outputs, MOST_TABLE_ENTRIES)),
     )
-
-
-def filter_sizes(shape: Shape, seconds: float, most: int) -> FilterSizes | None:
-    """For a source of at most this order; None if not even one as long as the state fits."""
-    states, inputs, outputs, _ = shape
-    held = next(order for order in range(1, states + 1) if inputs**order >= states)
-
-    def nodes(order: int) -> float:
-        entries = outputs * states * inputs**order
-        each, pair = COSTS.filter_entry * entries, COSTS.filter_edge_node * outputs
-        affordable = (math.sqrt(each**2 + 4 * pair * seconds) - each) / (2 * pair)
-        return min(affordable, MOST_TABLE_ENTRIES / entries)
-
-    if held > most or nodes(held) < _FEWEST_NODES:
-        return None
-    wanted, longest = states * _WANTED_NODES.at(seconds), held + round(_MOST_DELAY.at(seconds))
-    order = max(
-        (m for m in range(held, min(longest, most) + 1) if nodes(m) >= wanted), default=held
-    )
-    count = round(min(nodes(order), _USEFUL * wanted))
-    climbing = min(max(round(_CLIMBING_SHARE * count), 4 * _FEWEST_NODES), count)
-    return FilterSizes(order, order - held, count, climbing, round(_ROUNDS.at(seconds)))
 
 
 def entry_seconds(states: int, costs: Costs = COSTS) -> float:

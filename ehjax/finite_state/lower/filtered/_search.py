@@ -17,6 +17,7 @@ import numpy as np
 import scipy
 from jaxtyping import Float, Int
 
+from ehjax.finite_state._effort import COSTS, MOST_TABLE_ENTRIES, PowerLaw, Shape
 from ehjax.finite_state.common._q_graph import LEAST_MASS, MOVE, Graph, Kernel, Report, regraph
 from ehjax.finite_state.lower.controller._judge import ControllerProof
 
@@ -27,6 +28,10 @@ _STEEPEST, _LEAST_LOGIT = 2.0, -12.0
 _LEAST_CHANCE = 1e-30  # keeps a logarithm finite in float32
 _RARE = 1e-9
 _MOST_PROOF_SWEEPS, _PROOF_TOL = 60, 3e-5
+# A filter wants so many nodes for each state before its source gets a longer history, has use for a
+# few times as many, and climbs on a share of them.
+_WANTED_NODES, _USEFUL, _CLIMBING_SHARE, _FEWEST_NODES = PowerLaw(100, 0.3), 4, 1 / 8, 16
+_MOST_DELAY, _ROUNDS = PowerLaw(3, 0.15), PowerLaw(20, 0.15)
 
 Probs = Float[np.ndarray, "h u"]
 Table = Float[np.ndarray, "n s h"]
@@ -62,6 +67,28 @@ class _Slot(NamedTuple):
     arrivals: Arrivals
     rewards: Gains  # E log p(h, y | n, u)
     costs: Float[np.ndarray, "n y h"]  # log p(y, h′ | n)
+
+
+def filter_sizes(shape: Shape, seconds: float, most: int) -> FilterSizes | None:
+    """For a source of at most this order; None if not even one as long as the state fits."""
+    states, inputs, outputs, _ = shape
+    held = next(order for order in range(1, states + 1) if inputs**order >= states)
+
+    def nodes(order: int) -> float:
+        entries = outputs * states * inputs**order
+        each, pair = COSTS.filter_entry * entries, COSTS.filter_edge_node * outputs
+        affordable = (math.sqrt(each**2 + 4 * pair * seconds) - each) / (2 * pair)
+        return min(affordable, MOST_TABLE_ENTRIES / entries)
+
+    if held > most or nodes(held) < _FEWEST_NODES:
+        return None
+    wanted, longest = states * _WANTED_NODES.at(seconds), held + round(_MOST_DELAY.at(seconds))
+    order = max(
+        (m for m in range(held, min(longest, most) + 1) if nodes(m) >= wanted), default=held
+    )
+    count = round(min(nodes(order), _USEFUL * wanted))
+    climbing = min(max(round(_CLIMBING_SHARE * count), 4 * _FEWEST_NODES), count)
+    return FilterSizes(order, order - held, count, climbing, round(_ROUNDS.at(seconds)))
 
 
 def search_filtered(

@@ -1,0 +1,1 @@
+"""A Markov source whose receiver filters the outputs through a Q-graph."""
