@@ -8,11 +8,15 @@ import warnings
 from decimal import Decimal
 from typing import Any
 
+import jax
+
+from ehjax.channels._energy_harvesting import EnergyHarvestingChannel, channel_from_settings
+from ehjax.channels._variants import SETTINGS
 from ehjax.channels.noise._real_output import CLOSING_TOL
-from ehjax.cli._channel import channel_from_options
 from ehjax.cli._runtime import configure
 from ehjax.proofs._certificate import certify, certify_channel
 from ehjax.sweeps._atomic import check_writable, replacing
+from ehjax.sweeps._channels import costs_as_text
 from ehjax.sweeps._grid import parse_number
 
 _log = logging.getLogger("ehjax")
@@ -25,8 +29,8 @@ def run(options: argparse.Namespace) -> int:
     parse_number(q, "q")
     if options.out:
         check_writable(options.out)
+    configure()
     with warnings.catch_warnings(record=True) as shortfalls:
-        configure()  # inside, or the cache would not hear JAX's warning of a damaged entry
         proof = _proof(q, options)
     for shortfall in shortfalls:
         _log.warning("%s", shortfall.message)
@@ -53,3 +57,13 @@ def _proof(q: str, options: argparse.Namespace) -> dict[str, Any]:
     if (channel := channel_from_options(options)) is None:
         return certify(q, alphabet=options.alphabet, **asked)
     return certify_channel(channel, str(Decimal(q)), **asked)
+
+
+def channel_from_options(options: argparse.Namespace) -> EnergyHarvestingChannel | None:
+    """The channel; None if no flag but --q and --alphabet departs from the paper's channel."""
+    settings = {name: getattr(options, name) for name in SETTINGS}
+    settings["costs"] = costs_as_text(settings["costs"])
+    if all(settings[name] == SETTINGS[name].default for name in SETTINGS.keys() - {"alphabet"}):
+        return None
+    with jax.enable_x64(True):
+        return channel_from_settings(float(parse_number(options.q.strip(), "q")), **settings)

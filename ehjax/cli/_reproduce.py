@@ -9,7 +9,7 @@ import numpy as np
 
 from ehjax.channels._unit_battery import DEFAULT_SHAPES_SERVE_FROM
 from ehjax.cli._runtime import configure
-from ehjax.cli._status import convergence_status
+from ehjax.cli._sweep import convergence_status
 from ehjax.reports._files import save_sweep
 from ehjax.reports._paper_table import (
     BINARY_SCHEMES,

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import jax
 
-from ehjax.sweeps import _cache
+from ehjax.sweeps._programs import Cache
 
 
 def configure() -> None:
@@ -26,11 +26,12 @@ def configure() -> None:
         logging.getLogger("ehjax").warning("the cache is not used, because %s", risk)
         jax.config.update("jax_enable_compilation_cache", False)
     else:
-        _cache.use(cache)
+        cache.use()
+        cache.prune()
         atexit.register(cache.prune)
 
 
-def _chosen_cache() -> _cache.Cache | None:
+def _chosen_cache() -> Cache | None:
     options = jax.config.values
     named = os.environ.get("JAX_COMPILATION_CACHE_DIR")
     # A folder on another machine is left to JAX.
@@ -46,5 +47,5 @@ def _chosen_cache() -> _cache.Cache | None:
         return None
     limit = options["jax_compilation_cache_max_size"]
     if limit >= 0:
-        return _cache.Cache(folder.resolve(), limit)
-    return _cache.Cache(folder.resolve(), is_shared=bool(named))
+        return Cache(folder.resolve(), limit)
+    return Cache(folder.resolve(), is_shared=bool(named))

@@ -7,16 +7,18 @@ import sys
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ehjax.channels._variants import SETTINGS
-from ehjax.cli._coordinator import joining_processes
+from ehjax.cli._cluster import cluster_executor, joining_processes
 from ehjax.cli._runtime import configure
-from ehjax.cli._scheduler import cluster_executor
-from ehjax.cli._status import convergence_status
 from ehjax.reports._files import render, save_sweep
 from ehjax.reports._formats import choose_format
 from ehjax.sweeps._atomic import check_writable, is_stream
 from ehjax.sweeps._checkpoint import discard
+from ehjax.sweeps._layout import point_label, varying_settings
 from ehjax.sweeps._sweep import POINTS_THAT_KEEP_PARAMS, sweep
+from ehjax.sweeps._table import Sweep
 
 _log = logging.getLogger("ehjax")
 
@@ -77,3 +79,19 @@ def _settings(options: argparse.Namespace) -> dict[str, Any]:
     if "strategies" in settings:
         settings["strategies"] = re.findall(r"[^\s,]+", settings["strategies"])
     return settings
+
+
+def convergence_status(*tables: Sweep) -> int:
+    """0 if every row converged; otherwise say which did not, and give 1."""
+    status = 0
+    for table in tables:
+        if len(failed := np.flatnonzero(~table["converged"])):
+            row = {name: column[failed[0]] for name, column in table.columns.items()}
+            point = {name: row[name] for name in ("q", *varying_settings(table.columns))}
+            _log.warning(
+                f"{len(failed):,} of {len(table):,} rows did not converge; the first is "
+                f"{row['rate']} at {point_label(point)}, with a bracket "
+                f"{row['upper'] - row['lower']:.2g} wide"
+            )
+            status = 1
+    return status

@@ -13,13 +13,16 @@ import numpy as np
 from ehjax.channels._variants import SETTINGS
 from ehjax.reports._cells import (
     REQUIRED,
+    Label,
+    as_cell,
     checked_columns,
     checked_version,
+    from_cell,
     is_built_in,
+    marked,
     version_for,
 )
-from ehjax.reports._labels import Label, as_cell, from_cell, marked
-from ehjax.sweeps._settings import RESULT_COLUMNS, settings_in_use
+from ehjax.sweeps._rates import RESULT_COLUMNS, settings_in_use
 from ehjax.sweeps._table import Sweep
 
 LATEST_VERSION = 3

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from ehjax.core._decoding import UNREADABLE
-from ehjax.reports._cells import checked_columns, checked_version, version_for
-from ehjax.reports._labels import Label
+from ehjax.reports._cells import Label, checked_columns, checked_version, version_for
 from ehjax.sweeps._table import Sweep
 
 FORMAT, LATEST_VERSION = "ehjax-sweep", 2

@@ -10,8 +10,7 @@ from matplotlib.axes import Axes
 from ehjax.reports._files import check_sweep
 from ehjax.reports._style import Q_LABEL, RATE_LABEL, STYLE, rate_style, setting_style
 from ehjax.sweeps._layout import Columns, fixed_settings, plain, varying_settings
-from ehjax.sweeps._rates import RATES
-from ehjax.sweeps._settings import RESULT_COLUMNS
+from ehjax.sweeps._rates import RATES, RESULT_COLUMNS
 from ehjax.sweeps._table import Sweep
 
 MAX_CURVES = 60

@@ -1,24 +1,35 @@
-"""The channels of a sweep: every combination of its settings, at every q."""
+"""The channels of a sweep: every combination of its settings, at every q.
+
+Their digest leaves out whatever is at its default, so that a release which adds a setting or an
+argument still knows the checkpoints of earlier ones.
+"""
 
 import difflib
+import hashlib
 import inspect
 import itertools
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 
 from ehjax.channels._batching import Channel, grid_shape
+from ehjax.channels._description import describe
 from ehjax.channels._energy_harvesting import channel_from_settings
+from ehjax.channels._unit_battery import unit_battery_obstacle
 from ehjax.channels._variants import SETTINGS, Scalar
 from ehjax.core._checks import is_whole, probability, size_of
+from ehjax.sweeps._fingerprint import fingerprint
 from ehjax.sweeps._grid import check_size, parse_grid
-from ehjax.sweeps._settings import RESULT_COLUMNS, settings_in_use
+from ehjax.sweeps._rates import RESULT_COLUMNS, settings_in_use
 
 built_in_channel = channel_from_settings
 
 MAX_COMBINATIONS = 10_000
+MAX_OWN_CHANNELS = 100_000
 
 
 def q_grid(q: Any) -> np.ndarray:
@@ -94,6 +105,54 @@ def channel_at(make: Callable[..., Any], q: float | None, settings: dict[str, Sc
             f"CausalStateChannel or MemorylessChannel, got {found}"
         )
     return channel
+
+
+@dataclass(frozen=True)
+class Survey:
+    """One channel of each kind that the sweep meets, and a digest of all of them."""
+
+    kinds: list[Channel]
+    digest: str
+
+
+def survey(
+    make: Callable[..., Any], q: np.ndarray | None, settings: list[dict[str, Scalar]]
+) -> Survey:
+    """Build every channel once, so that a bad one stops the sweep at the start."""
+    points = [None] if q is None else q[:1] if make is built_in_channel else q
+    check_size(len(points) * len(settings), "channels to build", MAX_OWN_CHANNELS)
+    kinds = {}
+    digest = hashlib.sha256(b"" if q is None else q.tobytes())
+    if make is built_in_channel and "snr_db" in settings[0]:
+        digest.update(b"real output")  # a checkpoint of rows for a quantiser is of another sweep
+    for chosen in settings:
+        for value in points:
+            channel = channel_at(make, value, chosen)
+            leaves, structure = jax.tree.flatten(channel)
+            shapes = tuple(np.shape(leaf) for leaf in leaves)
+            kinds.setdefault((structure, shapes, unit_battery_obstacle(channel)), channel)
+            given = settings_given(chosen) if make is built_in_channel else arguments_given(channel)
+            digest.update(fingerprint(given).encode())
+    return Survey(list(kinds.values()), digest.hexdigest())
+
+
+def settings_given(settings: dict[str, Any]) -> dict[str, Any]:
+    """The settings of the built-in channel that depart from their defaults."""
+    return {
+        name: value
+        for name, value in settings.items()
+        if name not in SETTINGS or value != SETTINGS[name].default
+    }
+
+
+def arguments_given(channel: Channel) -> dict[str, Any]:
+    """The channel's kind, and the arguments of its constructor that depart from their defaults."""
+    parameters = inspect.signature(type(channel).__init__).parameters
+    return {
+        name: value
+        for name, value in describe(channel).items()
+        if value is not None and (name not in parameters or value != parameters[name].default)
+    }
 
 
 def costs_as_text(costs: Any) -> str:

@@ -11,11 +11,11 @@ from typing import Any
 
 from ehjax.sweeps import _checkpoint_1
 from ehjax.sweeps._atomic import check_writable, replacing
-from ehjax.sweeps._code import other_code
-from ehjax.sweeps._fingerprint import fingerprint, settings_given
-from ehjax.sweeps._piece import Piece
+from ehjax.sweeps._channels import settings_given
+from ehjax.sweeps._fingerprint import fingerprint, other_code
 from ehjax.sweeps._plan import Request
-from ehjax.sweeps._settings import FIGURES
+from ehjax.sweeps._rates import FIGURES
+from ehjax.sweeps._rows import Piece
 
 FORMAT, VERSION = "ehjax-checkpoint", 2
 

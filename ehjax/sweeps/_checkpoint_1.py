@@ -14,10 +14,9 @@ import numpy as np
 
 from ehjax.channels._description import replace
 from ehjax.channels.noise._matrices import erasure_noise, gaussian_noise
-from ehjax.sweeps._channels import built_in_channel, channel_at
-from ehjax.sweeps._fingerprint import arguments_given
-from ehjax.sweeps._piece import Piece
+from ehjax.sweeps._channels import arguments_given, built_in_channel, channel_at
 from ehjax.sweeps._plan import Request
+from ehjax.sweeps._rows import Piece
 
 _BINS, _SCHEMES = 64, ("naive", "iid", "markov")
 _ARRAYS = ("q", "noise", "burstiness", "discharge")

@@ -1,37 +1,47 @@
-"""What identifies a sweep, so that a checkpoint is resumed by that sweep and no other.
+"""Digests of the code that computes the rows: the source of ehjax, and the packages under it."""
 
-Whatever is left at its default plays no part, so a release that adds a setting or an argument
-still knows the sweeps of earlier ones.
-"""
-
+import contextlib
+import functools
 import hashlib
-import inspect
+import importlib.metadata
 import json
+from pathlib import Path
 from typing import Any
 
-from ehjax.channels._batching import Channel
-from ehjax.channels._description import describe
-from ehjax.channels._variants import SETTINGS
+import ehjax
+
+_PACKAGE = Path(__file__).parents[1]
+_NUMERICAL_PACKAGES = ("jax", "jaxlib", "equinox", "optax", "numpy", "scipy")
 
 
 def fingerprint(description: dict[str, Any]) -> str:
     return hashlib.sha256(json.dumps(description, sort_keys=True).encode()).hexdigest()[:16]
 
 
-def settings_given(settings: dict[str, Any]) -> dict[str, Any]:
-    """The settings of the built-in channel that depart from their defaults."""
-    return {
-        name: value
-        for name, value in settings.items()
-        if name not in SETTINGS or value != SETTINGS[name].default
-    }
+def source_digest() -> str:
+    """The same for a checkout and a wheel of it, on any system."""
+    digest = hashlib.sha256()
+    for name in sorted(path.relative_to(_PACKAGE).as_posix() for path in _PACKAGE.rglob("_*.py")):
+        with contextlib.suppress(OSError):
+            digest.update(f"{name}\0".encode() + (_PACKAGE / name).read_bytes().replace(b"\r", b""))
+    return digest.hexdigest()[:12]
 
 
-def arguments_given(channel: Channel) -> dict[str, Any]:
-    """The channel's kind, and the arguments of its constructor that depart from their defaults."""
-    parameters = inspect.signature(type(channel).__init__).parameters
-    return {
-        name: value
-        for name, value in describe(channel).items()
-        if value is not None and (name not in parameters or value != parameters[name].default)
-    }
+SOURCE_AT_START = source_digest()
+
+
+@functools.cache
+def package_versions() -> dict[str, str]:
+    """The version tells releases apart, and `source` the edits between them."""
+    # Asking the installer spares the import of packages that this sweep may not need.
+    asked = {name: importlib.metadata.version(name) for name in _NUMERICAL_PACKAGES}
+    return {"ehjax": ehjax.__version__, "source": SOURCE_AT_START, **asked}
+
+
+def other_code(theirs: dict[str, str]) -> str:
+    """How other package versions differ from those of this process; empty if they do not."""
+    return ", ".join(
+        f"{name} {theirs.get(name, 'unknown')} against {ours}"
+        for name, ours in package_versions().items()
+        if theirs.get(name) != ours
+    )

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ehjax.channels._variants import SETTINGS
-from ehjax.sweeps._settings import RESULT_COLUMNS
+from ehjax.sweeps._rates import RESULT_COLUMNS
 
 Columns = dict[str, np.ndarray]
 

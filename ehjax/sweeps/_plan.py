@@ -4,29 +4,27 @@ Batches follow from the grid alone. A device always runs the same program on the
 result depends on how many devices, processes or chunks share the work.
 """
 
-import hashlib
+import inspect
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 
 from ehjax.channels._batching import Channel, kernel_shape
+from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
+from ehjax.channels._memoryless import MemorylessChannel
 from ehjax.channels._source import source_shape
 from ehjax.channels._unit_battery import DEFAULT_SHAPES_SERVE_FROM, unit_battery_obstacle
-from ehjax.channels._variants import Scalar
+from ehjax.channels._variants import Scalar, obstacle
 from ehjax.channels.noise._gaussian import Binning
 from ehjax.channels.noise._real_output import binned
-from ehjax.sweeps._channels import built_in_channel, channel_at
-from ehjax.sweeps._fingerprint import arguments_given, fingerprint, settings_given
-from ehjax.sweeps._grid import check_size
+from ehjax.sweeps._channels import built_in_channel
 from ehjax.sweeps._rates import DEFAULT_RATES, RATES
 
-MAX_OWN_CHANNELS = 100_000
 _BATCHES_PER_CHUNK = 16
-_SMALL_Q_COST = 16  # roughly how much longer the horizon of a small q is
+_SMALL_Q_COST = 16  # roughly how much longer the arrays are that a small q needs
 
 
 @dataclass(frozen=True)
@@ -87,35 +85,6 @@ class Group:
         return RATES[self.rate].searches and not self.is_sharded
 
 
-@dataclass(frozen=True)
-class Survey:
-    """One channel of each kind that the sweep meets, and a digest of all of them."""
-
-    kinds: list[Channel]
-    digest: str
-
-
-def survey(
-    make: Callable[..., Any], q: np.ndarray | None, settings: list[dict[str, Scalar]]
-) -> Survey:
-    """Build every channel once, so that a bad one stops the sweep at the start."""
-    points = [None] if q is None else q[:1] if make is built_in_channel else q
-    check_size(len(points) * len(settings), "channels to build", MAX_OWN_CHANNELS)
-    kinds = {}
-    digest = hashlib.sha256(b"" if q is None else q.tobytes())
-    if make is built_in_channel and "snr_db" in settings[0]:
-        digest.update(b"real output")  # a checkpoint of rows for a quantiser is of another sweep
-    for chosen in settings:
-        for value in points:
-            channel = channel_at(make, value, chosen)
-            leaves, structure = jax.tree.flatten(channel)
-            shapes = tuple(np.shape(leaf) for leaf in leaves)
-            kinds.setdefault((structure, shapes, unit_battery_obstacle(channel)), channel)
-            given = settings_given(chosen) if make is built_in_channel else arguments_given(channel)
-            digest.update(fingerprint(given).encode())
-    return Survey(list(kinds.values()), digest.hexdigest())
-
-
 def is_long_search(rate: str, channel: Channel) -> bool:
     """Whether a row takes seconds rather than milliseconds."""
     memoryless = not channel._sees_state and len(channel.feasible) == 1
@@ -125,20 +94,30 @@ def is_long_search(rate: str, channel: Channel) -> bool:
 def covering_rates(names: list[str] | None, channels: list[Channel]) -> list[str]:
     """The default rates that cover all the channels, or the named ones if they all do."""
 
-    def obstacle(name: str) -> str | None:
-        return next(filter(None, map(RATES[name].obstacle_in, channels)), None)
+    def uncovered(name: str) -> str | None:
+        return next(filter(None, (_obstacle(name, channel) for channel in channels)), None)
 
     if names is None:
-        return [name for name in DEFAULT_RATES if not obstacle(name)]
+        return [name for name in DEFAULT_RATES if not uncovered(name)]
     for name in names:
-        if reason := obstacle(name):
-            others = [n for n in RATES if (RATES[n].order or 0) < 2 and not obstacle(n)]
+        if reason := uncovered(name):
+            others = [n for n in RATES if (RATES[n].order or 0) < 2 and not uncovered(n)]
             raise ValueError(f"{name} does not cover {reason}; these do: {', '.join(others)}")
         if (order := RATES[name].order) is not None:
             for channel in filter(unit_battery_obstacle, channels):
                 finite = binned(channel._checked(), channel._gaussian and Binning(2, False))
                 source_shape(kernel_shape(finite)[1], order)
     return names
+
+
+def _obstacle(name: str, channel: Channel) -> str | None:
+    """What keeps a rate from covering a channel, in the words of a refusal."""
+    if not (needs := RATES[name].needs):
+        has_budget = isinstance(channel, MemorylessChannel) and channel.budget is not None
+        return "a cost budget" if has_budget and name != "capacity" else None
+    if isinstance(channel, EnergyHarvestingChannel):
+        return obstacle(channel._checked(), needs)
+    return unit_battery_obstacle(channel)
 
 
 def groups(request: Request) -> Iterator[Group]:
@@ -186,13 +165,27 @@ def _groups_of_rate(
     yield sharded(rows[~small], rate.lanes, _BATCHES_PER_CHUNK, {})
     if not small.any():
         return
-    sizer = rate.sizer(request.tol)
-    if sizer is None:
+    if (sizer := _sizer(name)) is None:
         yield one_by_one(rows[small])
         return
+    tol = request.tol or inspect.signature(rate.function).parameters["tol"].default or 1e-9
     by_shapes = defaultdict(list)
     for row, q in zip(rows[small].tolist(), request.q[small].tolist(), strict=True):
-        by_shapes[tuple(sizer(q).items())].append(row)
+        by_shapes[tuple(sizer(q, tol).items())].append(row)
     for shapes, members in by_shapes.items():
         lanes = max(rate.lanes // _SMALL_Q_COST, 1)
         yield sharded(np.array(members), lanes, rate.lanes, dict(shapes))
+
+
+def _sizer(name: str) -> Callable[[float, float], dict[str, int]] | None:
+    """The function of q and tol by which a solver sizes its arrays, if it has one."""
+    from ehjax.exact._capacity import capacity_shapes
+    from ehjax.timing._leakage import leakage_shapes
+    from ehjax.timing._modulo import extended_modulo_shapes, modulo_shapes
+
+    return {
+        "capacity": capacity_shapes,
+        "extended": extended_modulo_shapes,
+        "leakage": leakage_shapes,
+        "modulo": modulo_shapes,
+    }.get(name)

@@ -1,22 +1,22 @@
-"""The one table of named rates.
+"""The one table of named rates, and the columns that a sweep of them has.
 
-Each function stands behind a `lambda`, so that its module loads on first use. Help and the
-drawing of saved results then need no JAX, and a program that was kept needs no solver.
+Each rate names its function, whose module loads on first use. Help and the drawing of saved
+results then need no JAX, and a program that was kept needs no solver.
 """
 
 import difflib
-import functools
-import inspect
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import ehjax
+from ehjax.channels._variants import SETTINGS, Trait
 
+FIGURES = ("value", "lower", "upper", "stderr", "converged")
+# Every other column of a sweep is a setting.
+RESULT_COLUMNS = ("q", "rate", *FIGURES, "feedback", "quantised_only")
 _MAX_NAMED_ORDER = 8
-
-Deferred = Callable[[], Callable[..., Any]]
 
 
 @dataclass(frozen=True)
@@ -25,9 +25,8 @@ class Rate:
 
     Attributes:
         label: Its name in a legend.
-        function: The public function of a channel that computes it.
-        needs: A function that says what keeps it from covering a channel, if anything can.
-        shapes: A function of q and tol that gives the keywords that serve a small q.
+        public_name: That of the function of a channel that computes it.
+        needs: If it covers only energy-harvesting channels, the traits that they must have.
         lanes: How many values of q one device takes at once. Iterative solvers get few, because
             all lanes wait for the slowest.
         searches: Whether it takes a key, and off the noiseless unit battery runs a search that
@@ -36,98 +35,43 @@ class Rate:
     """
 
     label: str
-    function: Deferred
-    needs: Deferred | None = None
-    shapes: Deferred | None = None
+    public_name: str
+    needs: Trait = Trait.NONE
     lanes: int = 64
     searches: bool = False
     order: int | None = None
 
-    def obstacle_in(self, channel: Any) -> str | None:
-        return self.needs()(channel) if self.needs else None
-
-    def sizer(self, tol: float | None) -> Callable[[float], dict[str, int]] | None:
-        """The function from q to the shape keywords, if the solver has any."""
-        if self.shapes is None:
-            return None
-        tol = tol or inspect.signature(self.function()).parameters["tol"].default or 1e-9
-        return functools.partial(self.shapes(), tol=tol)
-
-
-def _coverage():  # noqa: ANN202 (left to inference, so that the names below are checked)
-    from ehjax.sweeps import _coverage
-
-    return _coverage
-
-
-def _shapes():  # noqa: ANN202
-    from ehjax.sweeps import _shapes
-
-    return _shapes
+    @property
+    def function(self) -> Callable[..., Any]:
+        return getattr(ehjax, self.public_name)
 
 
 def _markov(label: str, order: int) -> Rate:
-    return Rate(
-        label,
-        lambda: ehjax.markov_rate,
-        lambda: _coverage().no_budget,
-        lanes=1,
-        searches=True,
-        order=order,
-    )
+    return Rate(label, "markov_rate", lanes=1, searches=True, order=order)
 
 
 RATES = {
-    "genie": Rate("Genie bound", lambda: ehjax.genie_bound, lambda: _coverage().no_budget),
-    "leakage": Rate(
-        "Leakage bound",
-        lambda: ehjax.leakage_bound,
-        lambda: _coverage().unit_battery,
-        lambda: _shapes().leakage_shapes,
-    ),
-    "capacity": Rate(
-        "Capacity",
-        lambda: ehjax.capacity,
-        shapes=lambda: _shapes().capacity_shapes,
-        lanes=1,
-        searches=True,
-    ),
-    "extended": Rate(
-        "Extended modulo",
-        lambda: ehjax.extended_modulo_rate,
-        lambda: _coverage().unit_battery,
-        lambda: _shapes().extended_modulo_shapes,
-        lanes=1,
-    ),
-    "modulo": Rate(
-        "Modulo",
-        lambda: ehjax.modulo_rate,
-        lambda: _coverage().unit_battery,
-        lambda: _shapes().modulo_shapes,
-        lanes=8,
-    ),
-    "naive": Rate(
-        "Naive i.i.d.",
-        lambda: ehjax.naive_rate,
-        lambda: _coverage().no_budget,
-        lanes=8,
-    ),
+    "genie": Rate("Genie bound", "genie_bound"),
+    "leakage": Rate("Leakage bound", "leakage_bound", Trait.UNIT_BATTERY),
+    "capacity": Rate("Capacity", "capacity", lanes=1, searches=True),
+    "extended": Rate("Extended modulo", "extended_modulo_rate", Trait.UNIT_BATTERY, lanes=1),
+    "modulo": Rate("Modulo", "modulo_rate", Trait.UNIT_BATTERY, lanes=8),
+    "naive": Rate("Naive i.i.d.", "naive_rate", lanes=8),
     "iid": _markov("Optimal i.i.d.", 0),
     **{f"markov{k}": _markov(f"Markov, order {k}", k) for k in range(1, _MAX_NAMED_ORDER + 1)},
     "zero-storage": Rate(
-        "Zero storage",
-        lambda: ehjax.zero_storage_capacity,
-        lambda: _coverage().zero_storage,
+        "Zero storage", "zero_storage_capacity", Trait.INDEPENDENT_HARVESTS | Trait.OUTPUTS_ALONE
     ),
-    "infinite-storage": Rate(
-        "Infinite storage",
-        lambda: ehjax.infinite_storage_capacity,
-        lambda: _coverage().infinite_storage,
-    ),
+    "infinite-storage": Rate("Infinite storage", "infinite_storage_capacity", Trait.HIDDEN_BATTERY),
 }
 
 # Those of these that cover the channel. They compile quickly enough for a first call.
 DEFAULT_RATES = ("genie", "leakage", "capacity", "extended", "modulo")
+
+
+def settings_in_use(given: Collection[str]) -> list[str]:
+    """The columns of a sweep of the built-in channel, when these settings are given."""
+    return [name for name, setting in SETTINGS.items() if setting.needs in (None, *given)]
 
 
 def rate_names(rates: str | Iterable[str]) -> list[str]:

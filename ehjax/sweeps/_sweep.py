@@ -17,16 +17,15 @@ from ehjax.sweeps._channels import (
     combinations,
     q_grid,
     setting_values,
+    survey,
 )
 from ehjax.sweeps._checkpoint import Checkpoint
-from ehjax.sweeps._code import package_versions
-from ehjax.sweeps._fingerprint import fingerprint
+from ehjax.sweeps._fingerprint import fingerprint, package_versions
 from ehjax.sweeps._grid import MAX_ROWS, check_size
-from ehjax.sweeps._piece import Collector
-from ehjax.sweeps._plan import Request, covering_rates, is_long_search, survey
-from ehjax.sweeps._rates import rate_names
+from ehjax.sweeps._plan import Request, covering_rates, is_long_search
+from ehjax.sweeps._rates import FIGURES, rate_names
+from ehjax.sweeps._rows import Collector
 from ehjax.sweeps._run import run
-from ehjax.sweeps._settings import FIGURES
 from ehjax.sweeps._table import Sweep
 from ehjax.sweeps._workers import default_count
 

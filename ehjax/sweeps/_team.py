@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ehjax.sweeps._code import other_code, package_versions
-from ehjax.sweeps._piece import Piece, joined
+from ehjax.sweeps._fingerprint import other_code, package_versions
+from ehjax.sweeps._rows import Piece, joined
 
 _SECONDS_BETWEEN_ROUNDS = 0.1
 _STOPPED = b"stopped: "

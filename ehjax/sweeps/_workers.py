@@ -23,7 +23,7 @@ import jax
 import loky
 import loky.backend
 
-from ehjax.sweeps import _cache
+from ehjax.sweeps import _programs
 
 _MOST_BY_DEFAULT = 8  # each search may take a gigabyte or two
 # What a process has compiled goes with it, so it waits this long for the next sweep.
@@ -68,7 +68,7 @@ class Workers:
             for name, value in jax.config.values.items()
             if type(value) in (bool, int, float, str) and not _ABOUT_DEVICES.search(name)
         }
-        setup = (options, _cache.in_use)
+        setup = (options, _programs.cache)
         with contextlib.suppress(IndexError):
             rested = _resting.pop()
             if (rested._count, rested._setup) == (count, setup) and rested._are_alive():
@@ -111,7 +111,7 @@ def _prepare(parent: int, records: Any, options: dict[str, Any], cache: Any) -> 
         if options.get(name, current) != current:
             jax.config.update(name, options[name])
     if cache:
-        _cache.use(cache)
+        cache.use()
 
 
 def _end_with(parent: int) -> None:

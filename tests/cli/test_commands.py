@@ -12,7 +12,7 @@ import pytest
 
 import ehjax
 from ehjax.channels._variants import SETTINGS, Setting
-from ehjax.cli._channel import channel_from_options
+from ehjax.cli._certify import channel_from_options
 from ehjax.cli._parser import parser
 
 SAMPLES = Path(__file__).parents[1] / "samples"
@@ -84,7 +84,7 @@ def test_a_search_shows_its_bracket_so_far_unless_quiet(ehjax_here, monkeypatch,
         return ehjax.Result(0.1, 0.1, 0.2, 0.0, True, {})
 
     monkeypatch.setattr(ehjax, "capacity", capacity)
-    monkeypatch.setattr("ehjax.sweeps._tasks.is_long_search", lambda *_: False)  # so it runs here
+    monkeypatch.setattr("ehjax.sweeps._run.is_long_search", lambda *_: False)  # so it runs here
     done = ehjax_here(f"sweep --q 0.5 --battery 2 --rates capacity {quiet}")
     assert done.err == ("" if quiet else "ehjax: capacity, q = 0.5, battery = 2: so far 0.5\n")
 

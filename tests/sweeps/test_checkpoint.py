@@ -9,12 +9,12 @@ import pytest
 
 import ehjax
 from ehjax.channels import _variants
-from ehjax.sweeps import _checkpoint_1, _fingerprint, _settings, _tasks
-from ehjax.sweeps._channels import built_in_channel, combinations, setting_values
+from ehjax.sweeps import _channels, _checkpoint_1, _rates, _run
+from ehjax.sweeps._channels import built_in_channel, combinations, setting_values, survey
 from ehjax.sweeps._checkpoint import discard
-from ehjax.sweeps._code import package_versions
-from ehjax.sweeps._piece import Piece
-from ehjax.sweeps._plan import Request, survey
+from ehjax.sweeps._fingerprint import package_versions
+from ehjax.sweeps._plan import Request
+from ehjax.sweeps._rows import Piece
 
 SAMPLES = [Path(__file__).parents[1] / "samples" / name for name in ("checkpoint", "checkpoint-2")]
 Q = np.linspace(0.1, 0.9, 200)
@@ -23,14 +23,14 @@ Q = np.linspace(0.1, 0.9, 200)
 @pytest.fixture
 def computed(monkeypatch):
     """The rows that are computed rather than resumed."""
-    rows, compute = [], _tasks.compute
+    rows, compute = [], _run.compute
 
     def recording(*arguments):
         piece = compute(*arguments)
         rows.extend(piece.rows.tolist())
         return piece
 
-    monkeypatch.setattr(_tasks, "compute", recording)
+    monkeypatch.setattr(_run, "compute", recording)
     return rows
 
 
@@ -128,7 +128,7 @@ def test_rows_of_other_code_are_resumed_with_a_warning_and_recorded(
 def test_the_samples_resume_whole(tmp_path, computed, caplog, monkeypatch, sample, setting_added):
     shutil.copytree(sample, tmp_path / "saved")
     monkeypatch.setitem(package_versions(), "ehjax", "99.0")
-    for settings in [_variants.SETTINGS, _settings.SETTINGS] * setting_added:
+    for settings in [_variants.SETTINGS, _rates.SETTINGS] * setting_added:
         monkeypatch.setitem(settings, "later", _variants.Setting("off", "", str))
     table = ehjax.sweep([0.2, 0.5], "zero-storage", checkpoint=tmp_path / "saved")
     assert not computed and ("later" in table.columns) == setting_added
@@ -160,10 +160,10 @@ def test_an_argument_that_a_release_adds_changes_no_digest(monkeypatch):
     def digest():
         return survey(ehjax.EnergyHarvestingChannel, Q[:2], [{}]).digest
 
-    before, describe = digest(), _fingerprint.describe
-    monkeypatch.setattr(_fingerprint, "describe", lambda c: describe(c) | {"later": None})
+    before, describe = digest(), _channels.describe
+    monkeypatch.setattr(_channels, "describe", lambda c: describe(c) | {"later": None})
     assert digest() == before
-    monkeypatch.setattr(_fingerprint, "describe", lambda c: describe(c) | {"later": "on"})
+    monkeypatch.setattr(_channels, "describe", lambda c: describe(c) | {"later": "on"})
     assert digest() != before
 
 

@@ -16,7 +16,7 @@ import pytest
 
 import ehjax
 from ehjax.cli._main import main
-from ehjax.sweeps import _job, _tasks, _workers
+from ehjax.sweeps import _run, _workers
 from tests.sweeps.loopback import dask_cluster
 
 SEARCHES = {"q": [0.5, 0.6, 0.7, 0.8], "rates": "iid", "crossover": 0.1}
@@ -75,8 +75,8 @@ def test_a_failed_search_withdraws_the_others(end, error, cause):
 
 
 def test_a_worker_with_other_code_refuses(quick_searches, monkeypatch):
-    theirs = _job.package_versions() | {"scipy": "0.1"}
-    monkeypatch.setattr(_job, "package_versions", lambda: theirs)
+    theirs = _run.package_versions() | {"scipy": "0.1"}
+    monkeypatch.setattr(_run, "package_versions", lambda: theirs)
     with ThreadPoolExecutor() as executor, pytest.raises(ValueError, match=r"code \(scipy 0.1"):
         ehjax.sweep(0.5, "capacity", battery=2, executor=executor)
     assert not quick_searches
@@ -130,7 +130,7 @@ def test_the_log_of_a_worker_reaches_the_sweep(caplog):
 @pytest.mark.parametrize("error", [KeyboardInterrupt, ChildProcessError])
 def test_a_search_ends_with_its_sweep(monkeypatch, error):
     """By Ctrl-C, or by the death of its worker, which may be the one that the last test left."""
-    poll, ids = _tasks.Tasks.poll, set()
+    poll, ids = _run.Tasks.poll, set()
 
     def disturbed(self):
         if self._workers and not ids and all(future.running() for future in self._running):
@@ -140,7 +140,7 @@ def test_a_search_ends_with_its_sweep(monkeypatch, error):
             os.kill(min(ids), signal.SIGKILL)
         return poll(self)
 
-    monkeypatch.setattr(_tasks.Tasks, "poll", disturbed)
+    monkeypatch.setattr(_run.Tasks, "poll", disturbed)
     with pytest.raises(error):
         ehjax.sweep(**LONG_SEARCH)
     assert ids and not any(map(psutil.pid_exists, ids))

@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
 
+from ehjax import EnergyHarvestingChannel
 from ehjax.sweeps._grid import parse_grid
+from ehjax.sweeps._plan import _sizer, covering_rates
 from ehjax.sweeps._rates import RATES, rate_names
 
 
@@ -118,14 +120,11 @@ def test_a_mistyped_rate_gets_a_suggestion(typed, cause):
 
 
 @pytest.mark.parametrize("name", RATES)
-def test_every_named_function_exists(name):
-    from ehjax import EnergyHarvestingChannel
-
-    rate = RATES[name]
-    assert callable(rate.function())
-    assert rate.obstacle_in(EnergyHarvestingChannel(0.5)) is None
-    if sizer := rate.sizer(None):
-        assert max(sizer(0.005).values()) > max(sizer(0.5).values())
+def test_every_named_function_exists_and_covers_the_papers_channel(name):
+    assert callable(RATES[name].function)
+    assert covering_rates([name], [EnergyHarvestingChannel(0.5)]) == [name]
+    if sizer := _sizer(name):
+        assert max(sizer(0.005, 1e-9).values()) > max(sizer(0.5, 1e-9).values())
 
 
 def test_the_named_markov_orders_are_those_of_a_source():

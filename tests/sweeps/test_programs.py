@@ -8,37 +8,32 @@ import pytest
 
 import ehjax
 from ehjax.cli._runtime import configure
-from ehjax.sweeps import _cache, _program_key, _programs
-from ehjax.sweeps._cache import Cache
-from ehjax.sweeps._program_key import program_key
+from ehjax.sweeps import _programs
+from ehjax.sweeps._fingerprint import package_versions
+from ehjax.sweeps._programs import Cache, program_key
 
 ENTRY = 2**16
 
 
 @pytest.fixture
-def compiled(tmp_path, monkeypatch):
-    """The names of the programs that are compiled, while a cache is in use."""
-    names, compile = [], _programs._Program._compile
-
-    def recording(self, name, arguments):
-        names.append(name)
-        return compile(self, name, arguments)
-
-    monkeypatch.setattr(_programs._Program, "_compile", recording)
-    monkeypatch.setattr(_cache, "in_use", Cache(tmp_path))
-    return names
+def traced(tmp_path, monkeypatch):
+    """The programs that are traced, while a cache is in use."""
+    programs, export = [], jax.export.export
+    monkeypatch.setattr(jax.export, "export", lambda f: programs.append(f) or export(f))
+    monkeypatch.setattr(_programs, "cache", Cache(tmp_path))
+    return programs
 
 
 def later_run(q):
-    _programs._program.cache_clear()
+    _programs._compiled.cache_clear()
     return ehjax.sweep(q, "zero-storage")
 
 
 @pytest.mark.long
-def test_a_kept_program_computes_anew_and_a_damaged_one_is_replaced(tmp_path, compiled):
+def test_a_kept_program_computes_anew_and_a_damaged_one_is_replaced(tmp_path, traced):
     first = later_run(0.5)
     assert later_run(1)["value"] == pytest.approx([1])
-    assert len(compiled) == 1
+    assert len(traced) == 1
     (entry,) = tmp_path.iterdir()
     data = bytearray(entry.read_bytes())
     data[len(data) // 2] ^= 1
@@ -47,27 +42,27 @@ def test_a_kept_program_computes_anew_and_a_damaged_one_is_replaced(tmp_path, co
         again = later_run(0.5)
         assert again.rows() == first.rows()
         np.testing.assert_equal(again.params, first.params)
-    assert len(compiled) == 2
+    assert len(traced) == 2
 
 
-def test_whatever_changes_a_program_changes_its_key(monkeypatch):
-    def key(keywords=(), lanes=1, **variant):
-        channel = ehjax.EnergyHarvestingChannel(0.5, **variant)
-        return program_key(keywords, (channel, np.ones(lanes)), tuple(jax.local_devices()))
+@pytest.mark.long
+def test_whatever_changes_a_program_gets_an_entry_of_its_own(tmp_path, traced):
+    for settings in [{}, {"tol": 1e-6}, {"alphabet": 3}, {"crossover": 0.1}, {"crossover": 0.2}]:
+        _programs._compiled.cache_clear()
+        ehjax.sweep(0.5, "zero-storage", **settings)
+    assert len(traced) == len(os.listdir(tmp_path)) == 4  # the noise is an argument
 
-    keys = [key(), key((("tol", 1e-6),)), key(lanes=2), key(battery=2), key(costs=[0, 2])]
-    keys += [key(discharge=0.1), key(harvest_first=True), key(strategies=[[0, 0]])]
-    keys += [key(noise=np.eye(2)), key(noise=np.eye(2, 3))]
-    assert key(discharge=0.2) in keys
+
+def test_the_key_follows_the_options_of_jax_and_the_code(monkeypatch):
+    keys = [program_key(())]
     for setting in (jax.enable_x64(False), jax.default_matmul_precision("bfloat16")):
         with setting:
-            keys.append(key())
-    monkeypatch.setenv("XLA_FLAGS", "--another")
-    keys.append(key())
-    monkeypatch.setattr(_program_key, "_installation", lambda: ["another"])
-    keys.append(key())
-    monkeypatch.setattr(_program_key, "SOURCE_AT_START", "another")
-    keys.append(key())
+            keys.append(program_key(()))
+    monkeypatch.setenv("EQX_ON_ERROR", "nan")
+    keys.append(program_key(()))
+    for package in ("source", "jax"):
+        monkeypatch.setitem(package_versions(), package, "another")
+        keys.append(program_key(()))
     assert len(set(keys)) == len(keys)
 
 
@@ -84,7 +79,8 @@ def test_whatever_changes_a_program_changes_its_key(monkeypatch):
 )
 def test_who_else_can_write_to_a_cache(tmp_path, folder_mode, entry_mode, parent_mode, risk):
     cache = Cache(tmp_path / "parent" / "cache")
-    cache.write("a", b"program")
+    cache.folder.mkdir(parents=True)
+    (cache.folder / "a.program").touch()
     (cache.folder / "a.program").chmod(entry_mode)
     cache.folder.chmod(folder_mode)
     cache.folder.parent.chmod(parent_mode)
@@ -100,7 +96,7 @@ def test_the_cache_of_another_user_is_used_neither_by_ehjax_nor_by_jax(
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path))
     configure()
     assert "belongs to another user" in caplog.text
-    assert _cache.in_use is None and options["jax_enable_compilation_cache"] is False
+    assert _programs.cache is None and options["jax_enable_compilation_cache"] is False
 
 
 @pytest.mark.parametrize(
@@ -115,10 +111,10 @@ def test_the_entries_unused_the_longest_make_room(tmp_path, is_shared, left):
     names = ["notes", "a.program", "e.program", "jit_b-1-cache", "c.program", "jit_d-1-cache"]
     for age, name in enumerate(names):
         (tmp_path / name).write_bytes(bytes(ENTRY))
-        if name == "a.program":
-            cache.write("a", bytes(ENTRY))
         os.utime(tmp_path / name, (age, age))
-    assert cache.read("a") == bytes(ENTRY)
+    os.utime(tmp_path / "a.program", (len(names), 1))  # read last
+    (tmp_path / "jit_empty-1-cache").touch()
+    os.utime(tmp_path / "jit_empty-1-cache", (0, 0))
     cache.prune()
     assert sorted(os.listdir(tmp_path)) == left.split()
 
@@ -126,6 +122,6 @@ def test_the_entries_unused_the_longest_make_room(tmp_path, is_shared, left):
 def test_a_folder_that_cannot_be_written_is_no_error(tmp_path):
     (tmp_path / "file").touch()
     cache = Cache(tmp_path / "file")
-    cache.write("a", b"program")
+    program = cache.exported("a", jax.jit(lambda x: 2 * x), [jax.ShapeDtypeStruct((), float)])
     cache.prune()
-    assert cache.read("a") is None
+    assert program.call(1.5) == 3

@@ -12,7 +12,7 @@ from tests.sweeps.loopback import GLOO_ON_LOOPBACK, free_port
 
 SCRIPT = """
 import sys, jax, ehjax
-from ehjax.sweeps import _code, _tasks
+from ehjax.sweeps import _fingerprint, _run
 
 address, rank = sys.argv[1], int(sys.argv[2])
 jax.config.update("jax_num_cpu_devices", 1 + rank)
@@ -32,10 +32,10 @@ def fail(*_):
 attempt()
 attempt(seed=rank)
 if rank:
-    _tasks.compute = fail
+    _run.compute = fail
 attempt()
 if rank:
-    _code.package_versions()["source"] = "edited"
+    _fingerprint.package_versions()["source"] = "edited"
 attempt()
 """
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ehjax.sweeps._settings import FIGURES
+from ehjax.sweeps._rates import FIGURES
 
 Params = dict[str, np.ndarray]
 

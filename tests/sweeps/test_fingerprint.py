@@ -6,7 +6,7 @@ import tomllib
 from pathlib import Path
 
 import ehjax
-from ehjax.sweeps import _code
+from ehjax.sweeps import _fingerprint
 
 ROOT = Path(__file__).parents[2]
 # When a release is out, its number goes here. The package must then take a later one.
@@ -31,16 +31,16 @@ def test_the_version_stands_in_one_place():
 
 
 def test_the_digest_follows_the_source_and_nothing_else(tmp_path, monkeypatch):
-    monkeypatch.setattr(_code, "_PACKAGE", tmp_path)
+    monkeypatch.setattr(_fingerprint, "_PACKAGE", tmp_path)
     module = tmp_path / "methods" / "dual" / "_a.py"
     module.parent.mkdir(parents=True)
     module.write_bytes(b"x = 1\n")
-    first = _code.source_digest()
+    first = _fingerprint.source_digest()
     module.write_bytes(b"x = 1\r\n")
     module.with_name("_a.py~").write_text("an editor's copy")
-    assert _code.source_digest() == first
+    assert _fingerprint.source_digest() == first
     module.write_bytes(b"x = 2\n")
-    assert _code.source_digest() != first
+    assert _fingerprint.source_digest() != first
 
 
 def test_no_module_escapes_the_digest():
