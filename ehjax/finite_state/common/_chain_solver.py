@@ -27,12 +27,14 @@ class Sweeps(NamedTuple):
         value_tol: The values are settled once no Bellman residual is this far from the mean.
         damping: The share of its change that a sweep takes. All of it would cycle on a periodic
             chain.
+        fewest: A chain that remembers k slots needs k sweeps before a residual shows anything.
     """
 
     most: Int[ArrayLike, ""] = 5000
     distribution_tol: float = 0.0
     value_tol: float = 0.0
     damping: float = 0.9
+    fewest: int = 0
 
 
 class LongRun(NamedTuple):
@@ -77,7 +79,7 @@ class ChainSolver:
             moved = one_slot_on(distribution)[0] - distribution
             return moved, abs(moved).sum() > tol
 
-        return _iterate(change, start / start.sum(), self.sweeps)
+        return iterate(change, start / start.sum(), self.sweeps)
 
     def relative_values(
         self, bellman: Operator, distribution: Table, start: Table, support: Any = True
@@ -95,7 +97,7 @@ class ChainSolver:
             residual = centred(bellman(values) - values)
             return residual, abs(residual).max() > tol
 
-        return centred(_iterate(change, start, self.sweeps))
+        return centred(iterate(change, start, self.sweeps))
 
     def _solve(self, right: Table, *, transposed: bool) -> Table:
         solve = in_turns(lambda factors, right: lu_solve(factors, right, trans=int(transposed)))
@@ -114,13 +116,14 @@ def long_run(chain: RewardChain, start: LongRun, sweeps: Sweeps | None) -> LongR
     return LongRun(gain, distribution, values)
 
 
-def _iterate(
+def iterate(
     change: Callable[[Table], tuple[Table, Bool[Array, ""]]], start: Table, sweeps: Sweeps
 ) -> Table:
-    """`change` also says whether the table is still unsettled."""
+    """Add the damped `change` for as long as it says that the table is unsettled."""
 
     def sweep(carry: tuple[Table, Array, Array]) -> tuple[Table, Array, Array]:
         step, unsettled = change(carry[0])
+        unsettled |= carry[2] < sweeps.fewest
         return carry[0] + sweeps.damping * step, unsettled, carry[2] + 1
 
     first = start, jnp.asarray(True), jnp.asarray(0)

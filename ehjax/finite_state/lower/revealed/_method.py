@@ -96,7 +96,7 @@ def _tables(
 def _is_revealed(problem: Problem) -> Any:
     kernel = problem.channel.input_kernel
     known = known_value(kernel)
-    sees_state = problem.feedback or problem.channel._sees_state
+    sees_state = problem.feedback or problem.channel._sees_whole_state
     return is_revealed(kernel if known is None else known, sees_state)
 
 
