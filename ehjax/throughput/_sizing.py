@@ -21,7 +21,7 @@ class Sizing(NamedTuple):
     unlimited: Result
 
 
-def least_battery(throughput: Callable[[float], Result], share: float, ample: float) -> Sizing:
+def battery_for_share(throughput: Callable[[float], Result], share: float, ample: float) -> Sizing:
     """Bisect on a throughput that never falls. An `ample` battery holds all that is harvested."""
     unlimited = throughput(math.inf)
 
@@ -50,3 +50,6 @@ def least_battery(throughput: Callable[[float], Result], share: float, ample: fl
 
 def _short(size: float) -> float:
     return float(f"{size:.{_DIGITS}g}")
+
+
+least_battery = battery_for_share
