@@ -21,6 +21,7 @@ from ehjax.finite_state._method import (
     Candidate,
     Certificate,
     Evidence,
+    Method,
     Nats,
     Problem,
     Run,
