@@ -122,7 +122,7 @@ class Channel(Batched):
         return np.zeros(self._symbol_shape[2], int)
 
     def _split_noise(self) -> NoiseSplit | None:
-        """None unless the transmitter sees the state and the clean outputs are few."""
+        """None unless the transmitter sees the whole state and the clean outputs are few."""
         return None
 
     @property

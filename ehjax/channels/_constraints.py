@@ -10,7 +10,7 @@ from ehjax.channels._batching import check_channel
 from ehjax.channels._causal_state import CausalStateChannel
 from ehjax.channels._channel import MAX_KERNEL_ENTRIES, Channel, static_table
 from ehjax.channels._finite_state import FiniteStateChannel, checked_start, first_states
-from ehjax.channels._noisy import NoisyChannel, before_the_noise, with_all_it_knows
+from ehjax.channels._noisy import NoisyChannel, as_kernel_channel, before_the_noise
 from ehjax.core._checks import known_value, whole_number, within_limit
 
 FORBIDDEN = -1
@@ -47,7 +47,7 @@ def constrained(
     forbidden too if it can lead to a dead end, where nothing may be sent.
 
     Args:
-        channel: Any channel without a budget. If its transmitter sees the state, the result is a
+        channel: Any channel without a budget. If its transmitter has CSI, the result is a
             `CausalStateChannel`, and otherwise a `FiniteStateChannel`. A `GaussianNoise` stays
             on its outputs, as `with_noise` would put it there.
         graph: `graph[node, x]` is the node after symbol x, or −1 if x is forbidden there.
@@ -61,7 +61,8 @@ def constrained(
     successors = _checked_graph(graph, checked._symbol_shape[1])
     nodes = len(successors)
     first_nodes = first_states(checked_start(start, nodes, "node"))
-    kernel, feasible, first = with_all_it_knows(checked)
+    plain = as_kernel_channel(checked)
+    kernel, feasible, first = plain.input_kernel, plain.feasible, plain._first_states
     *grid, states, inputs, outputs, _ = kernel.shape
     shape = (*grid, nodes * states, inputs, outputs, nodes * states)
     within_limit(shape, MAX_KERNEL_ENTRIES, "the constrained kernel")
@@ -77,7 +78,9 @@ def constrained(
     joint = kernel[..., state[:, None], sent, :, None, :] * moves[:, :, None, :, None]
     starts = None if first_nodes is None and first is None else starts
     if checked._sees_state:
-        return CausalStateChannel(joint.reshape(shape), allowed, starts)
+        # The transmitter knows the node from its own symbols.
+        observed = None if plain._sees_whole_state else node * states + plain._observed[state]
+        return CausalStateChannel(joint.reshape(shape), allowed, starts, observed=observed)
     return FiniteStateChannel(joint.reshape(shape), starts)
 
 

@@ -28,18 +28,19 @@ _KINDS = {
     )
 }
 # These are written only if set, so that a channel without them reads as older files describe it.
-_OPTIONAL = ("start", "receiver_sees")
+_OPTIONAL = ("start", "receiver_sees", "observed")
 
 
 def replace(channel: Kind, **changes: Any) -> Kind:
     """A checked copy with some of the constructor's arguments replaced."""
-    return type(channel)(**_arguments(require_channel(channel)._checked()) | changes)
+    checked = require_channel(channel)._checked()
+    return type(checked)(**_arguments(checked) | changes)
 
 
 def describe(channel: Channel) -> dict[str, Any]:
     """A concrete channel as plain data for JSON: its `kind`, and its constructor's arguments."""
     checked = require_channel(channel)._checked()
-    written = {"kind": type(channel).__name__} | _plain(_arguments(checked))
+    written = {"kind": type(checked).__name__} | _plain(_arguments(checked))
     return {name: x for name, x in written.items() if x is not None or name not in _OPTIONAL}
 
 
@@ -55,9 +56,14 @@ def from_description(description: dict[str, Any]) -> Channel:
         arguments["clean"] = from_description(arguments["clean"])
     for name in ("noise", "matrix"):
         if isinstance(arguments.get(name), dict):
-            given = {key: x for key, x in arguments[name].items() if key != "kind"}
+            given = {key: _numbers(x) for key, x in arguments[name].items() if key != "kind"}
             arguments[name] = GaussianNoise(**given)
     return kind(**arguments)
+
+
+def _numbers(value: Any) -> Any:
+    is_complex = isinstance(value, dict)
+    return np.array(value["real"]) + 1j * np.array(value["imag"]) if is_complex else value
 
 
 def _arguments(model: Any) -> dict[str, Any]:
@@ -80,4 +86,6 @@ def _plain(value: Any) -> Any:
     known = known_value(value)
     if known is None:
         raise ValueError("a traced channel cannot be written down; do this outside jit and vmap")
-    return np.asarray(known).tolist()
+    if np.iscomplexobj(known):
+        return {"real": known.real.tolist(), "imag": known.imag.tolist()}
+    return known.tolist()

@@ -1,13 +1,15 @@
 """A finite-state channel, given by its kernel p(y, s′ | x, s) and perhaps its first state."""
 
-from collections.abc import Hashable, Sequence
+import contextlib
+import numbers
+from collections.abc import Hashable, Iterable, Mapping, Sequence, Set
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ehjax.channels._channel import MAX_KERNEL_ENTRIES, Channel
 from ehjax.channels._parameters import Shape, batch_shapes, short_repr
@@ -112,6 +114,12 @@ class FiniteStateChannel(KernelChannel):
         warn_of_ambiguous_slope(self.kernel, "kernel", other_axes=(-4, -3, -1))
 
 
+def unchecked_channel(kernel: Any, start: Any, labels: Labels | None) -> FiniteStateChannel:
+    """For a kernel that was built from checked parts."""
+    fields = {"kernel": kernel, "start": checked_start(start, kernel.shape[-1]), "_labels": labels}
+    return FiniteStateChannel(np.ones((1, 1, 1, 1)))._with(**fields)
+
+
 def kernel_array(kernel: Any) -> Float[Array, "*batch s x y s"]:
     """Check the size and the shape, but not yet the probabilities."""
     within_limit(size_of(kernel), MAX_KERNEL_ENTRIES, "the kernel")
@@ -170,3 +178,37 @@ def reachable(moves: Bool[Any, "*batch s s"], first: Bool[np.ndarray, " s"]) -> 
     while ((wider := spread(reached)) != reached).any():
         reached = wider
     return reached
+
+
+def checked_label(label: Any, name: str) -> Hashable:
+    try:
+        hash(label)
+    except TypeError:
+        raise ValueError(
+            f"{name} must be hashable, such as a Python number or a tuple; got {label!r:.60}"
+        ) from None
+    for part in label if isinstance(label, tuple | frozenset) else ():
+        checked_label(part, name)
+    if isinstance(label, numbers.Number) and label != label:
+        raise ValueError(f"{name} holds NaN, but NaN differs from itself; use None instead")
+    return label
+
+
+def in_order(labels: Iterable[Any]) -> tuple[Hashable, ...]:
+    """Each label once: sorted if they can be, and otherwise as they first come."""
+    distinct = list(dict.fromkeys(labels))
+    with contextlib.suppress(TypeError):
+        return tuple(sorted(distinct))
+    return tuple(distinct)
+
+
+def numbered(labels: Any, count: int, name: str, of: str) -> Int[np.ndarray, " count"]:
+    """For one label for each of `count` things, the place of each in `in_order`."""
+    if isinstance(labels, Mapping | Set) or size_of(labels)[:1] != (count,):
+        raise ValueError(f"{name} must list a label for each of {count} {of}, got {labels!r:.60}")
+    if any(map(is_traced, jax.tree.leaves(labels))):
+        raise ValueError(f"{name} sets the channel's structure, so it cannot be traced")
+    listed = labels.tolist() if hasattr(labels, "tolist") else labels
+    order = in_order(checked_label(label, f"each label of {name}") for label in listed)
+    places = {label: place for place, label in enumerate(order)}
+    return np.array([places[label] for label in listed])

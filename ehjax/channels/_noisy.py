@@ -1,19 +1,18 @@
-"""Any channel's outputs through further noise."""
+"""Any channel's outputs through further noise, perhaps with side information at the receiver."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from ehjax.channels._batching import check_channel
-from ehjax.channels._battery import seen_count
 from ehjax.channels._causal_state import CausalStateChannel
 from ehjax.channels._channel import MAX_KERNEL_ENTRIES, Channel, refuse_real_output
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
-from ehjax.channels._finite_state import KernelChannel
+from ehjax.channels._finite_state import KernelChannel, numbered, unchecked_channel
 from ehjax.channels._memoryless import MemorylessChannel
 from ehjax.channels._parameters import Shape, short_repr
 from ehjax.channels.noise._gaussian import GaussianNoise
@@ -27,7 +26,7 @@ class NoisyChannel(Channel):
     Attributes:
         clean: The channel before the noise.
         noise: The noise.
-        seen: A clean output is z × seen + a digit. Only z passes through the noise.
+        seen: A clean output is z × seen + side information. Only z passes through the noise.
     """
 
     clean: KernelChannel
@@ -41,52 +40,26 @@ class NoisyChannel(Channel):
     def __repr__(self) -> str:
         return short_repr(self, **self._arguments | {"seen": self.seen if self.seen > 1 else None})
 
-    @property
-    def states(self) -> tuple[Hashable, ...]:
-        """The label of each state."""
-        return self.clean.states
-
-    @property
-    def inputs(self) -> tuple[Hashable, ...]:
-        """The label of each symbol."""
-        return self.clean.inputs
-
-    @property
-    def feasible(self) -> Bool[np.ndarray, "s x"]:
-        """Whether each symbol can be sent in each state."""
-        return self.clean.feasible
-
-    @property
-    def strategies(self) -> Int[np.ndarray, "u s"]:
-        """For a transmitter that sees the state, the symbol that each input sends in each."""
-        seeing: Any = self.clean
-        return seeing.strategies
-
-    @property
-    def kernel(self) -> Any:
-        """There is none for a real output, so this raises."""
-        refuse_real_output()
+    # The noise changes nothing on the transmitter's side.
+    states = property(lambda self: self.clean.states)
+    inputs = property(lambda self: self.clean.inputs)
+    feasible = property(lambda self: self.clean.feasible)
+    strategies = property(lambda self: self.clean.strategies)
+    _sees_state = property(lambda self: self.clean._sees_state)
+    _observed = property(lambda self: self.clean._observed)
+    _first_states = property(lambda self: self.clean._first_states)
+    _listed_strategies = property(lambda self: self.clean._listed_strategies)
 
     @property
     def input_kernel(self) -> Any:
         """There is none for a real output, so this raises."""
         refuse_real_output()
 
-    @property
-    def _symbol_shape(self) -> Shape:
-        refuse_real_output()
+    kernel = _symbol_shape = input_kernel
 
     @property
-    def _sees_state(self) -> bool:
-        return self.clean._sees_state
-
-    @property
-    def _first_states(self) -> tuple[int, ...] | None:
-        return self.clean._first_states
-
-    @property
-    def _listed_strategies(self) -> Int[np.ndarray, "u s"] | None:
-        return self.clean._listed_strategies
+    def _informed(self) -> "NoisyChannel":
+        return self if (clean := self.clean._informed) is self.clean else self._with(clean=clean)
 
     @property
     def _gaussian(self) -> GaussianNoise:
@@ -113,16 +86,21 @@ class NoisyChannel(Channel):
 
 
 def with_noise(
-    channel: Channel, noise: Float[ArrayLike, "*batch z y"] | list | GaussianNoise
+    channel: Channel,
+    noise: Float[ArrayLike, "*batch z y"] | list | GaussianNoise,
+    side_information: Sequence[Hashable] | ArrayLike | None = None,
 ) -> Any:
     """The channel whose receiver gets each output only through further, memoryless noise.
 
-    Who knows the state stays as it was, and so do a budget and the first state.
+    What the transmitter sees stays as it was, and so do a budget and the first state.
 
     Args:
         channel: Any channel with finitely many outputs.
         noise: A matrix `noise[z, y]` = p(y | z), or a `GaussianNoise`, with a row or a point for
             each output z. For a channel from a rule, they are in the order of `channel.outputs`.
+        side_information: A label for each output z, which the receiver gets without noise, such
+            as the fading gain. With k distinct labels, numbered in their order, a new output is
+            y × k + the number of the label.
     """
     given, checked = channel, check_channel(channel)
     if checked._gaussian is not None:
@@ -130,39 +108,55 @@ def with_noise(
             "this channel's output is a real number already, so it takes no further noise. Add "
             "variances in one GaussianNoise, which also has erasure= and before="
         )
-    if isinstance(checked, MemorylessChannel):
-        matrix = _chained(checked._finite_matrix, noise)
+    name = "outputs"
+    if getattr(checked, "receiver_sees", None):
+        name += ", which include what the receiver sees (for noise on the symbol alone, pass it "
+        name += "to EnergyHarvestingChannel)"
+    memoryless = isinstance(checked, MemorylessChannel)
+    outputs = checked._finite_matrix.shape[-1] if memoryless else checked._symbol_shape[2]
+    further, labels = checked_noise(noise, outputs, name), np.zeros(outputs, int)
+    if side_information is not None:
+        labels = numbered(side_information, outputs, "side_information", "outputs")
+    if not isinstance(further, GaussianNoise):
+        further = _with_labels(further, labels)
+    elif labels.any():
+        if getattr(checked, "budget", None) is not None:
+            raise ValueError(
+                "side_information with a GaussianNoise does not take a budget; for a fading gain "
+                "that the receiver knows, use GaussianNoise(points, sigma, gains=...)"
+            )
+        clean = _kernel_through(as_kernel_channel(checked), _with_labels(np.eye(outputs), labels))
+        return NoisyChannel(clean, further, int(labels.max()) + 1)
+    if memoryless:
+        matrix = _chained(checked._finite_matrix, further)
         return MemorylessChannel(matrix, checked.costs, checked.budget)
     if isinstance(given, EnergyHarvestingChannel) and not given.receiver_sees:
         arguments = given._checked()._arguments
         first = arguments["noise"]
-        arguments["noise"] = noise if first is None else _chained(first, noise)
+        arguments["noise"] = further if first is None else _chained(first, further)
         return EnergyHarvestingChannel(**arguments)
-    outputs = "outputs"
-    if isinstance(checked, EnergyHarvestingChannel):
-        outputs += ", which include what the receiver sees (for noise on the symbol alone, pass it "
-        outputs += "to EnergyHarvestingChannel)"
-        checked = CausalStateChannel(*with_all_it_knows(checked))
-    clean: Any = checked
-    further = checked_noise(noise, clean._symbol_shape[2], outputs)
     if isinstance(further, GaussianNoise):
-        return NoisyChannel(clean, further)
-    return _kernel_through(clean, further, 1)
+        return NoisyChannel(as_kernel_channel(checked), further)
+    return _kernel_through(as_kernel_channel(checked), further)
 
 
-def with_all_it_knows(channel: Channel) -> tuple[Any, np.ndarray, tuple[int, ...] | None]:
-    """The kernel, the feasible symbols and the first states, with nothing known beside the state.
+def as_kernel_channel(channel: Channel) -> KernelChannel:
+    """A checked channel as one whose transmitter knows nothing beside the state.
 
     A harvest that the receiver sees joins the state, which would not show one that is lost.
     """
+    if isinstance(channel, KernelChannel):
+        return channel
     kernel, feasible = channel.input_kernel, channel.feasible
-    if getattr(channel, "receiver_sees", None) != "harvest":
-        return kernel, feasible, channel._first_states
-    *grid, states, inputs, outputs, _ = kernel.shape
-    count = seen_count(channel)
-    seen = np.eye(count)[np.arange(outputs) % count]
-    joint = (kernel[..., None] * seen[:, None]).reshape(*grid, states, inputs, outputs, -1)
-    return joint.repeat(count, axis=-4), feasible.repeat(count, axis=0), None
+    if not channel._sees_state:
+        return unchecked_channel(kernel, None, None)
+    if getattr(channel, "receiver_sees", None) == "harvest":
+        (*grid, states, inputs, outputs, _), count = kernel.shape, channel._seen_count
+        within_limit((*kernel.shape, count, count), MAX_KERNEL_ENTRIES, "the kernel")
+        seen = np.eye(count)[np.arange(outputs) % count]
+        joint = (kernel[..., None] * seen[:, None]).reshape(*grid, states, inputs, outputs, -1)
+        kernel, feasible = joint.repeat(count, axis=-4), feasible.repeat(count, axis=0)
+    return CausalStateChannel(kernel, feasible)
 
 
 def before_the_noise(channel: Channel) -> Channel:
@@ -172,40 +166,42 @@ def before_the_noise(channel: Channel) -> Channel:
     return channel._through(np.eye(channel.feasible.shape[1]))
 
 
-def _chained(first: Float[Array, "*batch x z"], noise: Any) -> Any:
-    further = checked_noise(noise, first.shape[-1], "outputs")
-    if not isinstance(further, GaussianNoise):
-        return _product("...xz,...zy->...xy", first, further)
-    if further.before is not None:
-        first = _product("...xz,...zy->...xy", first, further.before)
-    arguments: dict[str, Any] = further._arguments | {"before": first}
-    return GaussianNoise(**arguments)
-
-
-def _kernel_through(clean: KernelChannel, matrix: Any, seen: int) -> KernelChannel:
-    *grid, states, inputs, _, _ = clean.kernel.shape
-    shape = states, inputs, matrix.shape[-1] * seen, states
-    grid = _common_batch(tuple(grid), matrix.shape[:-2])
-    within_limit((*grid, *shape), MAX_KERNEL_ENTRIES, "the kernel")
-    split = clean.kernel.reshape(*clean.kernel.shape[:-2], -1, seen, states)
-    kernel = _product("...sxzdt,...zy->...sxydt", split, matrix).reshape(*grid, *shape)
-    labels = clean._labels and clean._labels._replace(outputs=tuple(range(shape[2])))
-    return clean._with(kernel=kernel, _labels=labels)
-
-
-def _product(subscripts: str, left: Any, right: Any) -> Any:
+def product(subscripts: str, left: Any, right: Any) -> Any:
     """NumPy keeps a concrete value concrete under jit, and in float64 with x64 off."""
-    own = len(subscripts.split(",")[0]) - len("...")
-    _common_batch(left.shape[:-own], right.shape[:-2])
     if is_traced(left) or is_traced(right):
         return jnp.einsum(subscripts, left, right, precision="highest")
     return np.einsum(subscripts, np.asarray(left), np.asarray(right), optimize=True)
 
 
-def _common_batch(channel: Shape, noise: Shape) -> Shape:
+def common_batch(**batches: Shape) -> Shape:
     try:
-        return np.broadcast_shapes(channel, noise)
+        return np.broadcast_shapes(*batches.values())
     except ValueError:
-        raise ValueError(
-            f"the batch axes do not fit together: the channel has {channel}, the noise has {noise}"
-        ) from None
+        listed = ", ".join(f"the {name} has {shape}" for name, shape in batches.items())
+        raise ValueError(f"the batch axes do not fit together: {listed}") from None
+
+
+def _with_labels(matrix: Any, labels: Int[np.ndarray, " z"]) -> Float[Array, "*batch z y"]:
+    count = labels.max() + 1
+    within_limit((*matrix.shape, count), MAX_KERNEL_ENTRIES, "the noise matrix")
+    return (matrix[..., None] * np.eye(count)[labels, None]).reshape(*matrix.shape[:-1], -1)
+
+
+def _chained(first: Float[Array, "*batch x z"], further: Any) -> Any:
+    if isinstance(further, GaussianNoise):
+        before = first if further.before is None else _chained(first, further.before)
+        return GaussianNoise(**further._arguments | {"before": before})
+    grid = common_batch(channel=first.shape[:-2], noise=further.shape[:-2])
+    within_limit((*grid, first.shape[-2], further.shape[-1]), MAX_KERNEL_ENTRIES, "the noise")
+    return product("...xz,...zy->...xy", first, further)
+
+
+def _kernel_through(clean: KernelChannel, matrix: Any, seen: int = 1) -> KernelChannel:
+    *grid, states, inputs, _, _ = clean.kernel.shape
+    shape = states, inputs, matrix.shape[-1] * seen, states
+    grid = common_batch(channel=tuple(grid), noise=matrix.shape[:-2])
+    within_limit((*grid, *shape), MAX_KERNEL_ENTRIES, "the kernel")
+    split = clean.kernel.reshape(*clean.kernel.shape[:-2], -1, seen, states)
+    kernel = product("...sxzdt,...zy->...sxydt", split, matrix).reshape(*grid, *shape)
+    labels = clean._labels and clean._labels._replace(outputs=tuple(range(shape[2])))
+    return clean._with(kernel=kernel, _labels=labels)

@@ -1,8 +1,6 @@
 """A channel from a few lines of Python that say what happens in one slot."""
 
-import contextlib
 import itertools
-import numbers
 import warnings
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any, NamedTuple
@@ -11,9 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ehjax.channels._causal_state import CausalStateChannel
+from ehjax.channels._causal_state import CausalStateChannel, checked_observed
 from ehjax.channels._channel import MAX_KERNEL_ENTRIES
-from ehjax.channels._finite_state import FiniteStateChannel, Labels, reachable
+from ehjax.channels._finite_state import (
+    FiniteStateChannel,
+    Labels,
+    checked_label,
+    in_order,
+    reachable,
+)
 from ehjax.channels.noise._matrices import MAX_ALPHABET
 from ehjax.core._checks import (
     ROW_SUM_TOLERANCE,
@@ -28,6 +32,7 @@ from ehjax.core._checks import (
 from ehjax.core._derivatives import with_slope_of
 
 MAX_RULE_STATES = 1024
+_ASKED_AGAIN = "when it is asked again; use values that equal themselves, such as strings or tuples"
 
 Rule = Callable[[Any, Any], Iterable[tuple[Any, Hashable, Hashable]] | None]
 
@@ -41,7 +46,11 @@ class _Outcome(NamedTuple):
 
 
 def channel_from_rule(
-    rule: Rule, inputs: Iterable[Hashable], start: Hashable, *, transmitter_sees_state: bool
+    rule: Rule,
+    inputs: Iterable[Hashable],
+    start: Hashable,
+    *,
+    transmitter_sees_state: bool | Callable[[Any], Hashable],
 ) -> CausalStateChannel | FiniteStateChannel:
     """Build a channel from what happens in one slot. Its states are those that `start` leads to.
 
@@ -57,18 +66,20 @@ def channel_from_rule(
         inputs: The symbols. If one of them is silence, put it first.
         start: The first state, which both sides know.
         transmitter_sees_state: Whether the transmitter sees each state before it sends, as it
-            does its own battery. That gives a `CausalStateChannel`, and otherwise a
-            `FiniteStateChannel`.
+            does its own battery. True gives a `CausalStateChannel`, and False a
+            `FiniteStateChannel`. For partial CSI, give a function from the state to the part that
+            it sees, such as `lambda state: state[0]`. That part must settle what is feasible.
     """
-    sees_state = flag(transmitter_sees_state, "transmitter_sees_state")
+    part = transmitter_sees_state if callable(transmitter_sees_state) else None
+    sees_state = part is not None or flag(transmitter_sees_state, "transmitter_sees_state")
     if not callable(rule):
         raise ValueError(f"rule must be a function of a state and an input, got {rule!r:.60}")
     symbols = _checked_inputs(inputs)
-    outcomes = _explore(rule, symbols, _hashable(start, "start"), sees_state)
+    outcomes = _explore(rule, symbols, checked_label(start, "start"), sees_state)
     labels = Labels(
-        _in_order(one.state for one in outcomes),
+        in_order(one.state for one in outcomes),
         symbols,
-        _in_order(one.output for one in outcomes),
+        in_order(one.output for one in outcomes),
     )
     index = [{label: i for i, label in enumerate(axis)} for axis in (*labels, labels.states)]
     places = np.array([list(map(dict.get, index, one[:4])) for one in outcomes]).T
@@ -79,7 +90,13 @@ def channel_from_rule(
         return FiniteStateChannel(kernel, first)._with(_labels=labels)
     feasible = np.zeros(kernel.shape[-4:-2], bool)
     feasible[places[0], places[1]] = True
-    return CausalStateChannel(kernel, feasible, first)._with(_labels=labels)
+    observed = None
+    if part is not None:
+        parts = list(map(part, labels.states))
+        observed = checked_observed(parts, feasible, labels.states)
+        if parts != list(map(part, labels.states)):
+            raise ValueError(f"transmitter_sees_state gives other labels {_ASKED_AGAIN}")
+    return CausalStateChannel(kernel, feasible, first, observed=observed)._with(_labels=labels)
 
 
 def _explore(
@@ -143,17 +160,14 @@ def _outcomes(rule: Rule, state: Hashable, symbol: Hashable, where: str) -> list
         _Outcome(
             state,
             symbol,
-            _hashable(output, f"{where} the output"),
-            _hashable(next_state, f"{where} the next state"),
+            checked_label(output, f"{where} the output"),
+            checked_label(next_state, f"{where} the next state"),
             chance,
         )
         for chance, (_, output, next_state) in zip(chances, listed, strict=True)
     ]
     if {tuple(one[1:]) for one in listed} != {tuple(one[1:]) for one in again}:
-        raise ValueError(
-            f"{where} the rule lists other outputs or next states when it is asked again. Each "
-            "must equal itself from call to call, as numbers, strings and tuples do"
-        )
+        raise ValueError(f"{where} the rule lists other outputs or next states {_ASKED_AGAIN}")
     return outcomes
 
 
@@ -201,35 +215,12 @@ def _checked_inputs(inputs: Any) -> tuple[Hashable, ...]:
     listed = (
         inputs[: MAX_ALPHABET + 1].tolist() if isinstance(inputs, np.ndarray | Array) else inputs
     )
-    symbols = tuple(_hashable(x, "each input") for x in itertools.islice(listed, MAX_ALPHABET + 1))
+    symbols = tuple(
+        checked_label(x, "each input") for x in itertools.islice(listed, MAX_ALPHABET + 1)
+    )
     if not 0 < len(set(symbols)) == len(symbols) <= MAX_ALPHABET:
         raise ValueError(
             f"inputs must list from 1 to the limit of {MAX_ALPHABET:,} symbols, each once; "
             f"got {symbols!r:.60}"
         )
     return symbols
-
-
-def _hashable(label: Any, name: str) -> Hashable:
-    try:
-        hash(label)
-    except TypeError:
-        raise ValueError(
-            f"{name} must be hashable, such as a Python number or a tuple; got {label!r:.60}"
-        ) from None
-    if _holds_nan(label):
-        raise ValueError(f"{name} is {label!r:.60}, but NaN differs from itself; use None instead")
-    return label
-
-
-def _holds_nan(label: Any) -> bool:
-    if isinstance(label, tuple | frozenset):
-        return any(map(_holds_nan, label))
-    return isinstance(label, numbers.Number) and label != label
-
-
-def _in_order(labels: Iterable[Any]) -> tuple[Hashable, ...]:
-    distinct = list(dict.fromkeys(labels))
-    with contextlib.suppress(TypeError):
-        return tuple(sorted(distinct))
-    return tuple(distinct)

@@ -135,9 +135,7 @@ def test_sweeps_take_the_setting_and_a_rule():
     assert row["value"] == pytest.approx(np.log2((1 + 5**0.5) / 2))
 
 
-@pytest.mark.parametrize(
-    ("name", "feedback"), [("window", False), ("plans", True), ("delay", True)]
-)
+@pytest.mark.parametrize(("name", "feedback"), [("window", False), ("delay", True)])
 def test_a_judge_refuses_a_channel_that_its_bound_does_not_hold_for(name, feedback):
     problem = Problem(battery(0.5, 1, 0.1), feedback)
     assert METHODS[name].judged(problem, Candidate(0, name=name)).nats == np.inf

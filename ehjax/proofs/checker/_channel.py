@@ -60,11 +60,17 @@ def read_channel(fields: Any) -> Channel | RealOutput:
 
 
 def on_its_side(channel: Channel | RealOutput, end: str, evidence: Evidence) -> Channel:
-    """The finite channel that the evidence for this end is about."""
+    """The finite channel that the evidence for this end is about.
+
+    An upper end is about full CSI. The strategies that read only an observed part would not do:
+    what the transmitter saw before can tell it about the rest.
+    """
     if isinstance(channel, RealOutput):
-        return channel.finite(end, evidence)
-    require(not evidence.fields.keys() & CUTS, "it cuts an output that is not a real number")
-    return channel
+        channel = channel.finite(end, evidence)
+    else:
+        has_cuts = evidence.fields.keys() & {*CUTS, "lattice"}
+        require(not has_cuts, "it cuts an output that is not a real number")
+    return channel.informed() if end == "upper" and isinstance(channel, Bare) else channel
 
 
 def _finite(fields: dict[str, Any], noise: Chances | None) -> Channel:
@@ -95,8 +101,8 @@ def every_map(feasible: np.ndarray, entries_each: int) -> np.ndarray:
 
 
 def driven_kernel(channel: Channel, kernel: Chances, evidence: Evidence) -> Chances:
-    """Likewise over the inputs of a scheme, which are its `strategies` if it sees the state."""
-    if not channel.sees_state:
+    """Likewise over the inputs of a scheme, which are its `strategies` if it has any CSI."""
+    if not channel.sees_state and channel.observed is None:
         require(evidence.fields["strategies"] is None, "strategies need to see the state")
         return sized(kernel, evidence)
     require(evidence.fields["strategies"], "it names no strategies")
@@ -104,6 +110,8 @@ def driven_kernel(channel: Channel, kernel: Chances, evidence: Evidence) -> Chan
     symbols = evidence.indices("strategies", "us", channel.inputs).T
     feasible = np.take_along_axis(channel.feasible, symbols, 1)
     require(feasible.all(), "a strategy sends what it cannot pay for")
+    reads_observed = channel.sees_state or (symbols == symbols[channel.observed]).all()
+    require(reads_observed, "a strategy reads a part of the state that is hidden")
     afford("the kernel", symbols.shape[1] * kernel.possible[:, 0].size)
     return sized(_sending(kernel, symbols), evidence)
 
@@ -138,6 +146,8 @@ def in_words(fields: dict[str, Any]) -> str:
         text = json.dumps(value).replace('"', "").replace("true", "True").replace("false", "False")
         if value in ("harvest", "battery"):
             return repr(value)
+        if isinstance(value, dict) and "imag" in value:
+            return f"{shown(value['real'])} + 1j * {shown(value['imag'])}"
         if isinstance(value, dict):
             return in_words({"kind": "HarvestProcess"} | value)
         if isinstance(value, list) and len(text) > _LONGEST_SHOWN:

@@ -34,7 +34,7 @@ _MAX_MOVES = 2**22
 class Harvesting:
     """`arrivals[mode, next mode, units]` and `noise[x, y]` are its two laws."""
 
-    sees_state, overspent = True, None
+    sees_state, observed, overspent = True, None, None
 
     def __init__(self, fields: dict[str, Any], noise: Chances | None = None) -> None:
         """`noise` stands in for Gaussian noise in the fields."""

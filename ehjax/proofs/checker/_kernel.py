@@ -1,5 +1,6 @@
 """A channel that is given by its kernel or its matrix."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,13 @@ from ehjax.proofs.checker._reading import afford, flag, require, whole, with_key
 
 
 class Bare:
-    """With a budget, `overspent[x]` is each cost less the budget."""
+    """With a budget, `overspent[x]` is each cost less the budget.
+
+    `sees_state` means the whole state. With partial CSI it is false, and `observed[s]` is the first
+    state that the transmitter cannot tell from s.
+    """
+
+    observed: np.ndarray | None = None
 
     def __init__(self, fields: dict[str, Any], noise: Chances | None = None) -> None:
         """`noise` follows the outputs, or stands in for Gaussian noise in place of a matrix."""
@@ -25,7 +32,7 @@ class Bare:
             self.overspent, self._kernel = _overspent(fields, self.inputs), rows.at(None, ..., None)
             return
         keys = ["kind", "kernel"] + ["feasible"] * self.sees_state
-        with_keys(fields, "the channel", keys, optional=["start"])
+        with_keys(fields, "the channel", keys, optional=["start"] + ["observed"] * self.sees_state)
         kernel = laws(fields["kernel"], "kernel", 4, law_axes=2)
         self.states, self.inputs, self.outputs, next_states = kernel.shape
         if next_states != self.states:
@@ -37,6 +44,8 @@ class Bare:
             _feasible(fields["feasible"], shape) if self.sees_state else np.ones(shape, bool)
         )
         self.first = _first(fields, self.states)
+        if "observed" in fields:
+            self.sees_state, self.observed = False, _observed(fields["observed"], self.states)
 
         # An infeasible symbol acts as a feasible one, and a state out of reach as a first one.
         sent = np.where(self.feasible, np.arange(self.inputs), self.feasible.argmax(1)[:, None])
@@ -49,6 +58,12 @@ class Bare:
         self._kernel = self._through_noise("sxzt,zy->sxyt", self._exact)
         self.outputs = self._kernel.possible.shape[2]
 
+    def informed(self) -> "Bare":
+        """With full CSI in place of partial CSI, which can only raise the capacity."""
+        channel = copy.copy(self)
+        channel.sees_state, channel.observed = self.sees_state or self.observed is not None, None
+        return channel
+
     def symbol_kernel(self) -> Chances:
         require(self.overspent is None, "it ignores the budget")
         return self._kernel
@@ -59,9 +74,14 @@ class Bare:
 
     def confusions(self) -> np.ndarray:
         """Each row marks outputs that a transmitter without feedback cannot tell apart."""
-        if not self.sees_state:
+        by_states = self._kernel.possible.transpose(0, 3, 1, 2)
+        if self.sees_state:
+            return by_states.reshape(-1, self.outputs)
+        if self.observed is None:
             return np.ones((1, self.outputs), bool)
-        return self._kernel.possible.swapaxes(2, 3).reshape(-1, self.outputs)
+        by_observed = np.zeros_like(by_states)
+        np.logical_or.at(by_observed, np.ix_(self.observed, self.observed), by_states)
+        return by_observed.reshape(-1, self.outputs)
 
     def split(self, evidence: Evidence) -> Split:
         """The evidence names a clean output for each move, and its first move gives its noise.
@@ -69,7 +89,7 @@ class Bare:
         The outputs can be coupled to differ with a chance δ, the largest total variation between
         two moves of one name. By Fano's inequality that is worth at most h(δ) + δ log |Y|.
         """
-        require(self.sees_state, "it is about a transmitter that sees the state")
+        require(self.sees_state, "it is about a transmitter that sees the whole state")
         require("clean" in evidence.fields, "it names no clean outputs")
         evidence.sizes.update(s=self.states, i=self.inputs)
         moves = self._exact.sum(2)
@@ -117,6 +137,13 @@ def _feasible(value: Any, shape: tuple[int, int]) -> np.ndarray:
     if not all(isinstance(row, list) and len(row) == shape[1] and any(row) for row in rows):
         raise ValueError("feasible needs a flag for each state and symbol, one true in each state")
     return np.array([[flag(entry, "each entry of feasible") for entry in row] for row in rows])
+
+
+def _observed(value: Any, states: int) -> np.ndarray:
+    if not isinstance(value, list) or len(value) != states:
+        raise ValueError("observed needs a label for each state")
+    labels = [whole(label, "each label in observed", 0, states - 1) for label in value]
+    return np.array([labels.index(label) for label in labels])
 
 
 def _first(fields: dict[str, Any], states: int) -> np.ndarray:

@@ -23,13 +23,14 @@ from ehjax.proofs.checker._reading import (
 from ehjax.proofs.checker._unit_battery import policy_bits, read_policy, read_rho, rho_bits
 
 FORMAT = "ehjax-certificate"
-UNIT_BATTERY_VERSION, _CHANNEL_VERSION, _LATEST_VERSION = 1, 2, 3
+UNIT_BATTERY_VERSION, _LATEST_VERSION = 1, 4
 MAX_ALPHABET = 2**20
 _KEYS = "format version channel feedback lower upper lower_evidence upper_evidence"
 _UNIT_BATTERY_KEYS = "format version q alphabet lower upper policy rho"
 # The keys, kinds of channel and methods that a reader of version 2 does not know.
 _SINCE_3 = {"start", "receiver_sees", "CausalStateChannel", "delay", "heard", "clean", "merged"}
-_SINCE_3 |= {"clocked_dual", "codeword", "throughput", "virtual_battery"}
+_SINCE_3 |= {"clocked_dual", "codeword", "throughput", "virtual_battery", "GaussianNoise"}
+_SINCE_4 = {"observed", "imag", "lattice", "belief_delay"}
 
 
 class _Findings(NamedTuple):
@@ -86,8 +87,8 @@ def verify(proof: str | bytes | dict[str, Any]) -> Verdict:
     if "version" not in fields:
         raise ValueError("the proof has no 'version'")
     version = decimal(fields["version"], "version")
-    if version not in (UNIT_BATTERY_VERSION, _CHANNEL_VERSION, _LATEST_VERSION):
-        raise ValueError(f"the proof has version {fields['version']!r:.30}; this reads 1 to 3")
+    if version not in range(UNIT_BATTERY_VERSION, _LATEST_VERSION + 1):
+        raise ValueError(f"the proof has version {fields['version']!r:.30}; this reads 1 to 4")
     return _unit_battery(fields) if version == UNIT_BATTERY_VERSION else _any_channel(fields)
 
 
@@ -101,10 +102,17 @@ def proved_ends(fields: dict[str, Any]) -> tuple[fmpq, fmpq]:
 
 def least_version(fields: dict[str, Any]) -> int:
     """The oldest version that can hold a well-formed proof about any channel."""
-    parts = fields["channel"], fields["lower_evidence"], fields["upper_evidence"]
-    words = {word for part in parts for word in [*part, part.get("kind"), part.get("method")]}
-    has_real_output = any(isinstance(parts[0].get(key), dict) for key in ("noise", "matrix"))
-    return _LATEST_VERSION if has_real_output or words & _SINCE_3 else _CHANNEL_VERSION
+    words = _words(fields["channel"])
+    for evidence in fields["lower_evidence"], fields["upper_evidence"]:
+        words |= {*evidence, evidence["method"]}
+    return 4 if words & _SINCE_4 else 3 if words & _SINCE_3 else 2
+
+
+def _words(part: Any) -> set[str]:
+    """The keys and kinds in the description of a channel, at any depth."""
+    if not isinstance(part, dict):
+        return set()
+    return {*part, part.get("kind", "")}.union(*map(_words, part.values()))
 
 
 def ends_of(bits: arb) -> tuple[fmpq, fmpq]:
@@ -140,8 +148,8 @@ def _any_channel(fields: dict[str, Any]) -> Verdict:
     claims = {end: rational(fields[end], end) for end in ("lower", "upper")}
     evidence = {end: read_evidence(end, fields[f"{end}_evidence"]) for end in claims}
     channel, faults = read_channel(fields["channel"]), []
-    if decimal(fields["version"], "version") < least_version(fields):
-        raise ValueError(f"the proof says version 2, but needs version {least_version(fields)}")
+    if (version := decimal(fields["version"], "version")) < (needed := least_version(fields)):
+        raise ValueError(f"the proof says version {version}, but needs version {needed}")
     for end, claim in claims.items():
         subject = f"the {evidence[end].fields['method']!r} evidence"
         try:
