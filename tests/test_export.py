@@ -1,14 +1,23 @@
-"""What can be checked without a GPU: each function and its gradient lower for CUDA."""
+"""What can be checked without a GPU.
+
+The variants that an accelerator gets agree, on a CPU, with the CPU's own. And with those variants
+each function and its gradient lower for CUDA.
+"""
 
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import ehjax
+from ehjax.core._compiling import compiler_options, jit_brief
+from ehjax.core._linear import in_turns
+from tests.accelerator import accelerator_variants
 
 SOURCE = ehjax.MarkovSource([[0.4, 0.6], [0.5, 0.5]])
+THRESHOLDS = ehjax.MarkovSource([[0.4, 0.2, 0, 0.4]])
 FUNCTIONS = {
     "genie": (1, ehjax.genie_bound),
     "leakage": (1, ehjax.leakage_bound),
@@ -22,12 +31,16 @@ FUNCTIONS = {
     "general capacity": (2, functools.partial(ehjax.capacity, effort=0)),
     "simulated markov": (2, functools.partial(ehjax.markov_rate, method="simulate")),
     "floor": (2, ehjax.markov_rate),
+    "packets": (2, lambda channel: ehjax.coding_rate(channel, 32, 0.1, THRESHOLDS)),
     "likelihood": (1, lambda channel: ehjax.log_likelihood(channel, SOURCE, [0, 1] * 64)),
 }
 QUICK = ["genie", "likelihood"]
 OF_A_PARAMETER = {
     "memoryless": lambda p: ehjax.capacity(ehjax.MemorylessChannel(ehjax.z_noise(p))),
     "budget": lambda p: ehjax.capacity(ehjax.MemorylessChannel(ehjax.z_noise(0.1), [0, 1], p)),
+    "packets": lambda p: ehjax.coding_rate(
+        ehjax.MemorylessChannel(ehjax.z_noise(0.1), [0, 1], p), 32, 0.1
+    ),
     "gaussian": lambda p: ehjax.mutual_information([0.5, 0.5], ehjax.gaussian_noise([0, 1], p, 8)),
     "real output": lambda p: ehjax.capacity(
         ehjax.MemorylessChannel(ehjax.GaussianNoise([0, 1, 3], p, bins=8))
@@ -69,7 +82,52 @@ def assert_lowers(function):
         return getattr(outcome, "value", outcome)
 
     program = jax.jit(jax.vmap(jax.value_and_grad(value)))
-    exported = jax.export.export(program, platforms=["cuda"])(np.array([0.3, 0.6]))
+    with accelerator_variants():
+        exported = jax.export.export(program, platforms=["cuda"])(np.array([0.3, 0.6]))
     targets = [line for line in exported.mlir_module().splitlines() if "custom_call" in line]
     assert exported.platforms == ("cuda",)
     assert not [line for line in targets if "callback" in line or "lapack" in line]
+    assert "xla_cpu_small_call" not in exported.mlir_module()
+
+
+def z_channels(misses):
+    return ehjax.capacity(ehjax.MemorylessChannel(ehjax.z_noise(misses))).value
+
+
+# Each takes another path on an accelerator, through the branch that it is named for.
+BRANCHES = {
+    "in_turns": lambda x: jax.vmap(in_turns(jnp.linalg.cholesky))(x[:, None, None] + np.eye(3)),
+    "one_kernel": lambda q: ehjax.extended_modulo_rate(ehjax.EnergyHarvestingChannel(q)).value,
+    "lanes": lambda q: ehjax.modulo_rate(ehjax.EnergyHarvestingChannel(q)).value,
+    "groups": z_channels,
+}
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", BRANCHES)
+def test_an_accelerators_variant_is_another_program_with_the_same_result(name):
+    def traced():
+        program = jax.jit(BRANCHES[name]).trace(points)
+        return str(program.jaxpr), program.lower().compile()(points)
+
+    points = np.linspace(0.1, 0.9, 20)
+    program, expected = traced()
+    with accelerator_variants():
+        other_program, found = traced()
+    assert other_program != program
+    np.testing.assert_allclose(found, expected, rtol=1e-10)
+
+
+@pytest.mark.long
+def test_a_plain_batch_that_a_cpu_splits_between_its_cores():
+    misses = np.linspace(0.1, 0.9, 257)
+    with accelerator_variants():
+        found = z_channels(misses)
+    np.testing.assert_allclose(found, z_channels(misses), rtol=1e-10)
+
+
+def test_an_accelerator_gets_none_of_the_cpus_compiler_options():
+    double = jit_brief()(lambda x: 2 * x)
+    assert compiler_options(0) and double(3.0) == 6
+    with accelerator_variants():
+        assert not compiler_options(0) and double(3.0) == 6

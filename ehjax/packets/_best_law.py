@@ -46,9 +46,15 @@ def letters_of(channel: Any) -> Letters:
     """Of a single channel without a state."""
     if getattr(channel, "budget", None) is None:
         return Letters(jnp.asarray(channel.input_kernel)[0, :, :, 0], None)
-    overspent = jnp.asarray(channel.costs) - channel.budget
-    size = jax.lax.stop_gradient(jnp.abs(overspent).max())
-    return Letters(jnp.asarray(channel._finite_matrix), overspent / jnp.where(size == 0, 1, size))
+    return Letters(jnp.asarray(channel._finite_matrix), jnp.asarray(channel.costs) - channel.budget)
+
+
+def in_units_of_the_used(overspent: Array, used: Bool[Array, " x"]) -> tuple[Array, Array]:
+    """The used inputs' costs, scaled into [−1, 1], and the unit. A dear idle input sets neither."""
+    overspent = jnp.where(used, overspent, 0)
+    largest = jax.lax.stop_gradient(jnp.abs(overspent).max())
+    unit = jnp.where(largest == 0, 1, largest)
+    return overspent / unit, unit
 
 
 def checked_shape(channel: Channel) -> tuple[int, int]:
@@ -82,14 +88,15 @@ def _best_law(letters: Letters, most_variance: Bool[ArrayLike, ""]) -> BestLaw:
     gains = means - multiplier * overspent
     scale = jnp.maximum(means.max(), _LEAST_SCALE)
     used = gains.max() - gains <= (law + _SOLVED) * scale
-    binding = multiplier > -(law @ overspent) * scale
+    scaled, unit = in_units_of_the_used(overspent, used)
+    binding = multiplier * unit > -(law @ scaled) * scale
 
     weight = _TIE_WEIGHT * scale / jnp.maximum(variances.max(where=used, initial=0), scale)
     rewards = jnp.where(most_variance, weight, -weight) * variances - multiplier * overspent
     favoured = best_rewarded_law(rows, rewards, used, _SOLVED * scale)
     # An input that loses the tie keeps about `_SOLVED / _TIE_WEIGHT` of the probability.
     kept = favoured > _TIE_WEIGHT
-    constraints = jnp.where(used[:, None], jnp.column_stack([rows, binding * overspent]), 0)
+    constraints = jnp.where(used[:, None], jnp.column_stack([rows, binding * scaled]), 0)
     tied = (in_turns(jnp.linalg.svdvals)(constraints) > _SOLVED).sum() < used.sum()
     law, used = jnp.where(tied, favoured, law), jnp.where(tied, kept, used)
     return _polished(letters, jnp.where(used, law, 0), multiplier, binding, scale)
@@ -101,10 +108,14 @@ def _polished(
     """Newton's method on the optimality conditions. Its last step carries the derivative."""
     used = law > 0
     rows = letters.rows
-    overspent = jnp.zeros(len(rows)) if letters.overspent is None else letters.overspent
+    given = jnp.zeros(len(rows)) if letters.overspent is None else letters.overspent
+    overspent, unit = in_units_of_the_used(given, used)
 
     def advantages(point: Array, rows: Array, overspent: Array) -> Array:
-        return moments(rows, point[:-2] @ rows)[0] / scale - point[-2] * overspent - point[-1]
+        outputs = point[:-2] @ rows
+        # An idle input may have an output of its own, which the optimum gives a trace of mass.
+        divergences, _ = moments(rows, jnp.where(outputs == 0, _SOLVED, outputs))
+        return divergences / scale - point[-2] * overspent - point[-1]
 
     def conditions(point: Array, rows: Array, overspent: Array) -> Array:
         balance = jnp.where(used, advantages(point, rows, overspent), point[:-2])
@@ -118,7 +129,7 @@ def _polished(
         return mask * (point - inverse @ conditions(point, *fixed)), inverse
 
     mask = jnp.append(used, jnp.ones(2, bool))
-    start = jnp.append(law, jnp.stack([multiplier / scale, 0]))
+    start = jnp.append(law, jnp.stack([multiplier * unit / scale, 0]))
     point, inverses = jax.lax.scan(step, start, length=_NEWTON_STEPS)
     point = jnp.where(jnp.isfinite(point).all(), point, start)
     moved = mask * (point - inverses[-1] @ conditions(point, rows, overspent))
@@ -127,10 +138,10 @@ def _polished(
         jnp.abs(jax.lax.stop_gradient(moved) - point)[:-2].sum(),
         -point[:-2].min(),
         point[:-2] @ fixed[1],
-        advantages(point, *fixed).max(),
+        advantages(point, fixed[0], jax.lax.stop_gradient(given) / unit).max(),
     ]
     return BestLaw(
         law=with_slope_of(law / law.sum(), moved[:-2]),
-        multiplier=jnp.maximum(point[-2], 0) * scale,
+        multiplier=jnp.maximum(point[-2], 0) * scale / unit,
         fault=jnp.maximum(jnp.stack(faults).max(), 0) * jnp.minimum(scale, 1),
     )

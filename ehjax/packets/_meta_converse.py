@@ -71,7 +71,7 @@ def _by_types(rows: Rows, overspent: Array, slots: int, error: Scalar) -> Scalar
     size = power_of_two(8 * slots, 2**11, 2**13)
 
     def group(types: Float[Array, "type 2"]) -> Float[Array, " margin"]:
-        affordable = types @ overspent <= slots * _COST_ROUNDING
+        affordable = types @ overspent <= _COST_ROUNDING * (types @ jnp.abs(overspent))
         law = (affordable + _UNSEEN_OUTPUTS) @ types
         law /= law.sum()
         centring = centring_tilt(_tilt(rows, law, law @ rows, slots, error), error)

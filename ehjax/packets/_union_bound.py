@@ -23,7 +23,7 @@ from jaxtyping import Array, Float
 from ehjax.channels._unit_battery import power_of_two
 from ehjax.core._derivatives import with_slope_of
 from ehjax.core._entropy import safe_log
-from ehjax.packets._best_law import Letters, Rows
+from ehjax.packets._best_law import Letters, Rows, in_units_of_the_used
 from ehjax.packets._sums import (
     Scalar,
     Table,
@@ -67,9 +67,10 @@ def log_rivals(letters: Letters, law: Float[Array, " x"], slots: int, error: Sca
 
 def _mostly_affordable(law: Array, overspent: Array, slots: int) -> _Ensemble:
     """The chance of an affordable word, by Cantelli's inequality."""
+    overspent, _ = in_units_of_the_used(overspent, law > 0)
     room = jnp.maximum(-law @ overspent, 0)
     variance = law @ (overspent - law @ overspent) ** 2 / slots
-    always = ((overspent <= 0) | (law == 0)).all()
+    always = (overspent <= 0).all()
     chance = jnp.where(always, 1, room**2 / jnp.where(variance > 0, room**2 + variance, 1))
     return _Ensemble(law, jnp.where(chance > 0, safe_log(chance), -jnp.inf))
 
@@ -80,7 +81,7 @@ def _one_type(law: Array, overspent: Array, slots: int) -> _Ensemble:
     ends = jnp.minimum(jnp.ceil(slots * (jnp.cumsum(law[order]) - _COST_ROUNDING)), slots)
     counts = jnp.zeros(len(law)).at[order].set(jnp.diff(ends, prepend=0))
     chance = gammaln(slots + 1) + (counts * safe_log(counts / slots) - gammaln(counts + 1)).sum()
-    affordable = counts @ overspent <= 2 * slots * _COST_ROUNDING
+    affordable = counts @ overspent <= _COST_ROUNDING * (counts @ jnp.abs(overspent))
     counts = with_slope_of(counts, jnp.where(counts > 0, slots * law, 0))
     return _Ensemble(counts / slots, jnp.where(affordable, chance, -jnp.inf), counts)
 
@@ -142,12 +143,14 @@ def _offsets(rows: Rows, law: Array, tilt: Scalar) -> Float[Array, " x"]:
 
 
 def _last_within(table: Table, allowed: Scalar) -> Scalar:
-    """The largest γ at which F is proved to be at most `allowed`, with its slope."""
+    """The largest γ at which F is proved to be at most `allowed`, with its slope; −∞ if none is."""
     thresholds, _, upper = table
     place = jnp.where(upper[:-1] <= allowed, jnp.arange(len(upper) - 1), 0).max()
-    room = jnp.log(allowed / upper[place])  # F grows no faster than exp(γ)
+    # F grows no faster than exp(γ). It can fall far more slowly, so there is no going back.
+    room = jnp.log(allowed / upper[place])
     growth = jnp.log(upper[place + 1] / upper[place]) / (thresholds[1] - thresholds[0])
-    return with_slope_of(thresholds[place] + room, room / jax.lax.stop_gradient(growth))
+    found = with_slope_of(thresholds[place] + room, room / jax.lax.stop_gradient(growth))
+    return jnp.where(room < 0, -jnp.inf, found)
 
 
 def _crowding(

@@ -14,6 +14,7 @@ from scipy.stats import binom, multinomial, norm
 import ehjax
 from ehjax import MemorylessChannel
 from ehjax.packets import _sums
+from ehjax.packets._union_bound import _last_within
 
 SLOTS = 24
 
@@ -76,6 +77,25 @@ def test_the_table_brackets_a_binomial_sum(error):
     assert (lower <= exact).all() and (exact <= upper).all()
     near = np.abs(exact - error).argmin()
     assert upper[near] - lower[near] < 0.03 * error
+
+
+def test_a_table_that_never_meets_the_error_shows_no_code():
+    table = _sums.Table(jnp.arange(3.0), jnp.zeros(3), jnp.array([0.2, 0.21, 0.22]))
+    assert _last_within(table, 0.1) == -np.inf and 1 < _last_within(table, 0.215) < 1.1
+
+
+@pytest.mark.long
+def test_a_very_dear_input_does_not_loosen_the_budget():
+    """Without noise the best code is the list of all words with at most ten ones."""
+    best = math.log2(sum(math.comb(100, ones) for ones in range(11)) / (1 - 1e-3)) / 100
+    noisy = np.asarray(ehjax.symmetric_noise(0.05, 3))
+    expected = np.array([0.9, 0.1, 0]) @ variances(noisy, np.array([0.9, 0.1, 0]))
+    for costs, budget in ([0, 1, 1e30], 0.1), ([0, 1, 1e300], 0.1), ([0, 1e-30, 1], 1e-31):
+        result = ehjax.coding_rate(MemorylessChannel(np.eye(3), costs, budget), 100, 1e-3)
+        assert best - 0.11 < result.lower <= best <= result.upper < best + 0.03
+        spread = ehjax.dispersion(MemorylessChannel(noisy, costs, budget))
+        assert spread.converged and spread.value == pytest.approx(expected)
+    assert ehjax.dispersion(MemorylessChannel(np.eye(3), [0, 1, 20], 0.1)).converged
 
 
 def test_the_dispersion_has_its_closed_forms():

@@ -22,6 +22,17 @@ def test_agrees_with_the_closed_form(frame, alphabet):
     assert result.converged.all() and result.value[0] == 0
 
 
+def test_a_mapping_is_used_as_it_is_at_each_call():
+    settings = {}
+
+    def mapping(u, z):
+        return ehjax.modulo_mapping(settings["frame"])(u, z)
+
+    for settings["frame"] in 2, 3:
+        result = ehjax.timing_rate(Channel(GRID), mapping, P_U, longest_wait=6)
+        np.testing.assert_array_equal(result.value, rate(GRID, settings["frame"]).value)
+
+
 def test_a_short_horizon_widens_the_bracket_and_keeps_the_truth():
     exact = ehjax.modulo_objective(Channel(GRID), P_U, 3).value
     results = [rate(GRID, horizon=horizon) for horizon in (1, 5, 20)]
