@@ -10,7 +10,7 @@ MAX_HORIZON = 2**20
 
 
 def still_empty(q: Float[Array, "..."], slots: Real[ArrayLike, "..."]) -> Float[Array, "..."]:
-    """(1 − q)^slots, accurate for tiny q, with the right value and slope at q = 1."""
+    """(1 − q)^slots, accurate for tiny q, with the right value and derivative at q = 1."""
     certain = q == 1
     power = jnp.exp(slots * jnp.log1p(-jnp.where(certain, 0.5, q)))
     return jnp.where(certain, (slots == 0) + (slots == 1) * (1 - q), power)
@@ -32,7 +32,7 @@ def geometric_law(q: Float[ArrayLike, "*q"], size: int) -> Float[Array, "*q size
 
 @prefer_float64
 def truncated_geometric_law(q: Float[ArrayLike, "*q"], size: int) -> Float[Array, "*q size"]:
-    """The law of Z given Z < size, which is also that of Z mod size. Uniform at q = 0."""
+    """The distribution of Z given Z < size, which is also that of Z mod size. Uniform at q = 0."""
     slots = jnp.arange(whole_number(size, "size", 1, MAX_HORIZON))
     weights = still_empty(probability(q, "q")[..., None], slots)
     return weights / weights.sum(-1, keepdims=True)

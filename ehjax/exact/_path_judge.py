@@ -1,7 +1,12 @@
-"""The judge of the capacity's upper end, in nats. docs/capacity.md proves the inequality.
+"""The judge of the capacity's upper end, in nats: a duality upper bound on the timing channel.
 
-For any real numbers ρ_t, let M be the longest path under the edge gains w (log w − ρ_t), where
-w = (1 − q)^k − (1 − q)^t. If m Σ_t exp(ρ_t + M − λt) ≤ 1, then the capacity is at most λ.
+A path is a sequence of attempt times, and its edge k → t sends with probability
+w = (1 − q)^k − (1 − q)^t. For any real numbers ρ_t, let M be the longest path under the edge gains
+w (log w − ρ_t). Then, with m paid symbols,
+
+    capacity ≤ λ      if the test distribution r(t) = m exp(ρ_t + M − λt) sums to at most 1.
+
+docs/capacity.md proves it.
 """
 
 import jax
@@ -9,8 +14,8 @@ import jax.numpy as jnp
 from jax.nn import logsumexp
 from jaxtyping import Array, Float
 
-from ehjax.exact._band import Index, Scalar, window
-from ehjax.exact._root import falling_root
+from ehjax.core._ratio import best_rate, newton_step
+from ehjax.exact._flow_program import Index, Scalar, window
 
 
 def path_bound(q: Scalar, m: Scalar, rho: Float[Array, " L+1"], last: Index) -> Scalar:
@@ -25,7 +30,7 @@ def path_bound(q: Scalar, m: Scalar, rho: Float[Array, " L+1"], last: Index) -> 
         return logsumexp(log_weights - rate * times - series)
 
     # Every t is at least 1, so the excess falls at least as fast as λ rises, and any λ will do.
-    rate = falling_root(excess)
+    rate = best_rate(newton_step(excess), q, m)
     return jnp.where(jnp.isfinite(rho).all(), rate + jnp.maximum(excess(rate), 0), jnp.nan)
 
 
@@ -47,3 +52,14 @@ def longest_path(q: Scalar, rho: Float[Array, " L+1"], last: Index) -> Scalar:
 
     straight_to_the_end = log_stay * jnp.arange(2 * size) - rho[-1]
     return jax.lax.fori_loop(0, last, extend, straight_to_the_end)[0]
+
+
+def genie_closed_form(q: Scalar, m: Scalar, refinements: int = 6) -> Scalar:
+    """At least the genie bound, which is the fixed point of a decreasing map.
+
+    Of any point and its image, the larger is therefore above it.
+    """
+    rate = image = q
+    for _ in range(refinements):
+        rate, image = image, q * (jnp.log(m) - jnp.log(-jnp.expm1(-image)))
+    return jnp.maximum(rate, image)

@@ -1,29 +1,32 @@
-"""The judge of the capacity's lower end: the exact rate of an attempt policy, in nats.
+"""The judge of the capacity's lower end: the exact rate of an attempt policy.
 
-`policy[k, j]` is the chance that an attempt at time k is followed by one at k + j + 1. Past its
-rows every slot is an attempt. docs/capacity.md derives the formulas, in which nothing is truncated.
+After each pulse the transmitter draws a set U of times, and sends at the first that finds the
+battery charged. With T that time and m the number of paid symbols, every policy gives
 
-Attempt policies on the unit battery, for a user to evaluate and to optimise.
+    capacity  ≥  (I(U;T) + log m) / E[T]
+
+(Tutuncuoglu, Ozel, Yener and Ulukus, arXiv 1408.6504). docs/capacity.md derives the formulas for
+both means, in which nothing is truncated.
 """
-
-import math
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ehjax.channels._batching import Channel, over_q
-from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
+from ehjax.channels._batching import Channel
 from ehjax.channels._unit_battery import require_unit_battery
 from ehjax.core._checks import float_array, known_value, probability_rows, within_limit
-from ehjax.core._entropy import LN2, entropy_nats, steep_log, xlogx
+from ehjax.core._entropy import entropy_nats, steep_log, xlogx
 from ehjax.core._geometric import charged_within, still_empty
-from ehjax.core._precision import attainable, prefer_float64
-from ehjax.core._result import Result, bracket
-from ehjax.timing._grid import just_below_one
+from ehjax.core._precision import prefer_float64
+from ehjax.core._result import Result
+from ehjax.timing._grid import closed_form_rate
 
 MAX_POLICY_ENTRIES = 2**26
+
+Scalar = Float[Array, ""]
+Policy = Float[Array, "rows waits"]
 
 
 @prefer_float64
@@ -46,7 +49,7 @@ def policy_rate(channel: Channel, policy: Float[ArrayLike, "rows waits"]) -> Res
     channel = require_unit_battery(channel, "policy_rate", "information_rate")
     rows, waits = _table(policy, "policy").shape
     within_limit((channel.q.size, rows + waits, waits), MAX_POLICY_ENTRIES, "the policy's flow")
-    return _objective(channel, probability_rows(policy, "policy"))
+    return closed_form_rate(rate_nats, channel, policy=probability_rows(policy, "policy"))
 
 
 @prefer_float64
@@ -67,24 +70,6 @@ def policy_from_logits(logits: Float[ArrayLike, "rows waits"]) -> Float[Array, "
     return jax.nn.softmax(table, axis=1)
 
 
-@jax.jit
-def _objective(channel: EnergyHarvestingChannel, policy: Array) -> Result:
-    def evaluate(single: EnergyHarvestingChannel) -> Result:
-        bits = rate_nats(just_below_one(single.q), single.alphabet - 1.0, policy) / LN2
-        params = {"policy": policy}
-        return bracket(
-            bits,
-            bits,
-            quote="lower",
-            tol=attainable(1e-9),
-            params=params,
-            magnitude=single.q,
-            ceiling=math.log2(single.alphabet),
-        )
-
-    return over_q(evaluate, channel)
-
-
 def _table(values: Float[ArrayLike, "rows waits"], name: str) -> Float[Array, "rows waits"]:
     table = float_array(values, name)
     if table.ndim != 2:
@@ -93,10 +78,6 @@ def _table(values: Float[ArrayLike, "rows waits"], name: str) -> Float[Array, "r
             f"got shape {table.shape}"
         )
     return table
-
-
-Scalar = Float[Array, ""]
-Policy = Float[Array, "rows waits"]
 
 
 def rate_nats(q: Scalar, m: Float[ArrayLike, ""], policy: Policy) -> Scalar:

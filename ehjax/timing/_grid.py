@@ -1,35 +1,41 @@
-"""Running a unit-battery solver over a grid of q, its end points included.
+"""Running a unit-battery method over a grid of q, its end points included.
 
-One-sided slopes in q at 0 and 1, for the objectives that evaluate a formula there.
-
-At an end several probabilities vanish together, and their infinite slopes can cancel to a finite
-one that depends on their proportions. Just inside the end, the formula itself knows those.
+At q = 0 and 1 several probabilities vanish together, and their infinite derivatives can cancel to a
+finite one that depends on their proportions. So derivatives are taken just inside the ends.
 """
 
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ehjax.channels._batching import over_q
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel, is_starved
 from ehjax.channels._unit_battery import FASTEST_FADING_Q, TAIL_COST, override
 from ehjax.core._checks import tolerance, within_limit
 from ehjax.core._compiling import on_cpu
 from ehjax.core._derivatives import opened
-from ehjax.core._result import Result
+from ehjax.core._entropy import LN2
+from ehjax.core._precision import attainable
+from ehjax.core._result import Result, bracket
 
 MAX_GRID_ENTRIES = 2**27
 
-_NEAR_END = 2.0**-40
-# On a smaller grid, shortcuts would take longer to compile than they save.
-_LARGE_GRID = 64
-_WIDER_OFF_CPU = 64
 
 Solver = Callable[..., Result]
+
+
+class GridSettings(NamedTuple):
+    near_end: float = 2.0**-40  # how far inside an end its derivative is taken
+    large_grid: int = 64  # on a smaller one, shortcuts take longer to compile than they save
+    accelerator_lanes: int = 64  # an accelerator takes this many times as many points at once
+
+
+SETTINGS = GridSettings()
 
 
 def solve_unit_battery(
@@ -45,8 +51,8 @@ def solve_unit_battery(
     """Run `solver(q, m, tol, **shapes)` at each q, with m = alphabet − 1 paid symbols.
 
     The solver sees a scalar q strictly between 0 and 1, and returns bits with envelope gradients.
-    At q = 0 and 1 the exact value replaces its own, with an infinite slope unless that end is in
-    `finite_slope_at`. Call this under `require_float64`.
+    At q = 0 and 1 the exact value replaces its own, with an infinite derivative unless that end is
+    in `finite_slope_at`. Call this under `require_float64`.
 
     A large grid goes `lanes` values at a time, which keeps the working memory flat. Where all the
     gaps of a batch fade within one of the `shortcuts`, the solver gets that as `slots`.
@@ -60,8 +66,8 @@ def solve_unit_battery(
         math.log2(channel.alphabet),
         tolerance(tol),
         finite_slope_at,
-        lanes if on_cpu() else lanes * _WIDER_OFF_CPU,
-        shortcuts if channel.q.size > _LARGE_GRID else (),
+        lanes if on_cpu() else lanes * SETTINGS.accelerator_lanes,
+        shortcuts if channel.q.size > SETTINGS.large_grid else (),
         tuple(shapes.items()),
     )
 
@@ -105,12 +111,12 @@ def _solve(
 def _at(solver: Solver, q: Array, full_rate: Array, finite_slope_at: tuple[int, ...]) -> Result:
     at_zero, at_one = is_starved(q), q == 1
     at_end, inside = at_zero | at_one, (q > 0) & (q < 1) & ~at_zero
-    near_zero = _NEAR_END if 0 in finite_slope_at else 0.5
-    stand_in = jnp.where(at_one, 1 - _NEAR_END, jnp.where(at_zero, near_zero, 0.5))
-    stand_in += jnp.where(at_end, q - jax.lax.stop_gradient(q), 0.0)
+    near_zero = SETTINGS.near_end if 0 in finite_slope_at else 0.5
+    solved_q = jnp.where(at_one, 1 - SETTINGS.near_end, jnp.where(at_zero, near_zero, 0.5))
+    solved_q += jnp.where(at_end, q - jax.lax.stop_gradient(q), 0.0)
     steep = (at_zero & (0 not in finite_slope_at)) | (at_one & (1 not in finite_slope_at))
     return override(
-        solver(jnp.where(inside, q, stand_in)),
+        solver(jnp.where(inside, q, solved_q)),
         ~inside,
         q,
         bits=jnp.where(at_one, full_rate, jnp.where(at_zero, 0.0, jnp.nan)),
@@ -124,6 +130,23 @@ def _reshaped(result: Result, grid_axes: int, shape: tuple[int, ...]) -> Result:
         return leaf.reshape(-1, *rest)[: math.prod(shape)].reshape(shape + rest)
 
     return jax.tree.map(reshape, result)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@jax.default_matmul_precision("highest")
+def closed_form_rate(
+    nats: Callable[..., Array], channel: EnergyHarvestingChannel, **params: Any
+) -> Result:
+    """`nats(q, m, **params)` at each q, in a bracket that covers only rounding."""
+
+    def evaluate(single: EnergyHarvestingChannel) -> Result:
+        bits = nats(just_below_one(single.q), single.alphabet - 1.0, **params) / LN2
+        most, tol = math.log2(single.alphabet), attainable(1e-9)
+        return bracket(
+            bits, bits, quote="lower", tol=tol, params=params, magnitude=single.q, ceiling=most
+        )
+
+    return over_q(evaluate, channel)
 
 
 def just_inside(q: Float[Array, ""]) -> Float[Array, ""]:

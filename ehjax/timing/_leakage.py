@@ -1,10 +1,10 @@
-"""The leakage bound: the gaps between pulses must also tell the receiver about the harvests.
+"""The state-leakage upper bound: the gaps between pulses also tell the receiver of the harvests.
 
-It is the most that (H(T) − E[Δ_T] + log m) / E[T] can be, over the laws of the gap T that never
-send before a harvest: P(T ≤ s) ≤ 1 − (1 − q)^s. This module searches for that law, by Dinkelbach's
-iteration on the rate λ, and for prices of the constraints, which `_leakage_judge` turns into the
-upper end. The bound is from Tutuncuoglu, Ozel, Yener and Ulukus, "The Binary Energy Harvesting
-Channel with a Unit-Sized Battery".
+    capacity  ≤  max (H(T) − E[Δ_T] + log m) / E[T]   subject to   P(T ≤ s) ≤ 1 − (1 − q)^s
+
+(Tutuncuoglu, Ozel, Yener and Ulukus, arXiv 1408.6504). T is the gap, Δ_t the least that a gap of t
+slots reveals of the harvest's time, and m the number of paid symbols. This module searches for the
+best p(t), by Dinkelbach's method, and for the prices that `_leakage_judge` needs.
 """
 
 from typing import NamedTuple
@@ -36,7 +36,7 @@ def leakage_bound(channel: Channel, *, tol: float = 1e-9, horizon: int | None = 
         horizon: The longest gap treated on its own. A short one widens the bracket.
 
     Returns:
-        `params["p_t"]` is the best law of the gap, as `leakage_objective` takes it.
+        `params["p_t"]` is the best distribution of the gap, as `leakage_objective` takes it.
     """
     channel = require_unit_battery(channel, "leakage_bound", "genie_bound or capacity")
     shortcuts = (80, 160) if horizon is None else ()
@@ -52,8 +52,8 @@ def leakage_shapes(q: float, tol: float) -> dict[str, int]:
     return {"horizon": max(early, late)}
 
 
-class _GapLaw(NamedTuple):
-    """p(t) = scale · exp(−Δ_t − λt) up to a switch point, and the harvest's own law after it."""
+class _Gaps(NamedTuple):
+    """p(t) = scale · exp(−Δ_t − λt) up to a switch point, and the harvest's own p(t) after it."""
 
     head: Float[Array, " t"]
     late: Float[Array, ""]  # P(T > horizon)
@@ -74,7 +74,7 @@ def _solve(q: Array, m: Array, tol: Array, *, horizon: int, slots: int | None = 
     late_gap = slots + 1 / fixed_q
     late_nats = binary_entropy_nats(fixed_q) / fixed_q - leaked_nats(fixed_q, gaps[-1:] + 1)[0]
 
-    def best_law(rate: Array) -> _GapLaw:
+    def best_gaps(rate: Array) -> _Gaps:
         weight = jnp.exp(-leaked - rate * gaps)
         total = jnp.cumsum(weight)
         late_weight = jnp.exp(late_nats - rate * late_gap)
@@ -89,23 +89,23 @@ def _solve(q: Array, m: Array, tol: Array, *, horizon: int, slots: int | None = 
         surprise = jnp.where(tight, -log_arrival - leaked, rate * gaps - jnp.log(scale))
         nats = head @ surprise - xlogx(late) + late * late_nats + jnp.log(m)
         mean_gap = head @ gaps + late * late_gap
-        return _GapLaw(head, late, tight, scale, nats / mean_gap, mean_gap)
+        return _Gaps(head, late, tight, scale, nats / mean_gap, mean_gap)
 
-    rate = best_rate(lambda rate: best_law(rate).rate, fixed_q, m)
-    law = best_law(rate)
-    free_price = -jnp.log(law.scale)
-    prices = jnp.where(law.tight, -leaked - rate * gaps - log_arrival, free_price)
-    price_drop = jnp.where(law.tight[-1], jnp.maximum(rate + log_stay, 0), 0.0)
+    rate = best_rate(lambda rate: best_gaps(rate).rate, fixed_q, m)
+    best = best_gaps(rate)
+    free_price = -jnp.log(best.scale)
+    prices = jnp.where(best.tight, -leaked - rate * gaps - log_arrival, free_price)
+    price_drop = jnp.where(best.tight[-1], jnp.maximum(rate + log_stay, 0), 0.0)
     surplus = dual_surplus(q, rate, prices, price_drop) + jnp.log(m)
     later = jnp.arange(horizon - slots + 1)
-    tail = law.late * jnp.exp(later * log_stay) * jnp.where(later < horizon - slots, fixed_q, 1)
+    tail = best.late * jnp.exp(later * log_stay) * jnp.where(later < horizon - slots, fixed_q, 1)
     return optimum_bracket(
-        law.rate,
+        best.rate,
         rate_ceiling(rate, surplus, fixed_q),
-        slope_of=surplus / law.mean_gap,
+        slope_of=surplus / best.mean_gap,
         quote="upper",
         tol=tol,
-        params={"p_t": jnp.append(law.head, tail)},
+        params={"p_t": jnp.append(best.head, tail)},
         magnitude=4 * rate,
         ceiling=log2_of_count(m + 1),
     )

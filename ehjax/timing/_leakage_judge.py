@@ -1,6 +1,11 @@
-"""The judge of the leakage bound's upper end, in nats.
+"""The two ends of the leakage bound, in nats. `_leakage` states it.
 
-The objective of the leakage bound, and a parametrisation of the laws it ranges over.
+The lower end is the objective at any feasible distribution of the gap T. For the upper end take any
+prices g_t that do not rise with t. By Gibbs' inequality, at any rate λ,
+
+    H(T) − E[Δ_T] − λ E[T]  ≤  E[g_T] + log Σ exp(−Δ_t − λt − g_t),
+
+and E[g_T] is largest for the earliest feasible T, which is the time of the harvest.
 """
 
 import jax
@@ -19,11 +24,9 @@ from ehjax.timing._grid import just_inside
 
 
 def dual_surplus(q: Array, rate: Array, prices: Float[Array, " t"], price_drop: Array) -> Array:
-    """A bound on H(T) − E[Δ_T] − λ E[T] over all feasible laws, for any prices g_t.
+    """The right side above, with an allowance wherever g rises.
 
-    Gibbs' inequality bounds it by E[g_T] + log Σ exp(−Δ_t − λt − g_t). Where g does not rise,
-    the earliest feasible law, that of the harvest, maximises E[g_T]. Past the horizon g falls by
-    `price_drop` a slot and Δ_t ≥ 0 is dropped, so both sums close.
+    Past the horizon g falls by `price_drop` a slot and Δ_t ≥ 0 is dropped, so both sums close.
     """
     horizon = len(prices)
     gaps = jnp.arange(1.0, horizon + 1)
@@ -41,7 +44,7 @@ def dual_surplus(q: Array, rate: Array, prices: Float[Array, " t"], price_drop: 
 def feasible_gap_law(
     q: Float[ArrayLike, ""], angles: Float[ArrayLike, " L"]
 ) -> Float[Array, " L+1"]:
-    """A law p(t) that never sends before it has harvested, from any real `angles`.
+    """A distribution p(t) that never sends before it has harvested, from any real `angles`.
 
     A charged battery sends in slot t with probability sin²(π/4 + angles[t − 1]). The optimum has
     probabilities of exactly 1, which a sigmoid would reach only at infinity.
@@ -52,14 +55,14 @@ def feasible_gap_law(
     rate, turns = probability(q, "q", scalar=True), float_array(angles, "angles")
     if turns.ndim != 1:
         raise ValueError(f"angles must be a vector, got shape {turns.shape}")
-    return _gap_law(rate, turns)
+    return _gap_distribution(rate, turns)
 
 
 @prefer_float64
 def leakage_objective(channel: Channel, p_t: Float[ArrayLike, " L+1"]) -> Result:
-    """(H(T) − leaked information + log m) / E[T] for one law of the gap T between pulses.
+    """(H(T) − leaked information + log m) / E[T] for one distribution of the gap T between pulses.
 
-    Its maximum over feasible laws is `leakage_bound`; short of that it bounds nothing.
+    Its maximum over feasible distributions is `leakage_bound`; short of that it bounds nothing.
 
     Args:
         channel: The noiseless unit-battery channel.
@@ -67,15 +70,15 @@ def leakage_objective(channel: Channel, p_t: Float[ArrayLike, " L+1"]) -> Result
             parameter q. It must satisfy P(T ≤ s) ≤ 1 − (1 − q)^s; see `feasible_gap_law`.
     """
     channel = require_unit_battery(channel, "leakage_objective", "genie_bound or capacity")
-    law, q = probability_law(p_t, "p_t"), known_value(channel.q)
-    if q is not None and (known := known_value(law)) is not None:
+    p_t, q = probability_law(p_t, "p_t"), known_value(channel.q)
+    if q is not None and (known := known_value(p_t)) is not None:
         early = known_value(_too_early(q.min(), jnp.asarray(known)))
         if early is not None and early.any():
             raise ValueError(
                 f"p_t is not feasible at q = {q.min():g}: P(T ≤ s) exceeds 1 − (1 − q)^s at "
                 f"s = {early.argmax() + 1}"
             )
-    return _objective(channel, law)
+    return _objective(channel, p_t)
 
 
 def leaked_nats(q: Float[Array, ""], gaps: Float[Array, " t"]) -> Float[Array, " t"]:
@@ -86,43 +89,43 @@ def leaked_nats(q: Float[Array, ""], gaps: Float[Array, " t"]) -> Float[Array, "
 
 
 @jax.jit
-def _gap_law(q: Array, angles: Array) -> Array:
+def _gap_distribution(q: Array, angles: Array) -> Array:
     def slot(waiting: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
         arrival, send = now
         return (waiting + arrival) * (1 - send), (waiting + arrival) * send
 
     arrivals = q * still_empty(q, jnp.arange(len(angles)))
-    waiting, law = jax.lax.scan(slot, jnp.zeros(()), (arrivals, jnp.sin(jnp.pi / 4 + angles) ** 2))
-    return jnp.append(law, waiting + still_empty(q, len(angles)))
+    waiting, p_t = jax.lax.scan(slot, jnp.zeros(()), (arrivals, jnp.sin(jnp.pi / 4 + angles) ** 2))
+    return jnp.append(p_t, waiting + still_empty(q, len(angles)))
 
 
-def _too_early(q: Array, law: Array) -> Array:
-    slack = 4 * jnp.sqrt(len(law)) * jnp.finfo(jnp.asarray(law).dtype).eps
-    return jnp.cumsum(law[:-1]) > charged_within(q, jnp.arange(1, len(law))) + slack
+def _too_early(q: Array, p_t: Array) -> Array:
+    slack = 4 * jnp.sqrt(len(p_t)) * jnp.finfo(jnp.asarray(p_t).dtype).eps
+    return jnp.cumsum(p_t[:-1]) > charged_within(q, jnp.arange(1, len(p_t))) + slack
 
 
 @jax.jit
 @jax.default_matmul_precision("highest")
-def _objective(channel: EnergyHarvestingChannel, law: Float[Array, " L+1"]) -> Result:
+def _objective(channel: EnergyHarvestingChannel, p_t: Float[Array, " L+1"]) -> Result:
     def evaluate(single: EnergyHarvestingChannel) -> Result:
         q = just_inside(single.q)
         starved = q == 0
         q = jnp.where(starved, 0.5, q)
-        gaps = jnp.arange(1.0, len(law) + 1)
-        leaked, late = leaked_nats(q, gaps), law[-1]
-        information = entropy_nats(law) + late * binary_entropy_nats(q) / q
+        gaps = jnp.arange(1.0, len(p_t) + 1)
+        leaked, late = leaked_nats(q, gaps), p_t[-1]
+        information = entropy_nats(p_t) + late * binary_entropy_nats(q) / q
         information += jnp.log(single.alphabet - 1.0)
-        per_bit = 1 / (LN2 * (law @ gaps + late * (1 - q) / q))
-        per_bit *= jnp.where(_too_early(single.q, law).any(), jnp.nan, ~starved)
+        per_bit = 1 / (LN2 * (p_t @ gaps + late * (1 - q) / q))
+        per_bit *= jnp.where(_too_early(single.q, p_t).any(), jnp.nan, ~starved)
         # Past the horizon Δ_t lies between 0 and its first value there.
-        lower = (information - law @ leaked) * per_bit
+        lower = (information - p_t @ leaked) * per_bit
         upper = lower + late * leaked[-1] * per_bit
         return bracket(
             lower,
             upper,
             quote="lower",
             tol=attainable(1e-6),
-            params={"p_t": law},
+            params={"p_t": p_t},
             magnitude=information * per_bit,
         )
 

@@ -1,15 +1,11 @@
-"""The exact rate of a given Markov source on the unit battery.
+"""The rate of a Markov source on the unit battery, and the search for the best of a given order.
 
-The search for the best Markov source of a given order on the unit battery.
+`_markov_judge` brackets the rate from any complete set of contexts of past outputs. They are grown
+here as a tree, one slot into the past at each level, and only where the two ends differ most. A
+pulse empties the battery, so few contexts matter.
 
-L-BFGS climbs the lower end that `_source_judge` gives for a small, fixed tree of contexts. The
-source that it finds is then bracketed with a larger tree. The rate is not concave in the source, so
-the bracket is on the rate of that source, which is a local maximum.
-
-The search for a good set of contexts, from which `_source_judge` brackets a source's rate.
-
-The tree grows one slot into the past at each level, and only the contexts where the judge's two
-ends differ most grow further. A pulse empties the battery, so few contexts matter.
+To find a source, L-BFGS climbs the lower end on a small fixed tree, and a larger tree then brackets
+the result. The rate is not concave in the source, so the source is a local maximum.
 """
 
 import functools
@@ -45,6 +41,19 @@ MAX_EXACT_HISTORIES = 1024
 _MAX_LEVEL_ENTRIES = 2**24
 
 
+class MarkovSettings(NamedTuple):
+    most_steps: int = 400
+    optimizer: optax.GradientTransformationExtraArgs = optax.lbfgs(
+        memory_size=48, linesearch=optax.scale_by_backtracking_linesearch(15, increase_factor=2.0)
+    )
+    unseen_gaps: float = 1e-3  # the most chance of a gap longer than the tree, if converged
+    levels_times_q: int = 18  # a tree stops growing after this many levels over q
+    levels_at_once: int = 16  # between two looks at whether to stop
+
+
+SETTINGS = MarkovSettings()
+
+
 def unit_battery_source_rate(
     channel: EnergyHarvestingChannel,
     source: MarkovSource,
@@ -62,7 +71,7 @@ def unit_battery_source_rate(
     contexts = whole_number(contexts, "contexts", 1, MAX_CONTEXTS)
     within_limit((contexts, inputs, inputs, histories), _MAX_LEVEL_ENTRIES, "the context tree")
     tol = attainable(1e-6) if tol is None else tolerance(tol)
-    result = _rate(channel, source, tol, tree_depth(channel, horizon), contexts)
+    result = _rate(channel, source, tol, _tree_depth(channel, horizon), contexts)
     if has_known_nan(result.value):
         raise ValueError(
             "the source and the battery together have more than one recurrent class (the source "
@@ -71,7 +80,7 @@ def unit_battery_source_rate(
     return result
 
 
-def tree_depth(channel: EnergyHarvestingChannel, horizon: int | None) -> int:
+def _tree_depth(channel: EnergyHarvestingChannel, horizon: int | None) -> int:
     if horizon is None:
         return power_of_two(12 / sizing_q(channel), 1, MAX_DEPTH)
     return whole_number(horizon, "horizon", 1, MAX_DEPTH)
@@ -89,7 +98,7 @@ def _rate(
     def evaluate(single: EnergyHarvestingChannel, probs: Array) -> Result:
         q = just_inside(single.q)
         unique = has_one_recurrent_class(joint_transitions(q, probs))
-        rate = source_bracket(q, opened(probs), depth, contexts, unique=unique)
+        rate = _source_bracket(q, opened(probs), depth, contexts, unique=unique)
         # With no harvests nothing is sent, whatever the chain's classes.
         settled = (single.q == 0) & ~unique & jnp.isfinite(probs).all()
         return bracket(
@@ -105,14 +114,6 @@ def _rate(
     return each_q(evaluate, channel, probs_per_q(source, channel.q.shape))
 
 
-_MAX_STEPS = 400
-_UNSEEN_GAPS = 1e-3
-_LEVELS_TIMES_Q = 18
-_LBFGS = optax.lbfgs(
-    memory_size=48, linesearch=optax.scale_by_backtracking_linesearch(15, increase_factor=2.0)
-)
-
-
 def exact_markov_rate(
     channel: EnergyHarvestingChannel, order: int, tol: float, horizon: int | None
 ) -> Result:
@@ -120,7 +121,7 @@ def exact_markov_rate(
     # Below order 2 the tree is so cheap that stopping it early would not repay its compilation.
     static = {"order": order, "stops_early": horizon is None and order >= 2}
     result = solve_unit_battery(
-        _solve, channel, tol, lanes=1, depth=tree_depth(channel, horizon), **static
+        _solve, channel, tol, lanes=1, depth=_tree_depth(channel, horizon), **static
     )
     source = symmetric_source(result.params, channel.alphabet)
     return eqx.tree_at(lambda r: r.params, result, {"source": source})
@@ -132,17 +133,17 @@ def _solve(q: Array, m: Array, tol: Array, *, order: int, depth: int, stops_earl
     wide = 1 if order < 2 else 2 ** min(order + 3, 9)
 
     # The arrays are sized for the least q that they serve, and a larger q needs fewer levels.
-    full_depth, levels = depth, _LEVELS_TIMES_Q / jnp.minimum(jax.lax.stop_gradient(q), 0.3)
+    fixed_q = jax.lax.stop_gradient(q)
+    full_depth, levels = depth, SETTINGS.levels_times_q / jnp.minimum(fixed_q, 0.3)
 
     def bracket_of(
         q: Array, logits: Array, depth: int, width: int, tree: Array | None = None
-    ) -> SourceRate:
+    ) -> _SourceRate:
         enough = levels * depth / full_depth if stops_early else None
-        rate = source_bracket(q, _rows(logits), depth, width, tree=tree, enough=enough)
+        rate = _source_bracket(q, _rows(logits), depth, width, tree=tree, enough=enough)
         signs = rate.pulses * jnp.log(m)
         return rate._replace(lower=rate.lower + signs, upper=rate.upper + signs)
 
-    fixed_q = jax.lax.stop_gradient(q)
     start = jnp.full(2**order, 0.6 * jnp.log(fixed_q) + 0.7 * jnp.log(m))
     # An i.i.d. source needs no tree, so the tree for the search is grown for one with memory.
     uneven = start + 0.2 * jnp.sin(jnp.arange(2**order) ** 2 + 1.0)
@@ -153,8 +154,8 @@ def _solve(q: Array, m: Array, tol: Array, *, order: int, depth: int, stops_earl
     run = ascend(
         lambda x, _: bracket_of(fixed_q, start + scale * x, search_depth, narrow, pilot.tree).lower,
         jnp.zeros_like(start),
-        _LBFGS,
-        _MAX_STEPS,
+        SETTINGS.optimizer,
+        SETTINGS.most_steps,
         1e-6 * jnp.sqrt(fixed_q),
     )
     logits = start + scale * run.params
@@ -170,7 +171,7 @@ def _solve(q: Array, m: Array, tol: Array, *, order: int, depth: int, stops_earl
         ceiling=log2_of_count(m + 1),
     )
     # A short horizon steers the search to a poor source, whose own bracket can still be narrow.
-    found = run.stationary & (still_empty(fixed_q, depth) <= _UNSEEN_GAPS)
+    found = run.stationary & (still_empty(fixed_q, depth) <= SETTINGS.unseen_gaps)
     return eqx.tree_at(lambda r: r.converged, result, result.converged & found)
 
 
@@ -178,20 +179,17 @@ def _rows(logits: Float[Array, " h"]) -> Float[Array, "h 2"]:
     return jax.nn.sigmoid(jnp.stack([-logits, logits], axis=1))
 
 
-_LEVELS_AT_ONCE = 16  # between two looks at whether there are enough
-
-
-class SourceRate(NamedTuple):
+class _SourceRate(NamedTuple):
     """A bracket in nats, and what the search for a better source needs."""
 
     lower: Float[Array, ""]
     upper: Float[Array, ""]
     pulses: Float[Array, ""]  # non-zero outputs per slot
-    histories: Float[Array, " h"]  # the stationary law of the source
+    histories: Float[Array, " h"]  # the stationary distribution of the source
     tree: Int[Array, "depth width"]  # which children grew further at each level
 
 
-def source_bracket(
+def _source_bracket(
     q: Float[Array, ""],
     probs: Float[Array, "h u"],
     depth: int,
@@ -200,16 +198,16 @@ def source_bracket(
     tree: Int[Array, "depth width"] | None = None,
     unique: Bool[Array, ""] | bool = True,
     enough: Float[Array, ""] | None = None,
-) -> SourceRate:
+) -> _SourceRate:
     """Bracket the rate. Passing an earlier `tree` makes the bracket smooth in q and `probs`.
 
     The tree stops growing after `enough` levels. The bracket holds wherever it stops.
     """
     states = stationary_law(joint_transitions(q, probs), unique).reshape(2, len(probs))
-    block = depth if enough is None else math.gcd(depth, _LEVELS_AT_ONCE)
+    block = depth if enough is None else math.gcd(depth, SETTINGS.levels_at_once)
 
     def widest(ends: Float[Array, "child 2"]) -> Int[Array, " width"]:
-        # The run of zeros always grows: it can matter to the slope where its gap is zero.
+        # The run of zeros always grows: it can matter to the gradient where its gap is zero.
         gaps = jax.lax.stop_gradient(ends[:, 1] - ends[:, 0]).at[0].set(jnp.inf)
         return checkpoint_name(jax.lax.top_k(gaps.astype(jnp.float32), width)[1], "kept")
 
@@ -237,4 +235,4 @@ def source_bracket(
         contexts, (finished, grown) = jax.lax.scan(grow_or_stay, contexts, rows)
     lower, upper = rate_ends(q, probs, states, finished.reshape(-1, 2).sum(0), contexts, depth)
     pulses = states[1] @ probs[:, 1:].sum(1)
-    return SourceRate(lower, upper, pulses, states.sum(0), grown.reshape(depth, width))
+    return _SourceRate(lower, upper, pulses, states.sum(0), grown.reshape(depth, width))

@@ -19,7 +19,7 @@ from ehjax.core._entropy import binary_entropy_nats, xlogx
 from ehjax.core._geometric import charged_within, still_empty
 
 Probs = Float[Array, "h u"]
-States = Float[Array, "2 h"]  # the stationary law
+States = Float[Array, "2 h"]  # the stationary distribution
 Contexts = Float[Array, "context y 2 h"]  # P(context, then y | state where the context begins)
 Ends = Float[Array, " 2"]
 Kept = Int[Array, " context"]

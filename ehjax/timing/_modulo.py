@@ -1,17 +1,8 @@
-"""Modulo encoding with the best frame.
+"""Modulo and extended modulo encoding, with the best frame N and the best p(u).
 
-The search is Dinkelbach's iteration: take the frame with the most surplus at the rate λ, and move λ
-to the rate of its best law. `_modulo_judge` defines the surplus and gives both ends.
-
-Extended modulo encoding with the best frame and the best law of the symbol.
-
-`_extended_search` proposes both. The lower end is their exact rate, from `_modulo_objective`, and
-the upper end comes from `_extended_judge`.
-
-The search for the best frame and law of extended modulo encoding.
-
-It finds the λ at which the best of a few neighbouring frames has no surplus, and asks the judge in
-`_extended_judge` whether any other frame has one. If so it moves there. Rates are in nats.
+`_modulo_judge` states the schemes, defines the surplus and gives both ends. The searches here are
+Dinkelbach's method: take the frame with the most surplus at the rate λ, and move λ to its rate.
+For the extended scheme only a few neighbouring frames are followed, until the judge finds a better.
 """
 
 import functools
@@ -38,26 +29,34 @@ from ehjax.timing._modulo_judge import (
     Index,
     Scalar,
     Slots,
-    attained_rate,
     class_sums,
     class_values,
     extend,
-    extended_ceiling,
+    extended_upper_bound,
     late_time,
     log_weights,
-    modulo_ceiling,
     modulo_rate_nats,
+    modulo_upper_bound,
     pick,
     slots_of,
     surpluses,
 )
 
-MAX_FRAME = 8192
+MAX_FRAME, MAX_EXTENDED_FRAME, MAX_SYMBOLS = 8192, 1024, 2**15
+
+
+class ExtendedSettings(NamedTuple):
+    neighbours: int = 4  # frames that are followed at once
+    loosest_tol: float = 1e-6  # fewer symbols than this tolerance needs would save little time
+    tail_share: float = 1 / 8  # of the tolerance, for the symbols that are left out
+
+
+SETTINGS = ExtendedSettings()
 
 
 @require_float64
 def modulo_rate(channel: Channel, *, tol: float = 1e-9, max_frame: int | None = None) -> Result:
-    """The rate of modulo encoding, with the best frame N and the best law of the symbol.
+    """The rate of modulo encoding, with the best frame N and the best p(u).
 
     Args:
         channel: The noiseless unit-battery channel, with any alphabet.
@@ -65,7 +64,7 @@ def modulo_rate(channel: Channel, *, tol: float = 1e-9, max_frame: int | None = 
         max_frame: The largest frame tried. The upper end covers every larger frame too.
 
     Returns:
-        `params["frame"]` is N, and `params["p_u"]` the law of the symbol, padded with zeros.
+        `params["frame"]` is N, and `params["p_u"]` the symbol's distribution, padded with zeros.
     """
     channel = require_unit_battery(channel, "modulo_rate", "markov_rate or capacity")
     if max_frame is None:
@@ -73,6 +72,31 @@ def modulo_rate(channel: Channel, *, tol: float = 1e-9, max_frame: int | None = 
     return solve_unit_battery(
         _solve, channel, tol, lanes=16, max_frame=whole_number(max_frame, "max_frame", 1, MAX_FRAME)
     )
+
+
+@require_float64
+def extended_modulo_rate(
+    channel: Channel, *, tol: float = 1e-9, horizon: int | None = None, max_frame: int | None = None
+) -> Result:
+    """The rate of extended modulo encoding, with the best frame N and the best p(u).
+
+    Args:
+        channel: The noiseless unit-battery channel, with any alphabet.
+        tol: The bracket width wanted, in bits.
+        horizon: The most symbols u that are used. The upper end covers every larger symbol too.
+        max_frame: The largest frame tried, at most `horizon`. The upper end covers the rest.
+
+    Returns:
+        `params["frame"]` is N, and `params["p_u"]` the symbol's distribution.
+    """
+    channel = require_unit_battery(channel, "extended_modulo_rate", "markov_rate or capacity")
+    shapes = extended_modulo_shapes(sizing_q(channel), sizing_tol(tol))
+    horizon = whole_number(
+        shapes["horizon"] if horizon is None else horizon, "horizon", 1, MAX_SYMBOLS
+    )
+    max_frame = shapes["max_frame"] if max_frame is None else max_frame
+    max_frame = min(whole_number(max_frame, "max_frame", 1, MAX_EXTENDED_FRAME), horizon)
+    return solve_unit_battery(_solve_extended, channel, tol, horizon=horizon, max_frame=max_frame)
 
 
 def modulo_shapes(q: float, tol: float) -> dict[str, int]:
@@ -83,12 +107,23 @@ def modulo_shapes(q: float, tol: float) -> dict[str, int]:
     return {"max_frame": power_of_two(max(scarce, min(plentiful, 64)), 16, MAX_FRAME)}
 
 
-def frame_search_result(
-    attained: Array, ceiling: Array, m: Array, tol: Array, frame: Array, p_u: Array, max_frame: int
+def extended_modulo_shapes(q: float, tol: float) -> dict[str, int]:
+    """Symbols fade like exp(−λu), and `rate` is a little below λ for a binary alphabet."""
+    q = min(q, 0.05) if q > 0 else 0.05
+    rate = 0.65 * q * math.log(1 / q)
+    horizon = power_of_two(math.log(10 / tol) / rate, 64, MAX_SYMBOLS)
+    # One frame size for each horizon keeps the number of compilations down.
+    frames = max(modulo_shapes(q, tol)["max_frame"], horizon // 4)
+    return {"horizon": horizon, "max_frame": min(frames, MAX_EXTENDED_FRAME)}
+
+
+def _judged(
+    q: Array, m: Array, tol: Array, frame: Array, p_u: Array, upper: Array, max_frame: int
 ) -> Result:
+    attained = modulo_rate_nats(q, m, p_u, frame)
     result = optimum_bracket(
         attained,
-        ceiling,
+        upper,
         slope_of=attained,
         quote="lower",
         tol=tol,
@@ -104,120 +139,68 @@ def _solve(q: Array, m: Array, tol: Array, *, max_frame: int) -> Result:
 
     def improve(rate: Array) -> Array:
         frame = 1 + surpluses(fixed_q, m, rate, max_frame).argmax()
-        step = newton_step(
+        return newton_step(
             lambda rate: jnp.log(m) + logsumexp(log_weights(fixed_q, rate, frame, max_frame))
-        )
-        # A frame of one binary slot carries nothing, and a rate of 0 would end the search there.
-        return jnp.maximum(step(rate), rate / 4)
+        )(rate)
 
     rate = best_rate(improve, fixed_q, m)
-    ceiling, frame = modulo_ceiling(fixed_q, m, rate, max_frame)
+    upper, frame = modulo_upper_bound(fixed_q, m, rate, max_frame)
     p_u = jax.nn.softmax(log_weights(fixed_q, rate, frame, max_frame))
-    attained = attained_rate(q, m, p_u, frame)
-    return frame_search_result(attained, ceiling, m, tol, frame, p_u, max_frame)
-
-
-MAX_SYMBOLS = 2**15
-MAX_EXTENDED_FRAME = 1024
-
-
-@require_float64
-def extended_modulo_rate(
-    channel: Channel, *, tol: float = 1e-9, horizon: int | None = None, max_frame: int | None = None
-) -> Result:
-    """The rate of extended modulo encoding, with the best frame N and the best law of the symbol.
-
-    Args:
-        channel: The noiseless unit-battery channel, with any alphabet.
-        tol: The bracket width wanted, in bits.
-        horizon: The most symbols u that are used. The upper end covers every larger symbol too.
-        max_frame: The largest frame tried, at most `horizon`. The upper end covers the rest.
-
-    Returns:
-        `params["frame"]` is N, and `params["p_u"]` the law of the symbol.
-    """
-    channel = require_unit_battery(channel, "extended_modulo_rate", "markov_rate or capacity")
-    shapes = extended_modulo_shapes(sizing_q(channel), sizing_tol(tol))
-    horizon = whole_number(
-        shapes["horizon"] if horizon is None else horizon, "horizon", 1, MAX_SYMBOLS
-    )
-    max_frame = shapes["max_frame"] if max_frame is None else max_frame
-    max_frame = min(whole_number(max_frame, "max_frame", 1, MAX_EXTENDED_FRAME), horizon)
-    return solve_unit_battery(_solve_extended, channel, tol, horizon=horizon, max_frame=max_frame)
-
-
-def extended_modulo_shapes(q: float, tol: float) -> dict[str, int]:
-    """Symbols fade like exp(−λu), and `rate` is a little below λ for a binary alphabet."""
-    q = min(q, 0.05) if q > 0 else 0.05
-    rate = 0.65 * q * math.log(1 / q)
-    horizon = power_of_two(math.log(10 / tol) / rate, 64, MAX_SYMBOLS)
-    # One frame size for each horizon keeps the number of compilations down.
-    frames = max(modulo_shapes(q, tol)["max_frame"], horizon // 4)
-    return {"horizon": horizon, "max_frame": min(frames, MAX_EXTENDED_FRAME)}
+    return _judged(q, m, tol, frame, p_u, upper, max_frame)
 
 
 def _solve_extended(q: Array, m: Array, tol: Array, *, horizon: int, max_frame: int) -> Result:
-    search = one_kernel(functools.partial(search_extended, horizon=horizon, max_frame=max_frame))
-    frame, weights, ceiling = search(*jax.lax.stop_gradient((q, m, tol)))
-    p_u = weights / weights.sum()
-    attained = modulo_rate_nats(q, m, p_u, frame)
-    return frame_search_result(attained, ceiling, m, tol, frame, p_u, max_frame)
-
-
-_NEIGHBOURS = 4
-_LOOSEST_TOL = 1e-6  # fewer symbols than this needs would save little
-_TAIL_SHARE = 1 / 8  # of the tolerance, for the symbols that are left out
-
-
-class Found(NamedTuple):
-    frame: Index
-    weights: Float[Array, " u"]  # in proportion to the law of the symbol
-    ceiling: Scalar
+    search = one_kernel(functools.partial(_search_extended, horizon=horizon, max_frame=max_frame))
+    frame, weights, upper = search(*jax.lax.stop_gradient((q, m, tol)))
+    return _judged(q, m, tol, frame, weights / weights.sum(), upper, max_frame)
 
 
 class _Search(NamedTuple):
     frame: Index
     rate: Scalar
-    ceiling: Scalar
+    upper: Scalar
     going: Bool[Array, ""]
 
 
-def search_extended(q: Scalar, m: Scalar, tol: Scalar, *, horizon: int, max_frame: int) -> Found:
-    """Only as many symbols as this q and `tol` need are worked on."""
+def _search_extended(
+    q: Scalar, m: Scalar, tol: Scalar, *, horizon: int, max_frame: int
+) -> tuple[Index, Float[Array, " u"], Scalar]:
+    """The frame, weights in proportion to p(u), and the upper end, from as few symbols as serve."""
     slots = slots_of(q, horizon)
     # The best frame is near this fit, and equally likely symbols come near the best rate.
     guess = jnp.maximum(jnp.ceil(2.9 / (q * jnp.log1p(m / q))), 2)
     modulo_rate = q * jnp.log(m * guess) / (1 + q * (guess - 1) / 2)
-    tail = _TAIL_SHARE * jnp.minimum(tol, _LOOSEST_TOL) * modulo_rate / (m * q)
+    tail = SETTINGS.tail_share * jnp.minimum(tol, SETTINGS.loosest_tol) * modulo_rate / (m * q)
     symbols = jnp.clip(jnp.ceil(-jnp.log(tail) / modulo_rate), 1, horizon).astype(int)
 
     def try_near(search: _Search) -> _Search:
-        window = jnp.clip(search.frame + jnp.arange(_NEIGHBOURS) - _NEIGHBOURS // 2, 1, max_frame)
+        window = jnp.clip(
+            search.frame + jnp.arange(SETTINGS.neighbours) - SETTINGS.neighbours // 2, 1, max_frame
+        )
         improve = newton_step(
             lambda rate: jnp.log(m * class_sums(slots, rate, window, symbols).max())
         )
-        # A frame of one binary slot carries nothing, and a rate of 0 would end the search there.
-        rate = best_rate(lambda rate: jnp.maximum(improve(rate), rate / 4), q, m)
-        ceiling, frame = extended_ceiling(q, m, slots, rate, symbols, max_frame, _NEIGHBOURS)
-        return _Search(frame, rate, ceiling, (frame != window).all() & (rate > search.rate))
+        rate = best_rate(improve, q, m)
+        upper, frame = extended_upper_bound(
+            q, m, slots, rate, symbols, max_frame, SETTINGS.neighbours
+        )
+        return _Search(frame, rate, upper, (frame != window).all() & (rate > search.rate))
 
     start = _Search(
         jnp.minimum(guess, max_frame).astype(int), jnp.zeros(()), jnp.zeros(()), jnp.asarray(True)
     )
     end = jax.lax.while_loop(lambda search: search.going, try_near, start)
-    return Found(
-        end.frame, _symbol_weights(slots, end.rate, end.frame, symbols, horizon), end.ceiling
-    )
+    return end.frame, _symbol_weights(slots, end.rate, end.frame, symbols, horizon), end.upper
 
 
 def _symbol_weights(
     slots: Slots, rate: Scalar, frame: Index, symbols: Index, horizon: int
 ) -> Float[Array, " u"]:
-    """Hand each class's mass down from its last symbol, share by share."""
+    """Hand each class's probability down from its last symbol, share by share."""
     values = class_values(slots, rate, frame[None], symbols)[:horizon, 0]
 
     def hand_down(done: Index, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        law, passed_on = state
+        weights, passed_on = state
         u = symbols - 1 - done
         class_mass = jnp.exp(pick(values, u) - rate * late_time(slots, frame, u))
         mass = jnp.where(
@@ -226,7 +209,7 @@ def _symbol_weights(
         _, share = extend(slots, rate, frame, u, pick(values, jnp.maximum(u - frame, 0)))
         kept = mass * jnp.minimum(share, 1)
         write = jax.lax.dynamic_update_index_in_dim
-        return write(law, mass - kept, u, 0), write(passed_on, kept, u, 0)
+        return write(weights, mass - kept, u, 0), write(passed_on, kept, u, 0)
 
-    law, _ = jax.lax.fori_loop(0, symbols, hand_down, (jnp.zeros_like(values),) * 2)
-    return law
+    weights, _ = jax.lax.fori_loop(0, symbols, hand_down, (jnp.zeros_like(values),) * 2)
+    return weights

@@ -1,11 +1,15 @@
-"""The unit battery seen from pulse to pulse.
+"""The unit battery as a timing channel, seen from pulse to pulse.
 
 After a pulse the transmitter waits Z ≥ 0 slots for energy, then V = v(U, Z) ≥ 1 slots by choice.
-The receiver sees only the gap T = V + Z.
+The receiver sees only the gap T = V + Z. With m symbols to choose a pulse from, every mapping v and
+every distribution of the symbol U give
 
-The rate of any mapping and input law on the timing channel.
+    capacity  ≥  (I(U;T) + log m) / E[T]
+
+(Tutuncuoglu, Ozel, Yener and Ulukus, arXiv 1408.6504).
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -61,14 +65,59 @@ def timing_law(
         horizon: The longest gap kept.
 
     Returns:
-        `law[u, t - 1]` = p(t | u). Every entry is exact, and a row lacks only P(T > horizon | u).
+        p(t | u) at `[u, t - 1]`. Every entry is exact, and a row lacks only P(T > horizon | u).
 
     Raises:
         ValueError: If a wait is not a whole number of at least 1. If the mapping depends on traced
-            values the law is then NaN.
+            values the result is then NaN.
     """
     channel = require_unit_battery(channel, "timing_law", "simulate_battery")
-    return _law(channel.q, wait_table(mapping, inputs, horizon, channel.q.size))
+    return _transitions(channel.q, _wait_table(mapping, inputs, horizon, channel.q.size))[..., :-1]
+
+
+@prefer_float64
+def timing_rate(
+    channel: Channel,
+    mapping: Mapping,
+    p_u: Float[ArrayLike, " u"],
+    *,
+    longest_wait: int,
+    tol: float | None = None,
+    horizon: int | None = None,
+) -> Result:
+    """(I(U;T) + log₂ m) / E[T] for a mapping v(u, z), where m symbols can serve as a pulse.
+
+    Differentiable in q and in `p_u`, for which a softmax is a feasible parametrisation.
+
+    Args:
+        channel: The noiseless unit-battery channel, with any alphabet.
+        mapping: The wait `mapping(u, z)`, as for `timing_law`.
+        p_u: The distribution of the symbol u = 0, 1, ….
+        longest_wait: A bound on the mapping at every z. It is checked up to the horizon, and the
+            lower end relies on it beyond, where unbounded waits could make E[T] infinite.
+        tol: The bracket width wanted, in bits; by default 1e-9, or 1e-3 in float32.
+        horizon: The longest gap told apart. The bracket covers the longer ones.
+
+    Returns:
+        An achievable rate. Its derivative in q is NaN at q = 0, where it depends on the far tail.
+    """
+    channel = require_unit_battery(channel, "timing_rate", "information_rate")
+    p_u = probability_law(p_u, "p_u")
+    longest_wait = whole_number(longest_wait, "longest_wait", 1, MAX_HORIZON)
+    tol = attainable(1e-9) if tol is None else tolerance(tol)
+    if horizon is None:
+        level = tol / 100 if isinstance(tol, float) else 1e-11
+        needed = longest_wait + slots_to_fade(sizing_q(channel), level)
+        affordable = max(MAX_TIMING_ENTRIES // (p_u.size * channel.q.size), 1)
+        horizon = min(power_of_two(needed, 64, MAX_HORIZON), affordable)
+    waits = _wait_table(mapping, p_u.size, horizon, channel.q.size)
+    known = known_value(waits)
+    if known is not None and known.max() > longest_wait:
+        u, z = np.unravel_index(known.argmax(), known.shape)
+        raise ValueError(
+            f"mapping({u}, {z}) is {known[u, z]:g}, more than longest_wait={longest_wait}"
+        )
+    return _rate(channel, waits, p_u, longest_wait, tol)
 
 
 def modulo_mapping(frame: int) -> Mapping:
@@ -119,11 +168,11 @@ def timings_to_outputs(
     return outputs
 
 
-def wait_table(mapping: Mapping, inputs: int, horizon: int, grid: int) -> Float[Array, "u z"]:
+def _wait_table(mapping: Mapping, inputs: int, horizon: int, grid: int) -> Float[Array, "u z"]:
     """v(u, z) for z < horizon, checked. It is concrete unless the mapping holds traced values."""
     inputs = whole_number(inputs, "inputs", 1, MAX_HORIZON)
     horizon = whole_number(horizon, "horizon", 1, MAX_HORIZON)
-    within_limit((grid, inputs, horizon), MAX_TIMING_ENTRIES, "the law (q × inputs × horizon)")
+    within_limit((grid, inputs, horizon), MAX_TIMING_ENTRIES, "the table (q × inputs × horizon)")
     if not callable(mapping):
         raise ValueError(f"mapping must be a function of (u, z), got {type(mapping).__name__}")
     with jax.ensure_compile_time_eval():
@@ -141,12 +190,16 @@ def wait_table(mapping: Mapping, inputs: int, horizon: int, grid: int) -> Float[
     return waits
 
 
-def gap_law(waits: Float[Array, "u z"], idle: Float[Array, " z"]) -> Float[Array, "u t+1"]:
-    """Carry the law of Z to that of T. The last column holds the gaps past the horizon."""
+@jax.jit
+@functools.partial(jnp.vectorize, signature="(),(u,z)->(u,t)")
+def _transitions(q: Float[Array, ""], waits: Float[Array, "u z"]) -> Float[Array, "u z+1"]:
+    """p(t | u) at [u, t − 1]. The last column holds all the gaps past the horizon."""
     inputs, horizon = waits.shape
+    idle = q * still_empty(q, jnp.arange(horizon))
     columns = jnp.minimum(jnp.arange(horizon) + waits - 1, horizon).astype(int)
-    law = jnp.zeros((inputs, horizon + 1)).at[jnp.arange(inputs)[:, None], columns].add(idle)
-    return law * jnp.where(jnp.isnan(waits).any() | jnp.isnan(idle).any(), jnp.nan, 1)
+    rows = jnp.zeros((inputs, horizon + 1)).at[jnp.arange(inputs)[:, None], columns].add(idle)
+    invalid = jnp.isnan(waits).any() | jnp.isnan(q)
+    return rows.at[:, -1].add(still_empty(q, horizon)) * jnp.where(invalid, jnp.nan, 1)
 
 
 def whole_numbers(values: Any, name: str, least: int, most: int = MAX_SLOTS) -> Int[Array, " n"]:
@@ -186,59 +239,6 @@ def _tabulate(mapping: Mapping, inputs: int, horizon: int) -> Any:
 
 
 @jax.jit
-def _law(q: Float[Array, "*q"], waits: Float[Array, "u z"]) -> Float[Array, "*q u t"]:
-    def at(q: Array) -> Array:
-        return gap_law(waits, q * still_empty(q, jnp.arange(waits.shape[1])))[:, :-1]
-
-    return jnp.vectorize(at, signature="()->(u,t)")(q)
-
-
-@prefer_float64
-def timing_rate(
-    channel: Channel,
-    mapping: Mapping,
-    p_u: Float[ArrayLike, " u"],
-    *,
-    longest_wait: int,
-    tol: float | None = None,
-    horizon: int | None = None,
-) -> Result:
-    """(I(U;T) + log₂ m) / E[T] for a mapping v(u, z), where m symbols can serve as a pulse.
-
-    Differentiable in q and in `p_u`, for which a softmax is a feasible parametrisation.
-
-    Args:
-        channel: The noiseless unit-battery channel, with any alphabet.
-        mapping: The wait `mapping(u, z)`, as for `timing_law`.
-        p_u: The law of the symbol u = 0, 1, ….
-        longest_wait: A bound on the mapping at every z. It is checked up to the horizon, and the
-            lower end relies on it beyond, where unbounded waits could make E[T] infinite.
-        tol: The bracket width wanted, in bits; by default 1e-9, or 1e-3 in float32.
-        horizon: The longest gap told apart. The bracket covers the longer ones.
-
-    Returns:
-        An achievable rate. Its slope in q is NaN at q = 0, where it depends on the far tail.
-    """
-    channel = require_unit_battery(channel, "timing_rate", "information_rate")
-    law = probability_law(p_u, "p_u")
-    longest_wait = whole_number(longest_wait, "longest_wait", 1, MAX_HORIZON)
-    tol = attainable(1e-9) if tol is None else tolerance(tol)
-    if horizon is None:
-        level = tol / 100 if isinstance(tol, float) else 1e-11
-        needed = longest_wait + slots_to_fade(sizing_q(channel), level)
-        affordable = max(MAX_TIMING_ENTRIES // (law.size * channel.q.size), 1)
-        horizon = min(power_of_two(needed, 64, MAX_HORIZON), affordable)
-    waits = wait_table(mapping, law.size, horizon, channel.q.size)
-    known = known_value(waits)
-    if known is not None and known.max() > longest_wait:
-        u, z = np.unravel_index(known.argmax(), known.shape)
-        raise ValueError(
-            f"mapping({u}, {z}) is {known[u, z]:g}, more than longest_wait={longest_wait}"
-        )
-    return _rate(channel, waits, law, longest_wait, tol)
-
-
-@jax.jit
 @jax.default_matmul_precision("highest")
 def _rate(
     channel: EnergyHarvestingChannel,
@@ -253,11 +253,11 @@ def _rate(
     def evaluate(single: EnergyHarvestingChannel) -> Result:
         q, slots = just_below_one(single.q), jnp.arange(horizon)
         idle, unseen = q * still_empty(q, slots), still_empty(q, horizon)
-        law = gap_law(waits, idle).at[:, -1].add(unseen)
+        rows = _transitions(q, waits)
 
         # Merging the late gaps loses at most what is still unknown about U once a gap is late.
-        information = mutual_information_nats(p_u, law) + math.log(single.alphabet - 1)
-        late = p_u * law[:, -1]
+        information = mutual_information_nats(p_u, rows) + math.log(single.alphabet - 1)
+        late = p_u * rows[:, -1]
         lost = entropy_nats(late) + xlogx(late.sum())
         time = (1 - q) / q + p_u @ waits @ idle
         return bracket(

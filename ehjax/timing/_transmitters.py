@@ -1,10 +1,4 @@
-"""Working encoders for modulo and extended modulo encoding, and the modulo decoder.
-
-The unit battery's schemes at work, with their symbols drawn at random.
-
-Each is a rule for when to attempt next. A larger battery ignores what a pulse leaves in it, so it
-sends just as the unit battery would.
-"""
+"""The unit battery's schemes at work: modulo codecs, and transmitters of random attempts."""
 
 from typing import NamedTuple
 
@@ -58,7 +52,7 @@ def modulo_decode(
     return (timings - 1) % _checked_frame(frame), pulses
 
 
-class _Memory(NamedTuple):
+class _Message(NamedTuple):
     symbols: Int[Array, " n+1"]
     pulses: Int[Array, " n+1"]  # the last is 0, the silence after the message
     costs: Int[Array, " x"]
@@ -78,10 +72,10 @@ def _encoder(
     if pulses.size != symbols.size:
         raise ValueError(f"{symbols.size} symbols need as many pulses, got {pulses.size}")
     fields = jnp.append(symbols, 0), jnp.append(pulses, 0), channel.costs, frame, 0, 0
-    return Transmitter(_send, _Memory(*(jnp.asarray(field, int) for field in fields)))
+    return Transmitter(_send, _Message(*(jnp.asarray(field, int) for field in fields)))
 
 
-def _send(memory: _Memory, level: Int[Array, ""]) -> tuple[_Memory, Int[Array, ""]]:
+def _send(memory: _Message, level: Int[Array, ""]) -> tuple[_Message, Int[Array, ""]]:
     late, pulse = memory.clock - memory.symbols[memory.sent], memory.pulses[memory.sent]
     sending = (late >= 0) & (late % memory.frame == 0) & (level >= memory.costs[pulse])
     sending &= pulse > 0
@@ -114,7 +108,10 @@ def attempting_transmitter(
     key: PRNGKeyArray,
     uniform: ArrayLike = False,
 ) -> Transmitter:
-    """`policy` is as in `policy_rate`. A modulo scheme is a policy of one row, with a frame."""
+    """`policy` is as in `policy_rate`. A modulo scheme is a policy of one row, with a frame.
+
+    A larger battery ignores what a pulse leaves in it, so it sends as the unit battery would.
+    """
     frame, costs, battery, zero = (
         jnp.asarray(one).astype(int) for one in (frame, channel.costs, channel.battery, 0)
     )
@@ -122,7 +119,7 @@ def attempting_transmitter(
     return Transmitter(_attempt, _Attempts(*rules, key, zero, zero, zero, zero > 0))
 
 
-def _attempt(last: _Attempts, level: Index) -> tuple[_Memory, Index]:
+def _attempt(last: _Attempts, level: Index) -> tuple[_Attempts, Index]:
     wait, key = draw_from(last.policy[jnp.minimum(last.attempt, len(last.policy) - 1)], last.key)
     key, wait_key, pulse_key = jax.random.split(key, 3)
     wait = jnp.where(last.uniform, jax.random.randint(wait_key, (), 0, last.frame), wait) + 1

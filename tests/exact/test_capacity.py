@@ -8,9 +8,9 @@ import pytest
 import ehjax
 from ehjax import EnergyHarvestingChannel
 from ehjax.exact._capacity import DEFAULT_HORIZON, MAX_HORIZON, capacity_shapes
-from ehjax.exact._path_judge import path_bound
+from ehjax.exact._path_judge import genie_closed_form, path_bound
 from ehjax.exact._policy_judge import attempts_and_gaps
-from ehjax.timing._modulo_judge import genie_ceiling, uniform_modulo_rate
+from ehjax.timing._modulo_judge import uniform_modulo_rate
 from tests.reference import reference
 
 GRID = np.linspace(0.05, 0.99, 48)
@@ -123,7 +123,7 @@ def test_a_tiny_q_gets_a_useful_bracket_that_has_not_converged(q, alphabet):
 
 def test_the_closed_forms_against_the_full_methods():
     q = np.array([1e-300, 1e-9, 0.001, 0.01, 0.5, 0.999])
-    rate, bound = uniform_modulo_rate(q, 1.0) / np.log(2), genie_ceiling(q, 1.0) / np.log(2)
+    rate, bound = uniform_modulo_rate(q, 1.0) / np.log(2), genie_closed_form(q, 1.0) / np.log(2)
     genie = np.array([ehjax.genie_bound(EnergyHarvestingChannel(one)).lower for one in q])
     assert (rate <= genie).all() and (genie <= bound).all()
     np.testing.assert_allclose(bound[:3], genie[:3], rtol=2e-3)

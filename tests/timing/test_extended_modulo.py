@@ -6,13 +6,13 @@ import pytest
 
 import ehjax
 from ehjax import EnergyHarvestingChannel
-from ehjax.timing._modulo_judge import extended_ceiling, slots_of
+from ehjax.timing._modulo_judge import extended_upper_bound, slots_of
 from tests import peers
 
 
 @jax.jit
-def ceiling(q, m, rate, symbols):
-    return extended_ceiling(q, m, slots_of(q, 128), rate, symbols, 32, 4)[0] / np.log(2)
+def upper_bound(q, m, rate, symbols):
+    return extended_upper_bound(q, m, slots_of(q, 128), rate, symbols, 32, 4)[0] / np.log(2)
 
 
 @pytest.mark.parametrize(("q", "m", "frame"), [(0.35, 1, 6), (0.8, 1, 4), (0.5, 7, 3)])
@@ -20,7 +20,9 @@ def test_the_judge_bounds_blahut_arimoto_at_any_rate_and_with_any_symbols(q, m, 
     attained, _ = peers.extended_bracket(q, m, frame, steps=200)
     for symbols in (1, 3, 10, 128):
         for share in (0.1, 0.9, 1.0, 1.1):
-            assert ceiling(q, float(m), share * attained * np.log(2), symbols) >= attained - 1e-14
+            assert (
+                upper_bound(q, float(m), share * attained * np.log(2), symbols) >= attained - 1e-14
+            )
 
 
 @pytest.mark.long
