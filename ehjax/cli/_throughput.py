@@ -21,10 +21,10 @@ from ehjax.reports._formats import choose_format, figure_format
 from ehjax.reports._throughput import LOADABLE, plot_throughput, render_throughput
 from ehjax.sweeps._atomic import check_writable, replacing
 from ehjax.sweeps._grid import parse_grid
-from ehjax.sweeps._settings import FIGURES
+from ehjax.sweeps._rates import FIGURES
 from ehjax.sweeps._table import Sweep
 from ehjax.throughput._arguments import MAX_ENTRIES, amounts
-from ehjax.throughput._sizing import Sizing, least_battery
+from ehjax.throughput._sizing import Sizing, battery_for_share
 from ehjax.traces._trace import Trace
 
 MAX_BATTERIES = 1000
@@ -57,7 +57,7 @@ def run(options: argparse.Namespace) -> int:
         sizing = None
         if options.target is not None:
             _progress.info("sizing the battery")
-            sizing = least_battery(study.offline, options.target, study.joules_in_all)
+            sizing = battery_for_share(study.offline, options.target, study.joules_in_all)
             batteries = sorted({*(batteries or [0.0]), sizing.enough})
         table, notes = study.table(batteries)
     if sizing is not None:

@@ -13,6 +13,11 @@ _NOT_TEXT = {
     b"PK\x03\x04": "a workbook or another zip archive",
     b"\xd0\xcf\x11\xe0": "a workbook",
     b"\x1f\x8b": "gzip-compressed",
+    b"\xfd7zXZ": "xz-compressed",
+    b"\x28\xb5\x2f\xfd": "zstd-compressed",
+    b"PAR1\x15": "Parquet",
+    b"ARROW1": "Feather",
+    b"\x89HDF": "HDF5 or NetCDF",
     b"%PDF": "a PDF",
     b"\x89PNG": "an image",
 }

@@ -1,24 +1,19 @@
-"""From the clock of a file to the interval of each row."""
+"""From the columns of a clock to the time of each row."""
 
+import itertools
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from datetime import UTC, datetime, timedelta
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from ehjax.channels.harvests._times import (
-    DAY,
-    MAX_SLOTS,
-    elapsed_seconds,
-    parse_times,
-    regular_slots,
-    usual_step,
-)
-from ehjax.core._checks import within_limit
-from ehjax.traces._columns import calendar_part, words
-from ehjax.traces._numbers import parse_numbers
+from ehjax.channels.harvests._times import DAY, elapsed_seconds, parse_times, usual_step
+from ehjax.traces._columns import MIDNIGHT, calendar_part, is_hhmm, words
+from ehjax.traces._numbers import line_of, parse_numbers
 from ehjax.traces._table import Table
 
 _SECONDS_IN = {
@@ -40,105 +35,145 @@ _SERIAL = (32_874, 73_051)
 class ClockOptions:
     """The keywords of `read_trace` that settle a clock."""
 
-    seconds: float | None
     dayfirst: bool | None
     date_format: str | None
     timezone: str | None
     sort: bool
 
 
-@dataclass(frozen=True)
-class Intervals:
-    rows: Int[np.ndarray, " row"]  # in the order of time
-    places: Int[np.ndarray, " row"]  # the interval of each of those
-    seconds: float | None
-    changes: list[str]
+class RowTimes(NamedTuple):
+    order: Int[np.ndarray, " row"]  # of the rows in time, which the rest follows
+    elapsed: Float[np.ndarray, " row"]  # since the first
+    unit: float | None = None  # of `elapsed`, in seconds
+    start: datetime | None = None
+    step_at: Callable[[int], str] = str  # words the step into a row, for a message
 
 
-def intervals_of(table: Table, cells: Any, options: ClockOptions) -> Intervals:
-    """`cells` has the columns of the clock as text, and is indexed by line."""
+def row_times(
+    table: Table, cells: Any, values: np.ndarray, options: ClockOptions, changes: list[str]
+) -> RowTimes:
+    """`cells` has the columns of the clock as text. Without any, the rows are counted."""
+    if cells.empty:
+        return RowTimes(np.arange(len(values)), np.arange(len(values), dtype=float))
 
-    def step_at(row: int) -> str:
+    def step_at(row: int, cells: Any = cells) -> str:
         before, after = (" ".join(cells.iloc[place]) for place in (row - 1, row))
-        return f"line {cells.index[row]}: the clock goes from {before} to {after}"
+        return f"{line_of(cells, row)}: the clock goes from {before} to {after}"
+
+    def may_change_to_or_from_summer(row: int) -> bool:
+        is_night = re.search(r"(?<![\d:+-])0?[0-4]:\d\d", " ".join(cells.iloc[row]))
+        return times is not None and times.tz is None and bool(is_night)
 
     for row in np.flatnonzero((cells.iloc[:, 0] == "").to_numpy())[:1]:
-        raise ValueError(f"line {cells.index[row]} has a reading but no time")
-    elapsed, unit, zone_unknown = _elapsed(table, cells, options)
-    steps, changes = np.diff(elapsed), []
+        raise ValueError(f"{line_of(cells, row)} has a reading but no time")
+    times = _timestamps(table, cells, options)
+    if times is None:
+        elapsed, unit, start = _counter(table, cells)
+    else:
+        elapsed, unit, start = elapsed_seconds(times), 1.0, times[0].to_pydatetime(warn=False)
+    steps, order = np.diff(elapsed), np.argsort(elapsed, kind="stable")
     for row in np.flatnonzero(steps <= 0)[: int(not options.sort)] + 1:
-        summer = zone_unknown and bool(steps[row - 1] >= -3600)
-        zone = "timezone= if daylight saving ends here, as in 'Europe/Berlin', or " * summer
-        raise ValueError(
-            f"{step_at(row)}, so it {'runs backwards' if steps[row - 1] else 'stands still'}; pass "
-            f"{zone}sort=True to put the rows in order and average those of one time, or "
-            "time=False to take them as they come"
-        )
-    rows = np.argsort(elapsed, kind="stable")
+        advice = _advice_on_order(elapsed, values, has_year=times is not None and _has_year(cells))
+        if steps[row - 1] >= -3600 and may_change_to_or_from_summer(row) and elapsed[row] > 0:
+            advice = f"timezone= if daylight saving ends here, as in 'Europe/Berlin', or {advice}"
+        fault = "runs backwards" if steps[row - 1] else "stands still"
+        raise ValueError(f"{step_at(row)}, so it {fault}; pass {advice}")
     if (steps < 0).any():
         changes.append("the rows were sorted by time")
-    for row in np.flatnonzero(steps == 3600 + usual_step(elapsed[rows])) + 1:
-        if zone_unknown and _may_begin_summer(" ".join(cells.iloc[row])):
-            changes.append(
-                f"the hour before line {cells.index[row]} is taken as missing (pass timezone= if "
-                "daylight saving begins there)"
-            )
-            break
-    elapsed, cells = elapsed[rows] - elapsed.min(), cells.iloc[rows]
-    if not elapsed.any():
-        return Intervals(rows, np.zeros(len(rows), int), options.seconds, changes)
-    if options.seconds is None:
-        slots = regular_slots(
-            elapsed,
-            lambda row: (
-                f"{step_at(row)}, which is no whole number of its usual steps; pass "
-                "seconds= with the length of an interval, to average the rows in each"
-            ),
+    skips = np.flatnonzero(steps == 3600 + usual_step(elapsed[order])) + 1
+    for row in itertools.islice(filter(may_change_to_or_from_summer, skips.tolist()), 1):
+        changes.append(
+            f"the hour before {line_of(cells, row)} is taken as missing (pass timezone= if "
+            "daylight saving begins there)"
         )
-        length = None if unit is None else float(f"{slots.length * unit:.9g}")
-        return Intervals(rows, slots.places, length, changes)
-    length = usual_step(elapsed) if unit is None else options.seconds / unit
-    places = (elapsed + min(usual_step(elapsed), length) / 2) // length
-    within_limit((int(places[-1]) + 1,), MAX_SLOTS, "the trace with its gaps")
-    return Intervals(rows, places.astype(int), options.seconds, changes)
+    start = start and start + timedelta(seconds=elapsed.min() * (unit or 0))
+    return RowTimes(
+        order,
+        elapsed[order] - elapsed.min(),
+        unit,
+        start,
+        lambda row: step_at(row, cells.iloc[order]),
+    )
 
 
-def _may_begin_summer(time: str) -> bool:
-    return re.search(r"(?<![\d:+-])0?[234]:\d\d", time) is not None
+def _advice_on_order(elapsed: np.ndarray, values: np.ndarray, *, has_year: bool) -> str:
+    """Sorting would spoil the rows of a clock that is too coarse for them, or that starts again."""
+    readings = len(pd.DataFrame({"time": elapsed, "value": values}).drop_duplicates())
+    is_fine_enough = readings - len(np.unique(elapsed)) <= max(1, readings / 100)
+    is_reversed = (np.diff(elapsed) <= 0).all() and elapsed[-1] < 0
+    padded, falls = (
+        np.pad(elapsed, 1, constant_values=(-np.inf, np.inf)),
+        np.flatnonzero(np.diff(elapsed) < 0),
+    )
+    only_strays = (
+        (padded[falls] <= padded[falls + 2]) | (padded[falls + 1] <= padded[falls + 3])
+    ).all()
+    as_they_come = "time=False if the rows are in order and evenly spaced"
+    if is_fine_enough and (has_year or is_reversed or only_strays):
+        sort = "sort=True to put the rows in order and average those of one time"
+        return sort if is_reversed else f"{sort}, or {as_they_come}"
+    return f"time= with all the columns of the clock, or {as_they_come}"
 
 
-def _elapsed(
-    table: Table, cells: Any, options: ClockOptions
-) -> tuple[Float[np.ndarray, " row"], float | None, bool]:
-    """The time of each row, the seconds in its unit, and whether it may be a local time."""
-    columns = list(cells.columns)
-    names = " ".join(name for column in columns for name in table.names(column))
-    parts = {calendar_part(table, c): c for c in columns if table.kinds[c] == "number"}
-    parts = {part: column for part, column in parts.items() if part and len(columns) > 1}
-    texts = [cells[column] for column in columns if column not in parts.values()]
-    if len(columns) == 1 and table.kinds[columns[0]] == "number" and not options.date_format:
-        is_date = texts[0].str.fullmatch(_DATE_IN_DIGITS).all()
-        if not is_date:
-            return *_counter(texts[0], words(names), table.delimiter), False
+def _has_year(cells: Any) -> bool:
+    return re.search(r"(19|20)\d\d|\d[-/.]\w+[-/.]\d", " ".join(cells.iloc[0])) is not None
 
-    def place(row: int) -> str:
-        return f"line {cells.index[row]}"
 
+def _timestamps(table: Table, cells: Any, options: ClockOptions) -> Any:
+    """A `DatetimeIndex`, or None if the clock is a mere count."""
+    columns, is_alone = list(cells.columns), cells.shape[1] == 1
+    if not (is_alone and options.date_format):
+        cells = cells.apply(lambda column: _in_usual_form(table, column, is_alone=is_alone))
+    counting = [c for c in columns if table.kinds[c] == "number" and ":" not in cells[c].iloc[0]]
+    is_count = is_alone and counting and not options.date_format
+    if is_count and not cells[columns[0]].str.fullmatch(_DATE_IN_DIGITS).all():
+        return None
+    parts = {part: c for c in counting if (part := calendar_part(table, c)) and not is_alone}
     numbers = {part: _clock_numbers(cells[c], table.delimiter) for part, c in parts.items()}
-    if texts:
-        joined = texts[0].str.cat(texts[1:], sep=" ").str.strip() if texts[1:] else texts[0]
-        dayfirst = _declared_order(names) if options.dayfirst is None else options.dayfirst
-        times = parse_times(joined, place, dayfirst=dayfirst, date_format=options.date_format)
-    else:
-        times = _calendar_dates(numbers)
-        for row in np.flatnonzero(times.isna())[:1]:
-            raise ValueError(f"{place(row)}: {' '.join(cells.iloc[row])} is no date")
+    texts = [cells[column] for column in columns if column not in parts.values()]
+    has_date = any(not re.match(r"\d{1,5}:", text.iloc[0]) for text in texts)
+    if numbers.keys() & {"day", "yearday"} and not has_date:
+        dates = _calendar_dates(numbers)
+        for row in np.flatnonzero(dates.isna())[:1]:
+            raise ValueError(f"{line_of(cells, row)}: {' '.join(cells.iloc[row])} is no date")
+        texts.insert(0, pd.Series(dates.astype(str), cells.index))
+    if not texts:
+        raise ValueError("the columns of the clock name no day; pass time= with one that does")
+    names = " ".join(name for column in columns for name in table.names(column))
+    times = parse_times(
+        texts[0].str.cat(texts[1:], sep=" ").str.strip() if texts[1:] else texts[0],
+        lambda row: line_of(cells, row),
+        dayfirst=_declared_order(names) if options.dayfirst is None else options.dayfirst,
+        date_format=options.date_format if has_date else None,
+    )
     for part, seconds in {"hour": 3600, "minute": 60, "second": 1}.items():
         if part in numbers:
             times += pd.to_timedelta(seconds * numbers[part], unit="s")
     if times.tz is None and options.timezone is not None:
         times = _in_zone(times, options.timezone, cells)
-    return elapsed_seconds(times), 1.0, times.tz is None
+    return times
+
+
+def _in_usual_form(table: Table, cells: Any, *, is_alone: bool) -> Any:
+    """0930 as 09:30, minutes and seconds with their hour, and a date without its dummy time."""
+    name, first = " ".join(table.names(cells.name)).lower(), cells.iloc[0]
+    if is_hhmm(table, cells.name) and cells.str.fullmatch(r"\d{1,4}").all():
+        counts = cells.astype(int).to_numpy()
+        minutes = np.diff(counts // 100 * 60 + counts % 100) % 1440
+        # With no date beside it, the number may count something else, so it takes more evidence.
+        is_even_only_so = len(set(minutes)) == 1 < len(set(np.diff(counts)))
+        is_named = "mm" in name or (name.startswith("h") and len(set(counts // 100)) > 1)
+        if not is_alone or is_even_only_so or is_named:
+            return cells.str.zfill(4).str.replace(r"(..)$", r":\1", regex=True)
+    no_hours = re.search(r"(?<!h:)\b(mm?|min):s", name) or re.fullmatch(r"\d+:\d\d[.,]\d+", first)
+    if no_hours and cells.str.fullmatch(r"\d+:\d\d([.,]\d+)?").all():
+        parts = cells.str.partition(":")
+        minutes = parts[0].astype(int)
+        minutes += 60 * (minutes.diff() < -30).cumsum()
+        return (minutes // 60).astype(str) + (minutes % 60).map(":{:02}:".format) + parts[2]
+    if not is_alone and re.search(MIDNIGHT, first):
+        return cells.str.replace(MIDNIGHT, "", regex=True)
+    return cells
 
 
 def _calendar_dates(numbers: dict[str, np.ndarray]) -> Any:
@@ -148,35 +183,37 @@ def _calendar_dates(numbers: dict[str, np.ndarray]) -> Any:
         dates = {"year": 2000 if has_leap_day else 2001} | numbers
         frame = pd.DataFrame({part: dates[part] for part in ("year", "month", "day")})
         return pd.DatetimeIndex(pd.to_datetime(frame, errors="coerce"))
-    days = numbers.get("yearday", numbers.get("day"))
-    if days is None:
-        raise ValueError("the columns of the clock name no day; pass time= with one that does")
+    days = numbers["yearday" if "yearday" in numbers else "day"]
     first = {"year": numbers.get("year", np.full(len(days), 2001)), "month": 1, "day": 1}
     years = pd.DatetimeIndex(pd.to_datetime(pd.DataFrame(first), errors="coerce"))
     return years + pd.to_timedelta((days - 1) * DAY, unit="s")
 
 
-def _counter(cells: Any, name: str, delimiter: str) -> tuple[np.ndarray, float | None]:
-    """A clock that is one number, and the seconds in its unit if its name or size tells them."""
-    counts = _clock_numbers(cells, delimiter)
-    for pattern, seconds in _SECONDS_IN.items():
-        if re.search(rf"\b({pattern})\b", name):
-            return counts - counts[0], seconds
-    if re.search("date|time|datum|zeit", name) and _SERIAL[0] < counts[0] < _SERIAL[1]:
-        counts_days = "dat" in name or (0 < usual_step(counts) < 1 and _is_round(counts))
-        if counts_days:
-            return np.round((counts - counts[0]) * DAY), 1.0
+def _counter(table: Table, cells: Any) -> tuple[np.ndarray, float | None, datetime | None]:
+    """A clock that is one number; and its unit and start, if its name or its size tells them."""
+    (column,) = cells.columns
+    name, counts = (
+        words(" ".join(table.names(column))),
+        _clock_numbers(cells[column], table.delimiter),
+    )
+    unit = next((s for word, s in _SECONDS_IN.items() if re.search(rf"\b({word})\b", name)), None)
+    is_serial = re.search("date|time|datum|zeit", name) and _SERIAL[0] < counts[0] < _SERIAL[1]
+    if not unit and is_serial and ("dat" in name or _is_round(counts)):
+        start = datetime(1899, 12, 30) + timedelta(seconds=round(counts[0] * DAY))
+        return np.round((counts - counts[0]) * DAY), 1.0, start
     if re.search("unix|epoch|time|date|^ts$", name):
-        for seconds in (1.0, 1e-3, 1e-6, 1e-9):
+        for seconds in [unit] if unit else [1.0, 1e-3, 1e-6, 1e-9]:
             if _UNIX[0] < counts[0] * seconds < _UNIX[1]:
-                return counts - counts[0], seconds
-    return counts - counts[0], None
+                return counts - counts[0], seconds, datetime.fromtimestamp(counts[0] * seconds, UTC)
+    return counts - counts[0], unit, None
 
 
 def _is_round(days: Float[np.ndarray, " row"]) -> bool:
-    """Whether the usual step is a whole number of minutes that divides a day."""
+    """Whether the usual step is a whole number of minutes that divides a day into several."""
     minutes = usual_step(days) * 1440
-    return abs(minutes - round(minutes)) < 0.02 and minutes > 0.5 and 1440 % round(minutes) == 0
+    return (
+        0.5 < minutes < 1440 and abs(minutes - round(minutes)) < 0.02 and 1440 % round(minutes) == 0
+    )
 
 
 def _clock_numbers(cells: Any, delimiter: str) -> Float[np.ndarray, " row"]:
@@ -187,7 +224,7 @@ def _clock_numbers(cells: Any, delimiter: str) -> Float[np.ndarray, " row"]:
     except ValueError as error:
         raise ValueError(f"in the clock, {str(error).partition(';')[0]}") from None
     for row in np.flatnonzero(np.isnan(numbers))[:1]:
-        raise ValueError(f"line {cells.index[row]} has a reading but no time")
+        raise ValueError(f"{line_of(cells, row)} has a reading but no time")
     return numbers
 
 
@@ -209,7 +246,7 @@ def _in_zone(times: Any, zone: str, cells: Any) -> Any:
     )
     for row in np.flatnonzero(summer.isna())[:1]:
         raise ValueError(
-            f"line {cells.index[row]}: {times[row]} never came in {zone}, so this clock does not "
+            f"{line_of(cells, row)}: {times[row]} never came in {zone}, so this clock does not "
             "follow its daylight saving; leave out timezone="
         )
     repeated = pd.Series((summer != winter)[1:] & (times[1:] <= times[:-1]))

@@ -6,7 +6,7 @@ import itertools
 import re
 import statistics
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -20,19 +20,24 @@ Row = tuple[int, list[str]]  # the line's number, and its cells
 
 # In the order in which they are believed: a comma may also be a decimal point.
 _DELIMITERS = "\t;|, "
-_ROWS_SAMPLED = 1000
+ROWS_SAMPLED = 1000
 _ROWS_OF_HEADER = 4
-_SUMMARY = re.compile(r"(grand )?total|sum|mean|average|avg|min(imum)?|max(imum)?", re.IGNORECASE)
+_SUMMARY = re.compile(r"(grand )?totals?|sum|mean|average|avg|min(imum)?|max(imum)?", re.IGNORECASE)
+CLOCK_NAME = re.compile(
+    r"(.* )?(time|date|datetime|timestamp|elapsed|epoch|unix|unixtime|zeit|datum|hhmm)( .*)?|t|ts"
+    r"|t (s|ms|us|min|h)|ms|s|secs?|millis|(milli|micro)?seconds?|minutes?|hours?|days?"
+)
 
 
 @dataclass(frozen=True)
 class Table:
-    text: str
-    delimiter: str
-    first_line: int  # of the readings
     header: list[list[str]]  # rows: names, then perhaps units
-    kinds: list[Kind]
-    sample: list[list[str]]
+    kinds: list[Kind]  # of each column
+    sample: list[list[str]]  # the first rows of readings
+    delimiter: str
+    # The cells of some columns, with the readings last; and how many lines below were left out.
+    cells: Callable[[list[int]], tuple[pd.DataFrame, int]]
+    has_index: bool = False  # whether the last column is the index of a DataFrame
 
     def names(self, column: int) -> list[str]:
         return [row[column] for row in self.header if row[column]]
@@ -40,8 +45,21 @@ class Table:
     def name(self, column: int) -> str:
         return next(iter(self.names(column)), f"column {column}")
 
-    def cells(self, columns: Sequence[int]) -> tuple[pd.DataFrame, int]:
-        """These columns as text, by line; and how many lines below the table were left out."""
+
+@dataclass(frozen=True)
+class _Lines:
+    """The lines of a table that has been found, to be split only once the columns are chosen."""
+
+    text: str
+    delimiter: str
+    first_line: int  # of the readings
+    header: list[list[str]]
+    kinds: list[Kind]
+
+    def table(self, sample: list[list[str]]) -> Table:
+        return Table(self.header, self.kinds, sample, self.delimiter, self.cells)
+
+    def cells(self, columns: list[int]) -> tuple[pd.DataFrame, int]:
         width, lines, picked = len(self.kinds), [], []
         footer: list[Row] = []
         for line, row in _rows(self.text, self.delimiter):
@@ -67,7 +85,8 @@ class Table:
             self._check_width(line, cells)
             lines.append(line)
             picked.append([cells[column] for column in columns] + [""])
-        return pd.DataFrame([row[:-1] for row in picked], lines, list(columns), dtype=str), below
+        index = pd.Index(lines, name="line")
+        return pd.DataFrame([row[:-1] for row in picked], index, columns, dtype=str), below
 
     def _is_footer(self, picked: list[str], columns: Sequence[int]) -> bool:
         *cells, label = picked
@@ -95,7 +114,7 @@ def find_table(text: str) -> Table:
     body = measured[len(measured) // 2 :]
     width = max(map(len, body))
     columns = itertools.zip_longest(*body, fillvalue="")
-    kinds: list[Kind] = [_usual_kind(cells) for cells in columns]
+    kinds: list[Kind] = [usual_kind(cells) for cells in columns]
     rows = [(line, row + [""] * (width - len(row))) for line, row in rows]
     first = _first_reading([row for _, row in rows], kinds)
     while first and "time" not in kinds and all(map(_says_missing, rows[first - 1][1])):
@@ -106,8 +125,10 @@ def find_table(text: str) -> Table:
         if delimiter == "," and width == 2 and _all_numbers(joined):
             # One column, with decimal commas.
             sample = [[cell] for cell in joined]
-            return Table(text, ";", rows[first][0], [header[0][:1]], ["number"], sample)
-        header = []  # a title
+            return _Lines(text, ";", rows[first][0], [header[0][:1]], ["number"]).table(sample)
+        # One cell is a title, unless it is a header with other separators than the rows have.
+        names = re.split(r"[\s,;]+", header[0][0], maxsplit=width - 1)
+        header = [names] if len(names) == width and CLOCK_NAME.fullmatch(names[0].lower()) else []
     if delimiter == "," and header:
         named, used = _used_width(header[0]), _used_width(body[0])
         if named < used < 2 * named and all(header[0][:named]):
@@ -125,7 +146,7 @@ def find_table(text: str) -> Table:
     under_header = max((line for line, row in rows[:first] if any(row)), default=0) + 1
     has_leading_gap = bool(header) and width == 1
     first_line = under_header if has_leading_gap else rows[first][0]
-    return Table(text, delimiter, first_line, header, kinds, sample)
+    return _Lines(text, delimiter, first_line, header, kinds).table(sample)
 
 
 def kind_of(cell: str) -> Kind:
@@ -158,7 +179,7 @@ def _rows(text: str, delimiter: str) -> Iterator[Row]:
 
 def _best_split(text: str) -> tuple[str, list[Row]]:
     """The first delimiter that divides most lines of a sample, and that sample."""
-    head = "".join(itertools.islice(io.StringIO(text, newline=None), _ROWS_SAMPLED))
+    head = "".join(itertools.islice(io.StringIO(text, newline=None), ROWS_SAMPLED))
     splits = {}
     for delimiter in _DELIMITERS:
         if delimiter in head or not splits:
@@ -185,8 +206,8 @@ def _uncommented(row: list[str]) -> list[str]:
     return cells if all(kind_of(cell) in ("text", "blank") for cell in cells) else ["#"]
 
 
-def _usual_kind(cells: Sequence[str]) -> Kind:
-    kinds: list[Kind] = [kind_of(cell) for cell in cells if kind_of(cell) != "blank"]
+def usual_kind(cells: Iterable[str]) -> Kind:
+    kinds: list[Kind] = [kind for kind in map(kind_of, cells) if kind != "blank"]
     return statistics.mode(kinds) if kinds else "blank"
 
 
@@ -205,23 +226,25 @@ def _is_names(row: list[str], kinds: list[Kind]) -> bool:
 
 
 def _first_reading(rows: list[list[str]], kinds: list[Kind]) -> int:
-    """A title may look like a row of readings, but then a header follows it."""
-    titles = [i for i, row in enumerate(rows[: _ROWS_OF_HEADER + 1]) if _is_names(row, kinds)]
-    for place, row in enumerate(rows):
-        is_title = (
-            len(kinds) > 1
-            and place < 2
-            and any(
-                later > place
-                and not _is_data(rows[later], kinds)
-                and rows[later] not in rows[:place]
-                and later < len(rows) / 2
-                for later in titles
-            )
-        )
-        if _is_data(row, kinds) and not is_title:
-            return place
-    raise ValueError("the file holds no table of numbers")
+    """A title may look like a row of readings, but then a header follows it.
+
+    A title is the first two rows at most, or lines with words where the table has numbers.
+    """
+    data = [place for place, row in enumerate(rows) if _is_data(row, kinds)]
+    if not data:
+        raise ValueError("the file holds no table of numbers")
+    wordless = (
+        p for p in data if ("number", "text") not in zip(kinds, map(kind_of, rows[p]), strict=False)
+    )
+    plain = next(wordless, 0)
+    early = min(_ROWS_OF_HEADER + 1, (len(rows) + 1) // 2)
+    headers = [
+        place
+        for place, row in enumerate(rows[: max(early, plain)])
+        if _is_names(row, kinds) and place not in data and row not in rows[:place]
+    ]
+    titles = min(max(headers, default=0), max(2, plain)) * (len(kinds) > 1)
+    return next((place for place in data if place >= titles), data[0])
 
 
 def _header(above: list[list[str]], kinds: list[Kind]) -> list[list[str]]:

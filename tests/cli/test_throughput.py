@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import ehjax
-from ehjax.throughput._sizing import least_battery
+from ehjax.throughput._sizing import battery_for_share
 
 HOURS = pd.date_range("2024-06-01", periods=240, freq="h")
 CLOUDS = np.repeat([1, 1, 0.2, 0.2, 0.3, 1, 1, 1, 0.2, 1], 24)
@@ -47,7 +47,7 @@ def test_the_least_battery_for_one_harvest_has_a_closed_form():
         return ehjax.offline_throughput([15, 0, 0, 0, 0, 0, 0, 0], battery)
 
     exact = 8 * ((1 + 15 / 8) ** 0.9 - 1)
-    sizing = least_battery(throughput, 0.9, 15)
+    sizing = battery_for_share(throughput, 0.9, 15)
     assert sizing.too_small < exact <= sizing.enough < sizing.too_small + 0.011
 
 

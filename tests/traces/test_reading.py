@@ -1,9 +1,11 @@
 """Small made-up files with the habits of published ones."""
 
+import bz2
 import gzip
+import lzma
+import re
 import subprocess
 import sys
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -28,22 +30,6 @@ GERMAN = table(
     ["0", "1,5", "1.250,25", "3"],
     ";",
 )
-
-
-@pytest.fixture
-def read(tmp_path):
-    """The trace in a text, and the one warning about it."""
-
-    def read(content, *arguments, **options):
-        path = tmp_path / "trace.csv"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            trace = ehjax.read_trace(path, *arguments, **options)
-        assert [warning.category for warning in caught] in ([], [UserWarning])
-        return trace, "".join(str(warning.message) for warning in caught)
-
-    return read
 
 
 SAME_HOURS = {
@@ -95,6 +81,26 @@ SAME_HOURS = {
     "Unix time": table(1710288000 + 3600 * np.arange(4), "timestamp,power"),
     "a spreadsheet's days": table((45364 + np.arange(4) / 24).round(6), "date,power"),
     "a counter with a unit": table(60 * np.arange(4), "time (min),power"),
+    "xz": lzma.compress(PLAIN.encode()),
+    "bzip2": bz2.compress(PLAIN.encode()),
+    "settings above the header": "Report,,,\nLat:,39.7,,\nSize:,4,,\n"
+    + "Type:,fixed,,\nTilt:,20,,\nLoss:,14,,\n,,,\n"
+    + table([f"1,1,{hour}" for hour in range(4)], "Month,Day,Hour,P"),
+    "hours as 0100": table([f"2024-03-13,{hour:02}00" for hour in range(21, 25)], "Date,Hour,P"),
+    "hours as 100, alone": table([2300, 2400, 100, 200], "Hour,P"),
+    "a time as 2400": table(["73,2300", "73,2400", "74,100", "74,200"], "DOY,Time,P"),
+    "a calendar and a time": table(
+        [f"2024,3,13,{h}:00" for h in range(4)], "Year,Month,Day,Time,P"
+    ),
+    "a date at midnight and a time": table(
+        [f"{HOURS[0]}:00,{h}:00:00" for h in range(4)], "Date,Time,P"
+    ),
+    "short names": table([f"2024,3,13,{hour},0,0" for hour in range(4)], "year,mon,day,hh,mm,ss,P"),
+    "Japanese": table([f"2024,3,13,{hour}" for hour in range(4)], "年,月,日,時,電力").encode(
+        "cp932"
+    ),
+    "Chinese": table([f"2024,3,13,{hour}" for hour in range(4)], "年,月,日,时,功率").encode("gbk"),
+    "a header with other separators": table(range(4), "hour RSSI,mW", between="\t"),
     "times past midnight": table(["22:00", "23:00", "00:00", "01:00"]),
 }
 
@@ -177,6 +183,12 @@ UNEVEN = table([0, 2, 5, 7], "time (s),power")
         (table(HOURS[::-1]), "line 3: .* sort=", {"sort": True}, VALUES[::-1]),
         (UNEVEN, "line 4: .* seconds=", {"seconds": 5}, [0.75, 626.625]),
         ("a;t\n1,250;1\n3;2\n", "line 2: .* decimal=", {"decimal": ","}, [1.25, 3]),
+        (
+            table(range(5), "t\tP", [0, 900, "1.250", "1.900", 650], "\t"),
+            "line 4: .* decimal=",
+            {"decimal": ","},
+            [0, 900, 1250, 1900, 650],
+        ),
         (PLAIN.replace("1.5", "err"), "line 3: .*='err'", {"missing": "err"}, [0, NAN, 1250.25, 3]),
         (table(range(30), "", [""] * 30), "only rises.* column=0", {"column": 0}, range(30)),
     ],
@@ -195,6 +207,11 @@ def test_what_is_ambiguous_names_the_keyword_that_settles_it(
         ("", {}, "is empty"),
         ("time,power\n", {}, "no table of numbers"),
         (b"%PDF-1.7", {}, "is a PDF"),
+        (b"PAR1\x15\x04\x00", {}, "is Parquet; .* a DataFrame"),
+        (lzma.compress(PLAIN.encode())[:-20], {}, "is damaged"),
+        (PLAIN, {"sheet": 1}, "no workbook"),
+        (PLAIN, {"encoding": "none"}, "does not fit"),
+        (PLAIN.replace("1.5", "1.5 W"), {}, "is not a number like the others$"),
         ("power\ninf\n1\n2\n", {}, "line 2: 'inf' is not a number"),
         (PLAIN.replace("1.5", "1,5"), {}, "decimal commas need semicolons|column="),
         (PLAIN.replace("03-13 02", "13-13 02"), {}, "line 4: .* is not a time"),
@@ -206,6 +223,76 @@ def test_what_is_ambiguous_names_the_keyword_that_settles_it(
 def test_bad_files_and_keywords_are_refused(read, content, options, message):
     with pytest.raises(ValueError, match=message):
         read(content, **options)
+
+
+@pytest.mark.parametrize(
+    ("header", "times", "seconds"),
+    [
+        ("Year,DOY,MST,P", [f"2018,291,{time}" for time in (958, 959, 1000, 1001)], 60),
+        ("time,P", [2330, 2345, 0, 15], 900),
+        ("time,P", [0, 50, 100, 150], None),
+        ("hours,P", [100, 101, 102, 103], 3600),
+        ("Time (mm:ss),P", ["59:58", "59:59", "00:00", "00:01"], 1),
+        ("Time (hh:mm:ss),P", ["00:58", "00:59", "01:00", "01:01"], 60),
+        ("Time,P", ["74:59.0", "74:59.5", "75:00.0", "75:00.5"], 0.5),
+    ],
+)
+def test_the_form_of_a_clock_sets_its_unit(read, header, times, seconds):
+    trace, warning = read(table(times, header))
+    assert (trace.values.tolist(), trace.seconds, warning) == (VALUES, seconds, "")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        table([f"2024-03-13,{n}" for n in range(4)], "Date,Slot,P"),
+        table([5, 7, 9, 11, 0, 2, 4], "millis,P", range(7)),
+        table(["12,31,22", "12,31,23", "1,1,0", "1,1,1"], "Month,Day,Hour,P"),
+        table(np.repeat(HOURS[:2], 2), "time,P"),
+    ],
+)
+def test_no_sorting_is_advised_for_a_clock_that_is_too_coarse_or_starts_again(read, text):
+    with pytest.raises(ValueError, match=r"stands still|runs backwards") as refusal:
+        read(text, "P")
+    assert not re.search("sort=|timezone=", str(refusal.value))
+
+
+@pytest.mark.parametrize("fill", [7999, 6999, 2147483647, 1e20, 3.4028235e38, -3.4e38, 9.96921e36])
+def test_fill_values_are_missing(read, fill):
+    trace, warning = read(table(HOURS, values=[0, 120, fill, 640]))
+    np.testing.assert_array_equal(trace, [0, 120, NAN, 640])
+    assert "1 fill value" in warning
+
+
+def test_fill_values_beside_each_other_and_near_the_peak(read):
+    np.testing.assert_array_equal(
+        read(table(HOURS, values=[9999, 5, 99999, 6]))[0], [NAN, 5, NAN, 6]
+    )
+    trace, warning = read(table(HOURS, values=[0, 800, 999.9, 640]))
+    assert trace.values[2] == 999.9 and "missing=999.9" in warning
+    assert not read(table(HOURS, values=[0, 990, 999, 640]))[1]
+
+
+def test_names_in_an_unknown_code_page_ask_for_it(read):
+    data = table(HOURS, "t,ισχύς").encode("cp1253")
+    with pytest.raises(ValueError, match="encoding="):
+        read(data, "ισχύς")
+    assert read(data, "ισχύς", encoding="cp1253")[0].values.tolist() == VALUES
+
+
+@pytest.mark.parametrize(
+    ("form", "start"),
+    [
+        ("24:00", "2024-03-13 23:00:00"),
+        ("offsets that change", "2024-10-27 01:00:00+02:00"),
+        ("Unix time", "2024-03-13 00:00:00+00:00"),
+        ("a spreadsheet's days", "2024-03-13 00:00:00"),
+        ("a counter with a unit", "None"),
+    ],
+)
+def test_a_trace_keeps_its_start_in_any_unit(read, form, start):
+    trace = 4 * read(SAME_HOURS[form])[0] / 2
+    assert str(trace.start) == start and trace.values[1] == 3
 
 
 def test_a_trace_goes_into_a_fit(read):

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ehjax.core._checks import within_limit
 
@@ -235,16 +235,21 @@ def elapsed_seconds(times: Any) -> Float[np.ndarray, " row"]:
 def regular_slots(elapsed: Float[np.ndarray, " row"], uneven: Callable[[int], str]) -> Slots:
     """Slots of the usual step, for times that never fall. `uneven(row)` words the refusal."""
     steps = np.diff(elapsed)
-    ratios = steps / usual_step(elapsed)
-    counts = np.round(ratios)
-    off = (np.abs(ratios - counts) > _JITTER) | ((counts == 0) & (steps > 0))
-    for row in np.flatnonzero(off & (ratios < _PAUSE))[:1] + 1:
+    counts = np.round(steps / usual_step(elapsed))
+    for row in np.flatnonzero(off_grid(elapsed))[:1] + 1:
         raise ValueError(uneven(row))
     within_limit((int(counts.sum()) + 1,), MAX_SLOTS, "the trace with its gaps")
     single = steps[counts == 1]
     exact = np.mean(single == np.median(single)) > 0.9
     length = np.median(single) if exact else single.mean()
     return Slots(np.append(0, np.cumsum(counts)).astype(int), float(f"{length:.9g}"))
+
+
+def off_grid(elapsed: Float[np.ndarray, " row"]) -> Bool[np.ndarray, " step"]:
+    """Which steps are no whole number of the usual one."""
+    ratios = np.diff(elapsed) / usual_step(elapsed)
+    off = (np.abs(ratios - np.round(ratios)) > _JITTER) | ((ratios > 0) & (ratios <= 0.5))
+    return off & (ratios < _PAUSE)
 
 
 def usual_step(elapsed: Float[np.ndarray, " row"]) -> float:
