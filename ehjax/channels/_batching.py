@@ -62,7 +62,7 @@ def kernel_shape(channel: Channel) -> tuple[int, ...]:
 
 
 def over_q(function: Callable[[Any], Out], channel: Channel) -> Out:
-    """Apply a function of a single channel to all points of the grid side by side.
+    """Apply a function of a single channel to all points of the grid at once, by `vmap`.
 
     Every leaf gains the shape of the grid.
     """
@@ -72,6 +72,6 @@ def over_q(function: Callable[[Any], Out], channel: Channel) -> Out:
 def each_q(function: Callable[..., Out], channel: Channel, *per_q: Array) -> Out:
     """Like `over_q` with `function(single channel, *per_q)`, but the points take turns.
 
-    For work that fills the processor alone, where side by side every q would wait for the slowest.
+    For work that fills the processor alone, where under `vmap` every q would wait for the slowest.
     """
     return map_grid(jax.lax.map, function, require_channel(channel)._checked(), *per_q)

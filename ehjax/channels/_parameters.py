@@ -140,7 +140,7 @@ def short_repr(model: Any, **shown: Any) -> str:
 
 
 def _brief(value: Any) -> str:
-    if isinstance(value, float):
+    if isinstance(value, float | complex):
         return f"{value:.6g}"
     if isinstance(value, list | tuple) and np.size(np.array(value, object)) <= _ENTRIES_SHOWN:
         return f"[{', '.join(map(_brief, value))}]"

@@ -34,8 +34,13 @@ from ehjax.methods._ties import law_for_slopes
 from ehjax.timing._grid import solve_unit_battery
 
 
+def _strategy_count(channel: Channel) -> int:
+    affordable = _affordable_by_size(_require_harvesting(channel, "zero_storage_capacity"))[1]
+    return max(math.prod(affordable.sum(1).tolist()), affordable.shape[1])
+
+
 @require_float64
-@closes_for_real_outputs("lower", needs_kernel=False)
+@closes_for_real_outputs("lower", rows=_strategy_count)
 def zero_storage_capacity(channel: Channel, *, tol: float = 1e-9) -> Result:
     """The capacity if each harvest had to be spent in its own slot, or be lost.
 
@@ -68,7 +73,7 @@ def zero_storage_capacity(channel: Channel, *, tol: float = 1e-9) -> Result:
 
 
 @require_float64
-@closes_for_real_outputs("upper", needs_kernel=False)
+@closes_for_real_outputs("upper", rows=lambda channel: channel.feasible.shape[1])
 def infinite_storage_capacity(channel: Channel, *, tol: float = 1e-9) -> Result:
     """The capacity with an unlimited battery that does not leak: only mean energy is limited.
 
@@ -175,39 +180,43 @@ def _any_zero_storage(channel: EnergyHarvestingChannel, tol: Float[Array, ""]) -
 def strategy_rows(channel: EnergyHarvestingChannel) -> Float[Array, "u y"]:
     """The harvest is a state that the transmitter sees, so the inputs are Shannon's strategies."""
     noise = _noise_matrix(channel)
-    chances, affordable = _harvest_classes(channel)
+    sizes, affordable = _affordable_by_size(channel)
     outputs = noise.shape[1]
     within_limit((*affordable.sum(1).tolist(), outputs), MAX_KERNEL_ENTRIES, "the kernel")
     rows = jnp.zeros((1, outputs))
-    for chance, symbols in zip(chances, affordable, strict=True):
-        rows = (rows[:, None] + chance * noise[symbols]).reshape(-1, outputs)
+    for probability, symbols in zip(_size_probabilities(channel, sizes), affordable, strict=True):
+        rows = (rows[:, None] + probability * noise[symbols]).reshape(-1, outputs)
     return rows
 
 
 def strategy_symbols(channel: EnergyHarvestingChannel) -> Int[np.ndarray, "u level"]:
     """What each of those strategies sends at each energy level of a channel without storage."""
-    affordable = _harvest_classes(channel)[1]
+    affordable = _affordable_by_size(channel)[1]
     table = np.array(list(itertools.product(*map(np.flatnonzero, affordable))))
     sizes = (affordable <= channel._affordable[:, None]).all(2).sum(1) - 1
     sizes[0] = 0  # both sizes may pay for the same symbols
     return table[:, sizes]
 
 
-def _harvest_classes(
+def _affordable_by_size(
     channel: EnergyHarvestingChannel,
-) -> tuple[Float[Array, " size"], Bool[np.ndarray, "size x"]]:
-    """The chance of each size of harvest, and the symbols it pays for.
+) -> tuple[Int[np.ndarray, " size"], Bool[np.ndarray, "size x"]]:
+    """The sizes of harvest, and the symbols that each pays for. Alike sizes of a process merge."""
+    sizes = [0, channel.harvest_size]
+    if channel.harvest is not None:
+        sizes = sorted({cost for cost in channel.costs if cost < channel.harvest.units.shape[-1]})
+    return np.array(sizes), np.array(sizes)[:, None] >= channel.costs
 
-    The sizes of a harvest process that pay for the same symbols are merged.
-    """
+
+def _size_probabilities(
+    channel: EnergyHarvestingChannel, sizes: np.ndarray
+) -> Float[Array, " size"]:
     captured, missed = opened(channel.q), opened(1 - channel.q)
     if channel.harvest is None:
-        sizes = np.array([0, channel.harvest_size])
-        return jnp.stack([missed, captured]), sizes[:, None] >= channel.costs
-    law = (captured * channel.harvest.law).at[0].add(missed)
-    sizes = np.array(sorted({cost for cost in channel.costs if cost < len(law)}))
-    merged = np.searchsorted(sizes, np.arange(len(law)), side="right") - 1
-    return jnp.zeros(len(sizes)).at[merged].add(law), sizes[:, None] >= channel.costs
+        return jnp.stack([missed, captured])
+    units = (captured * channel.harvest.law).at[0].add(missed)
+    merged = np.searchsorted(sizes, np.arange(len(units)), side="right") - 1
+    return jnp.zeros(len(sizes)).at[merged].add(units)
 
 
 @jax.jit

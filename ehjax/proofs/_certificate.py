@@ -15,7 +15,7 @@ from flint import fmpq
 from ehjax.channels._batching import Channel, check_channel, grid_shape, require_channel
 from ehjax.channels._description import describe
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
-from ehjax.channels.noise._real_output import CLOSING_TOL
+from ehjax.channels.noise._real_output import default_width
 from ehjax.core._checks import flag, tolerance, whole_number
 from ehjax.exact._capacity import unit_battery_tables
 from ehjax.finite_state._effort import EFFORTS
@@ -57,8 +57,8 @@ def certify(
         q: Any single channel. Or, for the noiseless unit battery, one harvest probability. Numbers
             are read as exact decimals: `"0.1"` and `0.1` are one tenth.
         alphabet: With a harvest probability, the number of input symbols.
-        tol: The bracket width wanted, in bits. With a `GaussianNoise` it is 1e-5 unless given. A
-            proof that falls short of it still holds.
+        tol: The bracket width wanted, in bits. With a `GaussianNoise` the default is that of
+            `capacity`. A proof that falls short of it still holds.
         feedback: Whether the transmitter sees the outputs.
         effort: The most to spend on a bracket that does not close, from 0 to 3, as for `capacity`.
 
@@ -88,7 +88,7 @@ def certify_channel(
     feedback = flag(feedback, "feedback")
     with jax.enable_x64(True):
         if tol is None or tol is _DEFAULT_TOL:
-            tol = 1e-9 if channel._gaussian is None else CLOSING_TOL
+            tol = 1e-9 if channel._gaussian is None else default_width(channel._gaussian)
         tol = float(tolerance(tol))
         if shape := grid_shape(channel):
             raise ValueError(f"a proof is about one channel, but this is a batch of shape {shape}")

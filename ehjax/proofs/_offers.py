@@ -11,7 +11,7 @@ from flint import ctx
 from ehjax.channels._batching import Channel
 from ehjax.channels._unit_battery import as_unit_battery
 from ehjax.channels.noise._gaussian import Binning
-from ehjax.channels.noise._real_output import binning_like, bins_for
+from ehjax.channels.noise._real_output import binning_like, bins_for, lattice_like
 from ehjax.core._entropy import LN2
 from ehjax.exact._capacity import unit_battery_tables
 from ehjax.finite_state._method import Candidate, Problem
@@ -72,14 +72,15 @@ def _memoryless_with_real_output(
     channel: Channel, read: checked.RealOutput, tol: float
 ) -> dict[str, dict[str, Any]] | None:
     try:
-        read.finite("lower", Evidence({}, [])).rows()
+        rows = read.finite("lower", Evidence({}, [])).rows().shape[0]
     except Unproved:
         return None
-    found = {}
+    found, lattice = {}, lattice_like(channel, tol, rows * channel._seen_count)
     for end in ("lower", "upper"):
         # Twice the bins that should do, since nothing here tries again.
         binning = binning_like(channel, 2 * bins_for(tol), end == "upper", _MOST_DENSITIES)
-        cuts = evidence("memoryless", _cuts(channel, binning))
+        tables = {"lattice": [lattice.spacing, lattice.radius]} if lattice else None
+        cuts = evidence("memoryless", tables or _cuts(channel, binning))
         with ctx.workprec(PRECISION):
             finite = read.finite(end, Evidence(cuts, cuts.keys() - {"method"}))
         ends: Any = _memoryless(finite)

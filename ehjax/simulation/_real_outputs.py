@@ -1,4 +1,4 @@
-"""Drawing a real output, and the density of a sequence of them."""
+"""Drawing the real or complex output of AWGN, and the density of a sequence of them."""
 
 import math
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import logsumexp, ndtri
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Float, Inexact, Int, Shaped, UInt32
 
 from ehjax.channels._channel import Channel
 from ehjax.channels._noisy import before_the_noise
@@ -14,7 +14,8 @@ from ehjax.channels.noise._gaussian import GaussianNoise
 from ehjax.simulation._hidden_chain import Model, push_by_output
 from ehjax.simulation._sampling import Stream, draw, uniforms
 
-_MOST_EXPONENT = 60.0  # for an amplitude that cannot occur, whose density only its slope sees
+# An amplitude that cannot occur adds only to the gradient, where its density must not overflow.
+_MOST_EXPONENT = 60.0
 
 
 def with_finite_outputs(channel: Channel) -> Channel:
@@ -24,7 +25,7 @@ def with_finite_outputs(channel: Channel) -> Channel:
     extras = {
         "the gain": noise.gain_known and noise._gain_count > 1,
         "a mark of erasure": noise.erasure is not None,
-        "the harvest or the battery": channel._seen_count > 1,
+        "side information, the harvest or the battery": channel._seen_count > 1,
     }
     for extra in filter(extras.get, extras):
         raise ValueError(
@@ -37,45 +38,48 @@ def with_finite_outputs(channel: Channel) -> Channel:
 
 def through_noise(
     noise: GaussianNoise, clean: Int[Array, " c"], seed: UInt32[Array, "2"], slot: Int[Array, ""]
-) -> Float[Array, " c"]:
-    amplitudes, chances = _mixture(noise)
-    choice, deviation = uniforms(seed, Stream.NOISE, slot, (2, len(clean)))
-    normal = ndtri(jnp.maximum(deviation, jnp.finfo(deviation.dtype).epsneg / 2))
-    return amplitudes[draw(chances[clean].T, choice)] + noise.sigma * normal
+) -> Inexact[Array, " c"]:
+    amplitudes, mixing = _mixture(noise)
+    draws = uniforms(seed, Stream.NOISE, slot, (2 + noise._is_complex, len(clean)))
+    normals = ndtri(jnp.maximum(draws[1:], jnp.finfo(draws.dtype).epsneg / 2))
+    normal = jax.lax.complex(*normals) if noise._is_complex else normals[0]
+    return amplitudes[draw(mixing[clean].T, draws[0])] + noise.sigma * normal
 
 
 def log_density(
     model: Model,
-    law: Float[Array, "h s"],
+    first: Float[Array, "h s"],
     noise: GaussianNoise,
-    sequences: Float[Array, "b n"],
+    sequences: Shaped[Array, "b n"],
     lengths: Int[Array, " b"] | None,
 ) -> Float[Array, " b"]:
-    """In nats. The model's outputs are the clean ones."""
-    amplitudes, chances = _mixture(noise)
+    """In nats, by the forward recursion. The model's outputs are those before the noise."""
+    amplitudes, mixing = _mixture(noise)
     count, longest = sequences.shape
+    volume = (noise.sigma * math.sqrt(2 * math.pi)) ** (1 + noise._is_complex)
 
     def step(beliefs: Array, slot: tuple[Array, Array]) -> tuple[Array, Array]:
         received, counts = slot
         joint = push_by_output(model, beliefs)
-        predicted = chances.T @ joint.sum((1, 2))
-        exponents = -(((received - amplitudes[:, None]) / noise.sigma) ** 2) / 2
+        predicted = mixing.T @ joint.sum((1, 2))
+        distances = (received - amplitudes[:, None]) / noise.sigma
+        exponents = -(distances * distances.conj()).real / 2
         # Scaled by the best amplitude that can occur, so that an outlier does not underflow.
         top = jax.lax.stop_gradient(logsumexp(exponents, 0, where=predicted > 0))
-        densities = chances @ jnp.exp(jnp.minimum(exponents - top, _MOST_EXPONENT))
+        densities = mixing @ jnp.exp(jnp.minimum(exponents - top, _MOST_EXPONENT))
         after = jnp.einsum("zhsb,zb->hsb", joint, densities)
         total = after.sum((0, 1))
-        nats = top + jnp.log(total / (noise.sigma * math.sqrt(2 * math.pi)))
+        nats = top + jnp.log(total / volume)
         return jnp.where(counts, after / total, beliefs), jnp.where(counts, nats, 0)
 
     counted = jnp.arange(longest)[:, None] < (
         jnp.full(count, longest) if lengths is None else lengths
     )
-    start = jnp.broadcast_to(law[..., None], (*law.shape, count))
+    start = jnp.broadcast_to(first[..., None], (*first.shape, count))
     return jax.lax.scan(step, start, (sequences.T, counted))[1].sum(0)
 
 
-def _mixture(noise: Any) -> tuple[Float[Array, " a"], Float[Array, "z a"]]:
-    """Every product of a gain and a point, and its chance after each clean output."""
+def _mixture(noise: Any) -> tuple[Inexact[Array, " a"], Float[Array, "z a"]]:
+    """Every product of a gain and a point, and its probability after each clean output."""
     before = jnp.eye(len(noise.points)) if noise.before is None else noise.before
     return jnp.ravel(noise._amplitudes()), jnp.kron(noise._gain_chances[None], before)

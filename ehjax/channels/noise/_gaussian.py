@@ -1,7 +1,6 @@
-"""Gaussian noise as it is, with a real output and perhaps with fading."""
+"""Additive white Gaussian noise (AWGN), real or complex, and the matrices that bound it."""
 
 import functools
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,18 +8,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from ehjax.channels._parameters import (
-    Batched,
-    Shape,
-    batch_shapes,
-    known_copy,
-    map_grid,
-    short_repr,
+from ehjax.channels._parameters import Batched, Shape, batch_shapes, map_grid, short_repr
+from ehjax.channels.noise import _quantisers as quantisers
+from ehjax.channels.noise._constellations import (
+    MAX_AMPLITUDES,
+    MAX_PARAMETER_ENTRIES,
+    checked_points,
+    finite_amplitudes,
+    warn_of_iq_pairs,
 )
-from ehjax.channels.noise import _quantisers as laws
-from ehjax.channels.noise._quantisers import cuts_among, normal_quantiles, ratio_levels, spread
+from ehjax.channels.noise._lattice import Lattice, sampled
 from ehjax.core._checks import (
     finite_reals,
     flag,
@@ -33,60 +32,51 @@ from ehjax.core._checks import (
 from ehjax.core._compiling import jit_brief
 
 MAX_BINS = 2**16
-MAX_AMPLITUDES = 2**11
 MAX_SNR_DB = 300
-
-# The spread of points, in standard deviations, that needs no more bins than two points do, and
-# the length that the cuts cover beside any spread.
-_USUAL_SPREAD, _MARGINS = 2.0, 4.0
-# Added to every chance. One that underflowed would let a transmitter seem to know the output.
-_LEAST_CHANCE = 1e-100
-_INSTEAD_OF_COMPLEX = (
-    "Gaussian noise here is real. For a square constellation such as QPSK or QAM, pass the points "
-    "of one axis and the sigma of one axis; without memory or a budget, the capacity is twice that "
-    "of this channel. A fading phase that the receiver knows can be dropped: pass abs(gains). For "
-    "anything else, integrate the density over cells of the plane, and pass that matrix as the "
-    "noise; its lower ends hold for the complex output"
-)
+# Added to every probability. One that underflowed would let a transmitter seem to know the output.
+_LEAST_PROBABILITY = 1e-100
 
 
 class Binning(NamedTuple):
-    """Which finite channel stands in for a real output: a quantiser, or a better channel."""
+    """Which finite channel replaces a continuous output: a quantiser, or a better channel."""
 
-    bins: int
+    bins: int  # on each axis
     better: bool
 
 
 class Cuts(NamedTuple):
-    """Where a binning cuts the line: log-likelihood ratios, or values of y for each known gain."""
+    """Where a binning cuts: at log-likelihood ratios, or at values of y for each known gain.
+
+    For a complex output the blocks of the real axis come first, and then those of the imaginary.
+    """
 
     places: Float[Array, "block t"]
     pairs: Float[Array, "block 2 t-1"] | None = None
 
 
 class GaussianNoise(Batched):
-    """The real output Y = gain × points[X] + sigma × N(0, 1).
+    """The AWGN output Y = gain × points[X] + sigma × N, with N standard normal on each axis.
 
-    Give it to a channel as its noise, and a bracket holds for that output and for no quantiser in
-    its place. Every real parameter may have batch axes in front.
+    Y is complex if the points or the gains are. Give the noise to a channel, and a bracket holds
+    for that output and for no quantiser in its place. Every array may have batch axes in front.
 
     Args:
-        points: The real amplitude of each symbol, in any order, equal ones too.
-        sigma: The standard deviation of the noise.
-        gains: The values of a gain that is drawn anew in each slot; None for no fading. The
+        points: The amplitude of each symbol, real or complex, in any order, equal ones too.
+        sigma: The standard deviation of the noise in each real dimension, so N₀ = 2 sigma².
+        gains: The values of a fading gain that is drawn anew in each slot; None for no fading. The
             transmitter does not know it.
-        gain_law: The chance of each gain; by default they are equally likely.
+        gain_law: The probability of each gain; by default they are equally likely.
         gain_known: Whether the receiver sees the gain.
-        before: A noise matrix that acts first: symbol x sends `points[z]` with the chance
+        before: A noise matrix that acts first: symbol x sends `points[z]` with the probability
             `before[x, z]`.
-        erasure: The chance that the receiver gets a mark of erasure in place of Y.
-        bins: How many bins the finite channels on either side have. By default they are chosen
-            from the effort or `tol`. It changes the width of a bracket, and not what it encloses.
+        erasure: The probability that the receiver gets a mark of erasure in place of Y.
+        bins: How many bins the finite channels on either side have on each axis. By default they
+            follow from the effort or `tol`. It changes a bracket's width, and not what it encloses.
     """
 
-    points: Float[Array, "*batch z"]
+    points: Inexact[Array, "*batch z"]
     sigma: Float[Array, "*batch"]
-    gains: Float[Array, "*batch g"] | None
+    gains: Inexact[Array, "*batch g"] | None
     gain_law: Float[Array, "*batch g"] | None
     before: Float[Array, "*batch x z"] | None
     erasure: Float[Array, "*batch"] | None
@@ -95,9 +85,9 @@ class GaussianNoise(Batched):
 
     def __init__(
         self,
-        points: Float[ArrayLike, "*batch z"] | Sequence[float],
+        points: Inexact[ArrayLike, "*batch z"] | Sequence[complex],
         sigma: Float[ArrayLike, "*batch"] | Sequence[float],
-        gains: Float[ArrayLike, "*batch g"] | Sequence[float] | None = None,
+        gains: Inexact[ArrayLike, "*batch g"] | Sequence[complex] | None = None,
         gain_law: Float[ArrayLike, "*batch g"] | Sequence[float] | None = None,
         gain_known: bool = True,
         *,
@@ -111,6 +101,7 @@ class GaussianNoise(Batched):
         self.points, self.sigma, self.gains, self.gain_law, self.before, self.erasure = given
         given = self._constructed_fields().values()
         self.points, self.sigma, self.gains, self.gain_law, self.before, self.erasure = given
+        warn_of_iq_pairs(self.points, sigma)
 
     def __repr__(self) -> str:
         shown = self._arguments | {"gain_known": None if self.gains is None else self.gain_known}
@@ -135,31 +126,25 @@ class GaussianNoise(Batched):
         return jnp.full(count, 1 / count) if self.gain_law is None else self.gain_law
 
     @property
+    def _is_complex(self) -> bool:
+        return np.iscomplexobj(self.points) or np.iscomplexobj(self.gains)
+
+    @property
+    def _axes(self) -> int:
+        """How many real numbers of the output the receiver needs."""
+        return 2 if self._is_complex and not self._cuts_ratios else 1
+
+    @property
     def _cuts_ratios(self) -> bool:
         """Whether one likelihood ratio holds all that the receiver learns, whatever the gain."""
         return np.shape(self.points)[-1] == 2 and (self.gain_known or self._gain_count == 1)
 
     @property
     def _blocks(self) -> int:
-        """How many sets of bins the outputs have."""
+        """How many sets of bins the outputs have: one for each gain that the receiver knows."""
         return self._gain_count if self.gain_known and not self._cuts_ratios else 1
 
-    def _bins_like(self, bins: int, most_outputs: int, most_entries: int) -> int:
-        """The bins that serve these points as so many serve two, within the limits."""
-        if self.bins is not None:
-            return self.bins
-        points = np.shape(self.points)[-1]
-        if not self._cuts_ratios:
-            known = known_copy(self)
-            amplitudes = None if known is None else known._standard_amplitudes()
-            length = spread(amplitudes, points * self._gain_count // self._blocks)
-            more = (length + _MARGINS) / (_USUAL_SPREAD + _MARGINS)
-            bins *= 2 ** max(math.ceil(math.log2(more)), 0)
-        spare = most_outputs - (self.erasure is not None) - points * (not self._cuts_ratios)
-        by_entries = most_entries // (points * self._gain_count)
-        return max(min(bins, spare // self._blocks, by_entries, MAX_BINS), 2)
-
-    def _matrices(self, binning: Binning) -> Float[Array, "*batch x y"]:
+    def _matrices(self, binning: Binning | Lattice) -> Float[Array, "*batch x y"]:
         """Of a checked copy. A known gain is an output's lower digit, and an erasure is last."""
         return _matrices(self, binning)
 
@@ -167,21 +152,16 @@ class GaussianNoise(Batched):
         """Of a single checked copy."""
         return _cuts(self, binning)
 
-    def _amplitudes(self) -> Float[Array, "*batch g z"]:
+    def _amplitudes(self) -> Inexact[Array, "*batch g z"]:
         points = self.points[..., None, :]
         return points if self.gains is None else self.gains[..., None] * points
-
-    def _standard_amplitudes(self) -> Float[Any, "*batch block amplitude"]:
-        with np.errstate(all="ignore"):
-            standard = np.nan_to_num(self._amplitudes() / self.sigma[..., None, None])
-        return standard.reshape(
-            *self._grid, self._blocks, math.prod(standard.shape[-2:]) // self._blocks
-        )
 
     def _batch_shapes(self) -> dict[str, Shape]:
         return batch_shapes(self, points=1, sigma=0, gains=1, gain_law=1, before=2, erasure=0)
 
     def _checked_fields(self) -> dict[str, Any]:
+        for name in "sigma", "gain_law", "before", "erasure":
+            within_limit(size_of(getattr(self, name)), MAX_PARAMETER_ENTRIES, name)
         points = checked_points(self.points)
         gains, gain_law = _checked_fading(self.gains, self.gain_law)
         count = 1 if gains is None else gains.shape[-1]
@@ -205,21 +185,8 @@ class GaussianNoise(Batched):
         return super()._checked()._spread(*self._batch_shapes())
 
 
-def checked_points(points: Any) -> Float[Array, "*batch z"]:
-    array = real_amplitudes(points, "points")
-    if array.ndim == 0 or array.shape[-1] < 2:
-        raise ValueError(f"points must list at least two amplitudes, got shape {array.shape}")
-    return array
-
-
-def real_amplitudes(values: Any, name: str) -> Float[Array, "..."]:
-    if math.prod(size_of(values)) and any(map(np.iscomplexobj, jax.tree.leaves(values))):
-        raise ValueError(f"{name} must hold real numbers, not complex ones. {_INSTEAD_OF_COMPLEX}")
-    return finite_reals(values, name)
-
-
 def sigma_at(snr_db: Any) -> float:
-    """The noise at which amplitude 1 has this signal-to-noise ratio."""
+    """The sigma at which 1 / sigma² is this many decibels."""
     if not abs(snr_db) <= MAX_SNR_DB:
         raise ValueError(f"snr_db must lie in [-{MAX_SNR_DB}, {MAX_SNR_DB}], got {snr_db}")
     return 10 ** (-snr_db / 20)
@@ -230,7 +197,7 @@ def _checked_fading(gains: Any, gain_law: Any) -> tuple[Any, Any]:
         if gain_law is not None:
             raise ValueError("gain_law has no effect without gains")
         return None, None
-    gains = real_amplitudes(gains, "gains")
+    gains = finite_amplitudes(gains, "gains")
     if gains.ndim == 0:
         raise ValueError("gains must list the values that the gain can take, got one number")
     law = None if gain_law is None else probability_rows(gain_law, "gain_law")
@@ -243,31 +210,37 @@ def _checked_fading(gains: Any, gain_law: Any) -> tuple[Any, Any]:
 
 
 def _half_gaps(noise: GaussianNoise) -> Float[Array, " g"]:
+    """Half the distance of two points under each gain, in standard deviations."""
     gains = jnp.ones(1) if noise.gains is None else noise.gains
     return jnp.abs(gains * (noise.points[1] - noise.points[0])) / (2 * noise.sigma)
+
+
+def _coordinates(noise: GaussianNoise) -> Float[Array, "block amplitude"]:
+    """The amplitudes along each line that is cut, in the order of `Cuts`."""
+    blocks = noise._amplitudes().reshape(noise._blocks, -1)
+    return jnp.concatenate([blocks.real, blocks.imag]) if noise._is_complex else blocks
 
 
 @functools.partial(jax.jit, static_argnums=1)
 def _cuts(noise: GaussianNoise, binning: Binning) -> Cuts:
     bins, better = binning
     if noise._cuts_ratios:
-        quantiles = normal_quantiles(max(bins - 1 - better, 1), as_nodes=better)
-        return Cuts(ratio_levels(_half_gaps(noise).max(), quantiles)[None])
-    # Cuts among many points move in jerks, and the slope for fixed ones is as good.
+        quantiles = quantisers.normal_quantiles(max(bins - 1 - better, 1), as_nodes=better)
+        return Cuts(quantisers.ratio_levels(_half_gaps(noise).max(), quantiles)[None])
+    # Cuts among many points are not smooth in them, and the gradient at fixed cuts is as good.
     noise = jax.lax.stop_gradient(noise)
-    blocks, sigma = noise._amplitudes().reshape(noise._blocks, -1), noise.sigma
-    count = bins if better else bins - 1
-    places = jax.vmap(lambda points: cuts_among(points, sigma, count, as_nodes=better))(blocks)
+    lines, sigma, count = _coordinates(noise), noise.sigma, bins if better else bins - 1
+    places = jax.vmap(lambda x: quantisers.cuts_among(x, sigma, count, as_nodes=better))(lines)
     if not better:
         return Cuts(places)
-    return Cuts(places, jax.vmap(laws.reference_pairs, (0, None, 0))(blocks, sigma, places))
+    return Cuts(places, jax.vmap(quantisers.reference_pairs, (0, None, 0))(lines, sigma, places))
 
 
 @jit_brief(1)
 @jax.default_matmul_precision("highest")
-def _matrices(noise: GaussianNoise, binning: Binning) -> Float[Array, "*batch x y"]:
+def _matrices(noise: GaussianNoise, binning: Binning | Lattice) -> Float[Array, "*batch x y"]:
     def matrix(single: GaussianNoise) -> Array:
-        rows = _rows_of_points(single, _cuts(single, binning), binning.better)
+        rows = _rows_of_points(single, binning)
         if single.before is not None:
             rows = single.before @ rows
         if single.erasure is not None:
@@ -276,24 +249,36 @@ def _matrices(noise: GaussianNoise, binning: Binning) -> Float[Array, "*batch x 
             )
         # A bad traced value has become NaN, which no choice of branch may hide.
         invalid = sum(jnp.isnan(leaf).any() for leaf in jax.tree.leaves(single))
-        return (rows + _LEAST_CHANCE) * jnp.where(invalid, jnp.nan, 1.0)
+        return (rows + _LEAST_PROBABILITY) * jnp.where(invalid, jnp.nan, 1.0)
 
     return map_grid(jax.lax.map, matrix, noise)
 
 
-def _rows_of_points(noise: GaussianNoise, cuts: Cuts, better: bool) -> Float[Array, "z y"]:
-    gains, points = noise._gain_count, len(noise.points)
-    law = noise._gain_chances
+def _rows_of_points(noise: GaussianNoise, binning: Binning | Lattice) -> Float[Array, "z y"]:
+    if isinstance(binning, Lattice):
+        blocks = noise._amplitudes().reshape(noise._blocks, -1) / noise.sigma
+        rows = _over_gains(noise, jax.vmap(lambda block: sampled(block, binning))(blocks))
+        # On the worse side all points count as equal, so that they share the rest.
+        return quantisers.with_the_rest_revealed(rows, noise.points * binning.better)
+    places, pairs = _cuts(noise, binning)
     if noise._cuts_ratios:
-        by_gain = jax.vmap(laws.quantised_ratios, (0, None))(_half_gaps(noise), cuts.places[0])
-        masses = jnp.tensordot(law, by_gain, 1)
-        return laws.split_ratios(masses, cuts.places[0]) if better else masses
-    blocks = noise._amplitudes().reshape(noise._blocks, -1)
-    if cuts.pairs is not None:
-        split = jax.vmap(laws.split_densities, (0, None, 0, 0))
-        parts = split(blocks, noise.sigma, cuts.places, cuts.pairs)
+        by_gain = jax.vmap(quantisers.quantised_ratios, (0, None))(_half_gaps(noise), places[0])
+        masses = jnp.tensordot(noise._gain_chances, by_gain, 1)
+        return quantisers.split_ratios(masses, places[0]) if binning.better else masses
+    lines = _coordinates(noise)
+    if pairs is None:
+        parts = jax.vmap(quantisers.quantised, (0, None, 0))(lines, noise.sigma, places)
     else:
-        parts = jax.vmap(laws.quantised, (0, None, 0))(blocks, noise.sigma, cuts.places)
-    parts = law[:, None, None] * parts.reshape(gains, points, -1)
-    rows = parts.transpose(1, 2, 0).reshape(points, -1) if noise.gain_known else parts.sum(0)
-    return laws.with_the_rest_revealed(rows, noise.points) if better else rows
+        split = jax.vmap(quantisers.split_densities, (0, None, 0, 0))
+        parts = split(lines, noise.sigma, places, pairs)
+    if noise._is_complex:
+        parts = quantisers.on_both_axes(*jnp.split(parts, 2))
+    rows = _over_gains(noise, parts)
+    return quantisers.with_the_rest_revealed(rows, noise.points) if binning.better else rows
+
+
+def _over_gains(noise: GaussianNoise, parts: Float[Array, "block amplitude y"]) -> Array:
+    """A row for each point. A known gain is part of the output, and an unknown one is averaged."""
+    points = len(noise.points)
+    parts = noise._gain_chances[:, None, None] * parts.reshape(noise._gain_count, points, -1)
+    return parts.transpose(1, 2, 0).reshape(points, -1) if noise.gain_known else parts.sum(0)

@@ -1,28 +1,23 @@
-"""Common noise matrices, as `noise[x, y]` = p(y | x). An array of levels gives a batch.
+"""Noise matrices `noise[x, y]` = p(y | x): the BSC, the erasure and Z channels, quantised AWGN.
 
-One finite channel beside the Gaussian one, for those who want the matrix itself.
+An array of noise levels gives a batch of matrices.
 """
 
 import functools
 import math
 import statistics
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from ehjax.channels._channel import MAX_KERNEL_ENTRIES
-from ehjax.channels.noise import _quantisers as laws
-from ehjax.channels.noise._gaussian import MAX_AMPLITUDES, MAX_BINS, GaussianNoise, checked_points
-from ehjax.channels.noise._quantisers import (
-    cuts_among,
-    informative_width,
-    normal_quantiles,
-    ratio_levels,
-)
+from ehjax.channels.noise import _quantisers as quantisers
+from ehjax.channels.noise._constellations import MAX_AMPLITUDES, checked_points, warn_of_iq_pairs
+from ehjax.channels.noise._gaussian import MAX_BINS, GaussianNoise
 from ehjax.core._checks import (
     at_hand,
     finite_reals,
@@ -38,6 +33,7 @@ from ehjax.core._derivatives import opened
 from ehjax.core._precision import prefer_float64
 
 MAX_ALPHABET = 1024
+_DEFAULT_BINS = 64
 
 
 def alphabet_size(alphabet: int) -> int:
@@ -75,7 +71,7 @@ def checked_noise(
 def symmetric_noise(
     crossover: Float[ArrayLike, "*batch"], alphabet: int = 2
 ) -> Float[Array, "*batch x x"]:
-    """With probability `crossover` a symbol becomes one of the others, chosen uniformly."""
+    """The BSC: with probability `crossover` a symbol becomes another, chosen uniformly."""
     right, wrong, size = _level(crossover, "crossover", alphabet)
     kept = np.eye(size, dtype=right.dtype)
     return jnp.asarray(right * kept + wrong * (1 - kept) / (size - 1))
@@ -107,12 +103,9 @@ def _level(level: Any, name: str, alphabet: int) -> tuple[Array, Array, int]:
     return at_hand(opened(1 - chance)), at_hand(opened(chance)), size
 
 
-_DEFAULT_BINS = 64
-
-
 @prefer_float64
 def gaussian_noise(
-    points: Float[ArrayLike, "*batch x"] | Sequence[float],
+    points: Inexact[ArrayLike, "*batch x"] | Sequence[complex],
     sigma: Float[ArrayLike, "*batch"],
     bins: int = _DEFAULT_BINS,
     better: bool = False,
@@ -121,13 +114,14 @@ def gaussian_noise(
 ) -> Float[Array, "*batch x y"]:
     """The noise matrix of a receiver that quantises y = points[x] + sigma × N(0, 1).
 
-    A result on this matrix is about that receiver. For the real output itself, use
+    A result on this matrix is about that receiver. For the output itself, use
     `GaussianNoise`. Unless you give `thresholds`, they move with `points` and `sigma`, so the
     matrices of a batch have different outputs and must not be averaged.
 
     Args:
-        points: The real amplitude of each input symbol.
-        sigma: The standard deviation of the noise. An array gives a batch of matrices.
+        points: The amplitude of each input symbol. If they are complex, each axis is quantised on
+            its own as described here, and the imaginary one is the output's lower digit.
+        sigma: The standard deviation of the noise on each axis. An array gives a batch.
         bins: The number of outputs, in the order of y. The error in bits falls like 1 / bins².
         better: Give a finite channel that is better than the continuous one, so that every upper
             bound on it holds for continuous outputs. One output for each point reveals it, and
@@ -135,7 +129,9 @@ def gaussian_noise(
         thresholds: Rising values of y at which to cut, in place of `bins`. With `better` there is
             an output for each threshold, and then one for each point.
     """
+    within_limit(size_of(sigma), MAX_KERNEL_ENTRIES, "sigma")
     points, sigma = checked_points(points), finite_reals(sigma, "sigma", positive=True)
+    warn_of_iq_pairs(points, sigma)
     bins, better = whole_number(bins, "bins", 2, MAX_BINS), flag(better, "better")
     batches = {"points": points.shape[:-1], "sigma": sigma.shape}
     cuts = None if thresholds is None else _checked_thresholds(thresholds, bins)
@@ -147,14 +143,22 @@ def gaussian_noise(
         listed = ", ".join(f"{name} has {shape}" for name, shape in batches.items())
         raise ValueError(f"the batch axes do not fit together: {listed}") from None
     count = points.shape[-1]
-    within_limit((*batch, count, bins + better * count), MAX_KERNEL_ENTRIES, "the noise matrix")
+    outputs = (bins + better * count) ** (2 if jnp.iscomplexobj(points) else 1)
+    within_limit((*batch, count, outputs), MAX_KERNEL_ENTRIES, "the noise matrix")
     within_limit((better * count,), MAX_AMPLITUDES, "the points of a better channel")
     if cuts is not None:
-        return _on_thresholds(points, sigma, cuts, better)
-    return _matrices(points, sigma, bins, better)
+        return _by_axis(_on_thresholds, points, sigma, cuts, better)
+    return _by_axis(_on_own_cuts, points, sigma, bins, better)
+
+
+def _by_axis(matrices: Callable[..., Array], points: Array, *settings: Any) -> Array:
+    if not jnp.iscomplexobj(points):
+        return matrices(points, *settings)
+    return quantisers.on_both_axes(*(matrices(x, *settings) for x in (points.real, points.imag)))
 
 
 def _checked_thresholds(thresholds: Any, bins: int) -> Float[Array, "*batch t"]:
+    within_limit(size_of(thresholds), MAX_KERNEL_ENTRIES, "thresholds")
     cuts = finite_reals(thresholds, "thresholds")
     cuts = cuts.reshape(cuts.shape or (1,))
     within_limit((cuts.shape[-1] + 1,), MAX_BINS, "the list of bins")
@@ -169,36 +173,39 @@ def _checked_thresholds(thresholds: Any, bins: int) -> Float[Array, "*batch t"]:
 
 @functools.partial(jax.jit, static_argnums=3)
 def _on_thresholds(points: Array, sigma: Array, thresholds: Array, better: bool) -> Array:
-    matrix = _better if better else laws.quantised
+    matrix = _better if better else quantisers.quantised
     return jnp.vectorize(matrix, signature="(x),(),(t)->(x,y)")(points, sigma, thresholds)
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
-def _matrices(points: Array, sigma: Array, bins: int, better: bool) -> Array:
+def _on_own_cuts(points: Array, sigma: Array, bins: int, better: bool) -> Array:
     def matrix(points: Array, sigma: Array) -> Array:
         # From here on, y is measured in standard deviations from the middle of the points.
         means, one = (points - (points.min() + points.max()) / 2) / sigma, jnp.ones(())
         if not better:
-            return laws.quantised(means, one, _thresholds(means, bins))
+            return quantisers.quantised(means, one, _thresholds(means, bins))
         if bins == 2:
             return jnp.eye(len(means)) + 0 * means
         if len(means) > 2:
-            return _better(means, one, cuts_among(means, one, bins - 2, as_nodes=True))
-        levels = ratio_levels(jnp.abs(means[1]), normal_quantiles(bins - 2, as_nodes=True))
-        rows = laws.split_ratios(laws.quantised_ratios(jnp.abs(means[1]), levels), levels)
+            return _better(means, one, quantisers.cuts_among(means, one, bins - 2, as_nodes=True))
+        half_gap, quantiles = abs(means[1]), quantisers.normal_quantiles(bins - 2, as_nodes=True)
+        levels = quantisers.ratio_levels(half_gap, quantiles)
+        rows = quantisers.split_ratios(quantisers.quantised_ratios(half_gap, levels), levels)
         return jnp.where(means[1] < 0, rows[::-1], rows)
 
     return jnp.vectorize(matrix, signature="(x),()->(x,y)")(points, sigma)
 
 
 def _better(points: Array, sigma: Array, nodes: Array) -> Float[Array, "x y"]:
-    chances = laws.split_densities(points, sigma, nodes, laws.reference_pairs(points, sigma, nodes))
-    return laws.with_the_rest_revealed(chances, points)
+    pairs = quantisers.reference_pairs(points, sigma, nodes)
+    rows = quantisers.split_densities(points, sigma, nodes, pairs)
+    return quantisers.with_the_rest_revealed(rows, points)
 
 
 def _thresholds(means: Float[Array, " x"], bins: int) -> Float[Array, " bins-1"]:
     if len(means) == 2:
-        return informative_width(means[1]) * normal_quantiles(bins - 1, as_nodes=False)
+        quantiles = quantisers.normal_quantiles(bins - 1, as_nodes=False)
+        return quantisers.informative_width(means[1]) * quantiles
     # Beyond this margin lies a probability of about 1 / bins².
     margin = math.sqrt(2) * statistics.NormalDist().inv_cdf(1 - 0.5 / bins)
     return (means.max() + margin) * (2 * np.arange(1, bins) / bins - 1)

@@ -1,40 +1,57 @@
-"""Finite channels on either side of y = point + σ N(0, 1). They are so for any sorted cuts.
+"""Finite channels on either side of the AWGN channel Y = point + σ N(0, 1).
 
-Quantising y gives a worse channel. From the output of a better one a receiver could draw y itself.
-Both errors fall like the squared distance between the cuts. docs/real-outputs.md derives them.
+A quantiser of Y is degraded with respect to Y. A *better* (upgraded) channel has finitely many
+outputs, from which a receiver could draw Y itself. So for every input X,
 
-Where to cut the real line. Any cuts give true bounds, and these give close ones.
+    I(X; quantiser)  ≤  I(X; Y)  ≤  I(X; better channel).
 
-The best density of cuts between two points is the cube root of p₀p₁ / (p₀ + p₁). It is nearly
-normal, with variance 3σ² when the points are close, and (8σ² / their distance)² when far apart.
+This holds for any sorted cuts of the line, and both gaps fall like their squared distance. For two
+points the construction is that of Tal and Vardy, "How to construct polar codes" (2013).
+docs/real-outputs.md derives the one for more points.
 """
 
 import math
 import statistics
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr, ndtri
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Inexact
 
-# In standard deviations. Two references closer than this would leave a split to rounding, and
-# two further apart are never confused.
-_LEAST_GAP, _WIDEST_GAP = 1e-4, 18.0
-# Half the distance of two points is taken to be at least this where it divides.
-_LEAST_DIVISOR = 1e-12
-_FAR = 1e6  # a distance is cut to this, so that its square and its slope stay finite
+_FAR = 1e6  # a distance is cut to this, so that its square and its derivative stay finite
+_LEAST_DIVISOR = 1e-12  # half the distance of two points is at least this where it divides
+
+
+class Placement(NamedTuple):
+    """How cuts are placed, in standard deviations. It sets the gaps, and never their signs."""
+
+    # The two points that a better channel matches exactly lie this far apart. Any closer, and
+    # rounding would decide their split; any further, and they are never confused.
+    least_pair: float = 1e-4
+    widest_pair: float = 18.0
+    least_half_gap: float = 1e-6  # closer points get the same cuts
+    resolved_gap: float = 3.0  # points further apart need no more cuts between them
+    # The density of cuts is tabulated at so many places around each gap and in all, out to so
+    # many of its own standard deviations.
+    places_per_gap: int = 41
+    most_places: int = 2**13
+    reach: float = 5.0
+
+
+_PLACEMENT = Placement()
 
 
 def quantised(
     points: Float[Array, " x"], sigma: Float[Array, ""], thresholds: Float[Array, " t"]
 ) -> Float[Array, "x t+1"]:
-    """The chance that y falls between each two thresholds."""
+    """The probability that y falls between each two thresholds."""
     return _masses((thresholds - points[:, None]) / sigma)
 
 
 def quantised_ratios(half_gap: Float[Array, ""], levels: Float[Array, " t"]) -> Float[Array, "2 y"]:
-    """The same for the log-likelihood ratio of the points ±half_gap, at σ = 1."""
+    """Likewise for the log-likelihood ratio of the points ±half_gap, at σ = 1."""
     thresholds = levels / (2 * jnp.maximum(half_gap, _LEAST_DIVISOR))
     return _masses(thresholds + jnp.stack([half_gap, -half_gap])[:, None])
 
@@ -42,8 +59,7 @@ def quantised_ratios(half_gap: Float[Array, ""], levels: Float[Array, " t"]) -> 
 def split_ratios(masses: Float[Array, "2 t+1"], levels: Float[Array, " t"]) -> Float[Array, "2 y"]:
     """Better than any channel of two inputs whose ratios fall between these levels in this way.
 
-    Each interval's mass goes to the posteriors at its ends, keeping the mean posterior (Tal and
-    Vardy, "How to construct polar codes", 2013).
+    Each interval's mass goes to the posteriors at its ends, keeping the mean posterior.
     """
     high = jnp.pad(jax.nn.sigmoid(levels), 1, constant_values=(0, 1))
     low = jnp.pad(jax.nn.sigmoid(-levels), 1, constant_values=(1, 0))
@@ -64,9 +80,9 @@ def reference_pairs(
     distances = jnp.abs((nodes[1:] + nodes[:-1]) / 2 - points[:, None])
     nearest = points[distances.argmin(0)]
     gaps = jnp.abs(points[:, None] - nearest) / sigma
-    distinct = (gaps > _LEAST_GAP) & (gaps < _WIDEST_GAP)
+    distinct = (gaps > _PLACEMENT.least_pair) & (gaps < _PLACEMENT.widest_pair)
     second = points[jnp.where(distinct, distances, jnp.inf).argmin(0)]
-    second = jnp.where(distinct.any(0), second, nearest + _LEAST_GAP * sigma)
+    second = jnp.where(distinct.any(0), second, nearest + _PLACEMENT.least_pair * sigma)
     low, high = jnp.minimum(nearest, second), jnp.maximum(nearest, second)
     reach = sigma * math.sqrt(-math.log(jnp.finfo(nodes.dtype).tiny))
     return jnp.stack(
@@ -80,11 +96,11 @@ def split_densities(
     nodes: Float[Array, " t"],
     pairs: Float[Array, "2 t-1"],
 ) -> Float[Array, "x t"]:
-    """The chance of each node. With one more output that reveals x, it is a better channel.
+    """The probability of each node. With one more output that reveals x, it is a better channel.
 
     Between two nodes l < r, let a(y) φ(l − x) + b(y) φ(r − x) equal φ(y − x) at the two x of a pair
     m < n. By Hoeffding's lemma it exceeds φ(y − x) elsewhere by at most the factor
-    exp(max((x − m)(x − n), 0) (r − l)² / 8). Each node's chance is divided by that.
+    exp(max((x − m)(x − n), 0) (r − l)² / 8). Each node's probability is divided by that.
     """
     left, right = (nodes[:-1] - pairs) / sigma, (nodes[1:] - pairs) / sigma
     width, gap = jnp.diff(nodes) / sigma, (pairs[1] - pairs[0]) / sigma
@@ -93,7 +109,7 @@ def split_densities(
     width, gap = jnp.where(kept, width, 0), jnp.where(kept, gap, 0)
 
     masses = _masses(jnp.stack([left, right], -1))[..., 1]
-    at_left, at_right = _density(left), _density(right)
+    at_left, at_right = normal_density(left), normal_density(right)
     determinant = jnp.where(kept, -jnp.expm1(-gap * width), 1)
     b = (masses[1] - masses[0] * at_left[1] / at_left[0]) / at_right[1] / determinant
     b = jnp.clip(b, 0, masses[0] / at_right[0])
@@ -103,21 +119,26 @@ def split_densities(
     excess = jnp.maximum(beyond[:, 0] * beyond[:, 1], 0) * width**2 / 8
     excess = jnp.maximum(jnp.pad(excess, ((0, 0), (0, 1))), jnp.pad(excess, ((0, 0), (1, 0))))
     weights = jnp.pad(a, (0, 1)) + jnp.pad(b, (1, 0))
-    return weights * _density((nodes - points[:, None]) / sigma) * jnp.exp(-excess)
+    return weights * normal_density((nodes - points[:, None]) / sigma) * jnp.exp(-excess)
 
 
 def with_the_rest_revealed(
-    chances: Float[Array, "x y"], points: Float[Array, " x"]
+    rows: Float[Array, "x y"], points: Inexact[Array, " x"]
 ) -> Float[Array, "x y+x"]:
     """What each row lacks goes to an output of its own, which equal points share."""
     first_equal = jax.nn.one_hot((points[:, None] == points).argmax(1), len(points))
-    rest = jnp.maximum(1 - chances.sum(1, keepdims=True), 0)
-    return jnp.hstack([chances, rest * first_equal])
+    rest = jnp.maximum(1 - rows.sum(1, keepdims=True), 0)
+    return jnp.hstack([rows, rest * first_equal])
 
 
-def _density(distances: Float[Array, "..."]) -> Float[Array, "..."]:
-    """φ, but for a factor that cancels."""
-    return jnp.exp(-(jnp.clip(distances, -_FAR, _FAR) ** 2) / 2)
+def on_both_axes(real: Float[Array, "*x i"], imaginary: Float[Array, "*x q"]) -> Array:
+    """The product channel, with the output i × len(q) + q. The axes have independent noise."""
+    return (real[..., None] * imaginary[..., None, :]).reshape(*real.shape[:-1], -1)
+
+
+def normal_density(*distances: Float[Array, "..."]) -> Float[Array, "..."]:
+    """φ at these distances along each axis, without its constant factor."""
+    return jnp.exp(-sum(jnp.clip(distance, -_FAR, _FAR) ** 2 for distance in distances) / 2)
 
 
 def _masses(distances: Float[Array, "*x t"]) -> Float[Array, "*x t+1"]:
@@ -130,13 +151,6 @@ def _masses(distances: Float[Array, "*x t"]) -> Float[Array, "*x t+1"]:
     return jnp.where(masses < 0, 0.0, masses)
 
 
-# In standard deviations. Outside this range a gap gives no other shape, and rounding could.
-_LEAST_HALF_GAP, _WIDEST_HALF_GAP = 1e-6, 1e6
-_RESOLVED_GAP = 3.0  # points further apart than this need no more cuts, but one at least
-# The density is summed at so many places around each gap, out to so many of its widths.
-_PILOTS, _MOST_PILOTS, _PILOT_REACH = 41, 2**13, 5.0
-
-
 def normal_quantiles(count: int, *, as_nodes: bool) -> Float[np.ndarray, " count"]:
     """Thresholds leave equal shares between them. Nodes lie in the middle of equal shares."""
     shares = (np.arange(count) + 0.5) / count if as_nodes else np.arange(1, count + 1) / (count + 1)
@@ -144,13 +158,17 @@ def normal_quantiles(count: int, *, as_nodes: bool) -> Float[np.ndarray, " count
 
 
 def informative_width(half_gap: Float[Array, "..."]) -> Float[Array, "..."]:
-    """How widely to spread the cuts between the points ±half_gap, at σ = 1."""
-    return jax.lax.rsqrt(1 / 3 + jnp.minimum(jnp.abs(half_gap), _WIDEST_HALF_GAP) ** 2 / 16)
+    """How widely to spread the cuts between the points ±half_gap, at σ = 1.
+
+    The best density of cuts is the cube root of p₀p₁ / (p₀ + p₁). It is nearly normal, with the
+    variance 3 when the points are close, and (4 / half_gap)² when they are far apart.
+    """
+    return jax.lax.rsqrt(1 / 3 + jnp.minimum(jnp.abs(half_gap), _FAR) ** 2 / 16)
 
 
 def ratio_levels(half_gap: Float[Array, ""], quantiles: np.ndarray) -> Float[Array, " t"]:
-    """The same cuts, as values of the log-likelihood ratio."""
-    half_gap = jnp.clip(half_gap, _LEAST_HALF_GAP, _WIDEST_HALF_GAP)
+    """The cuts between two points, as values of the log-likelihood ratio."""
+    half_gap = jnp.clip(half_gap, _PLACEMENT.least_half_gap, _FAR)
     return 2 * half_gap * informative_width(half_gap) * quantiles
 
 
@@ -159,26 +177,29 @@ def cuts_among(
 ) -> Float[Array, " t"]:
     """Quantiles of the sum of the densities that the gaps between neighbours would each want."""
     ordered = jnp.sort(points)
-    gaps = jnp.clip(jnp.diff(ordered) / sigma, _LEAST_HALF_GAP**2, _WIDEST_HALF_GAP)
+    gaps = jnp.clip(jnp.diff(ordered) / sigma, _PLACEMENT.least_half_gap**2, _FAR)
     middles, widths = (ordered[1:] + ordered[:-1]) / 2, sigma * informative_width(gaps / 2)
     wanted = jax.nn.softmax(jnp.log(gaps) - gaps**2 / 24)
     if as_nodes:
         # A tail without nodes tells points apart however close they are, so each cluster gets some.
         crowd = jnp.exp(-(((middles[:, None] - middles) / sigma) ** 2) / 2).sum(1)
         wanted = (wanted + jax.nn.softmax(-jnp.log(crowd) - gaps**2 / 24)) / 2
-    reserved = 2 * jnp.minimum(gaps / _RESOLVED_GAP, 1) ** 2
+    reserved = 2 * jnp.minimum(gaps / _PLACEMENT.resolved_gap, 1) ** 2
     weights = reserved + wanted * jnp.maximum(count - reserved.sum(), 1)
 
-    around = np.linspace(-1, 1, min(_PILOTS, max(_MOST_PILOTS // len(gaps), 3)))
-    pilots = jnp.sort((middles[:, None] + widths[:, None] * _PILOT_REACH * around).ravel())
-    shares = ndtr((pilots[:, None] - middles) / widths) @ (weights / weights.sum())
+    each = min(_PLACEMENT.places_per_gap, max(_PLACEMENT.most_places // len(gaps), 3))
+    around = np.linspace(-1, 1, each)
+    places = jnp.sort((middles[:, None] + widths[:, None] * _PLACEMENT.reach * around).ravel())
+    shares = ndtr((places[:, None] - middles) / widths) @ (weights / weights.sum())
     eps = jnp.finfo(shares.dtype).eps
     scores = jax.lax.cummax(ndtri(jnp.clip(shares, eps, 1 - eps)))
-    return jnp.sort(jnp.interp(normal_quantiles(count, as_nodes=as_nodes), scores, pilots))
+    return jnp.sort(jnp.interp(normal_quantiles(count, as_nodes=as_nodes), scores, places))
 
 
 def spread(points: Float[np.ndarray, "*batch x"] | None, count: int) -> float:
     """The length, at σ = 1, that needs cuts. For unknown points it is the most that it can be."""
     if points is None:
-        return _RESOLVED_GAP * (count - 1)
-    return float(np.minimum(np.diff(np.sort(points)), _RESOLVED_GAP).sum(-1).max(initial=0))
+        return _PLACEMENT.resolved_gap * (count - 1)
+    return float(
+        np.minimum(np.diff(np.sort(points)), _PLACEMENT.resolved_gap).sum(-1).max(initial=0)
+    )

@@ -2,7 +2,8 @@
 
 The evidence names cuts of the line. For a lower end the receiver quantises at them. For an upper
 end they give a matrix from whose output a receiver could draw the real one. Without cuts it learns
-nothing, or the point itself. docs/real-outputs.md derives both better channels.
+nothing, or the point itself. Evidence about a memoryless channel may name a lattice instead, whose
+information is within `lattice_error` of the true one. docs/real-outputs.md derives all three.
 """
 
 from collections.abc import Callable
@@ -11,12 +12,13 @@ from typing import Any
 import numpy as np
 from flint import arb, fmpq
 
-from ehjax.proofs.checker._balls import concatenate, contract, enclose
+from ehjax.proofs.checker._balls import Ball, ball, concatenate, contract, enclose
 from ehjax.proofs.checker._evidence import Evidence
 from ehjax.proofs.checker._laws import MAX_NUMBERS, Chances, laws, rationals
 from ehjax.proofs.checker._reading import flag, one_of, probability, rational, require, with_keys
 
 _KEYS = "kind points sigma gains gain_law gain_known before erasure"
+_PARTS = "real", "imag"
 _MAX_DENSITIES = 4 * MAX_NUMBERS
 
 
@@ -26,37 +28,46 @@ def _entrywise(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 _balls, _exp, _erfc = map(_entrywise, (arb, arb.exp, arb.erfc))
 _exact = _entrywise(lambda number: fmpq(*number.as_integer_ratio()))
+_nearest = _entrywise(lambda number: int((number + fmpq(1, 2)).floor()))
 
 
 class Gaussian:
-    """Y = gain × points[Z] + σN, where `before` leads from the symbol to Z."""
+    """Y = gain × points[Z] + σN, where `before` leads from the symbol to Z.
+
+    `points` and `gains` hold the real parts, and then the imaginary ones.
+    """
 
     def __init__(self, fields: Any) -> None:
         one_of(fields, "kind", "the noise", ["GaussianNoise"])
         with_keys(fields, "the noise", _KEYS.split())
-        self.points = rationals(fields["points"], "points", 1)
+        self.points = _parts(fields["points"], "points")
         self.sigma = rational(fields["sigma"], "sigma")
         gains, law, before, erasure = map(fields.get, ("gains", "gain_law", "before", "erasure"))
-        self.gains = rationals([1] if gains is None else gains, "gains", 1)
-        uniform = np.full(len(self.gains), fmpq(1, len(self.gains)), object)
+        self.gains = _parts([1] if gains is None else gains, "gains")
+        self.is_complex = isinstance(fields["points"], dict) or isinstance(gains, dict)
+        self.count, gain_count = self.points.shape[1], self.gains.shape[1]
+        uniform = np.full(gain_count, fmpq(1, gain_count), object)
         self.law = uniform if law is None else laws(law, "gain_law", 1)
-        self.known = flag(fields["gain_known"], "gain_known") or len(self.gains) == 1
+        self.known = flag(fields["gain_known"], "gain_known") or gain_count == 1
         self.before = None if before is None else laws(before, "before", 2)
         self.erasure = None if erasure is None else probability(erasure, "erasure")
-        self.symbols = len(self.points if self.before is None else self.before)
-        if not self.sigma > 0 or len(self.law) != len(self.gains):
+        self.symbols = self.count if self.before is None else len(self.before)
+        if not self.sigma > 0 or len(self.law) != gain_count:
             raise ValueError("sigma must be positive, and gain_law needs an entry for each gain")
-        if self.before is not None and self.before.shape[1] != len(self.points):
+        if self.before is not None and self.before.shape[1] != self.count:
             raise ValueError("before needs a column for each point")
-        self._afford(len(self.points))
+        self._afford(self.count)
+        (a, b), (c, d) = self.gains[..., None], self.points
+        self.means = np.stack([a * c - b * d, a * d + b * c]) / self.sigma  # [axis, gain, point]
 
     def matrix(self, better: bool, evidence: Evidence) -> Chances:
         """Every entry counts as possible, so no transmitter knows an output without feedback."""
-        if "cuts" not in evidence.fields:
-            count = len(self.points)
-            rows = enclose(np.eye(count, dtype=int) if better else np.ones((count, 1), int))
-        else:
+        if "lattice" in evidence.fields:
+            rows = self._with_rest(self._on_lattice(*_lattice(evidence)), revealed=better)
+        elif "cuts" in evidence.fields:
             rows = enclose(self._on_cuts(better, evidence))
+        else:
+            rows = ball(np.eye(self.count) if better else np.ones((self.count, 1)))
         if self.before is not None:
             rows = contract("xz,zy->xy", enclose(self.before), rows)
         if self.erasure is not None:
@@ -65,16 +76,16 @@ class Gaussian:
         return Chances(rows, np.ones(rows.shape, bool))
 
     def _on_cuts(self, better: bool, evidence: Evidence) -> np.ndarray:
-        by_ratio = len(self.points) == 2 and self.known
-        evidence.sizes["B"] = len(self.gains) if self.known and not by_ratio else 1
+        by_ratio = self.count == 2 and self.known
+        axes = 2 if self.is_complex and not by_ratio else 1
+        evidence.sizes["B"] = axes * len(self.law) if self.known and not by_ratio else axes
         cuts = evidence.reals("cuts", "BT")
         require((np.diff(cuts) >= 0).all(), "its cuts are out of order")
-        self._afford(cuts.shape[1])
+        self._afford(cuts.shape[1] ** axes)
         if by_ratio:
             masses = self._ratio_masses(_exact(cuts[0]))
             return _split_ratios(masses, _balls(cuts[0])) if better else masses
-        means = self.gains[:, None] * self.points / self.sigma
-        cuts, blocks = _exact(cuts) / self.sigma, means.reshape(len(cuts), -1)
+        cuts, blocks = _exact(cuts) / self.sigma, self.means[:axes].reshape(len(cuts), -1)
         if better:
             require("pairs" in evidence.fields, "it names no pairs")
             evidence.sizes.update({"2": 2, "I": cuts.shape[1] - 1})
@@ -82,38 +93,90 @@ class Gaussian:
             parts = [_split_densities(*block) for block in zip(blocks, cuts, pairs, strict=True)]
         else:
             parts = [_masses(t - x[:, None]) for x, t in zip(blocks, cuts, strict=True)]
-        parts = np.reshape(parts, (*means.shape, -1)) * self.law[:, None, None]
-        rows = (
-            parts.transpose(1, 2, 0).reshape(len(self.points), -1) if self.known else parts.sum(0)
-        )
+        parts, *imaginary = np.reshape(parts, (axes, len(self.law), self.count, -1))
+        if imaginary:  # the noise on the two axes is independent
+            parts = parts[..., None] * imaginary[0][:, :, None]
+        parts = parts.reshape(len(self.law), self.count, -1) * self.law[:, None, None]
+        rows = parts.transpose(1, 2, 0).reshape(self.count, -1) if self.known else parts.sum(0)
         if not better:
             return rows
-        first_equal = (self.points[:, None] == self.points).argmax(1)
-        revealed = np.eye(len(rows), dtype=int)[first_equal].astype(object)
-        return np.hstack([rows, (1 - rows.sum(1, keepdims=True)) * revealed])
+        return np.hstack([rows, (1 - rows.sum(1, keepdims=True)) * self._names().astype(object)])
+
+    def _on_lattice(self, spacing: fmpq, radius: int) -> Ball:
+        """h² φ(node − mean), at the nodes within `radius` steps of one that is nearest a mean."""
+        self._afford(radius**2)
+        steps, axis = self.means / spacing, np.arange(-radius, radius + 1)
+        require((abs(steps) < 2**50).all(), "its nodes are too many steps from 0")
+        disc = (axis[:, None] + 1j * axis)[axis[:, None] ** 2 + axis**2 <= radius**2]
+        nearest, parts, outputs = _nearest(steps).astype(float), [], 0
+        for gains in np.split(np.arange(len(self.law)), len(self.law) if self.known else 1):
+            nodes = np.unique((nearest[0, gains] + 1j * nearest[1, gains])[..., None] + disc)
+            self._afford((outputs := outputs + len(nodes)) // (len(self.law) // len(gains)))
+            real, imaginary = (
+                _sampled(steps[axis, gains], places, spacing)
+                for axis, places in enumerate([nodes.real, nodes.imag])
+            )
+            parts.append(contract("g,gzy->zy", enclose(self.law[gains]), real * imaginary))
+        return concatenate(parts, 1)
+
+    def _with_rest(self, rows: Ball, revealed: bool) -> Ball:
+        """What each row lacks goes to one more output, or to one that reveals its point."""
+        rest = ball(np.ones((self.count, 1))) - rows.sum(1, keepdims=True)
+        return concatenate([rows, rest * self._names() if revealed else rest], 1)
+
+    def _names(self) -> np.ndarray:
+        """An output for each point, which equal points share."""
+        first_equal = (self.points[..., None] == self.points[:, None]).all(0).argmax(1)
+        return np.eye(self.count, dtype=int)[first_equal]
 
     def _ratio_masses(self, levels: np.ndarray) -> np.ndarray:
-        """The law of the log-likelihood ratio of two points, between these levels."""
+        """The distribution of the log-likelihood ratio of two points, between these levels."""
         total: Any = 0
-        for gain, chance in zip(self.gains, self.law, strict=True):
-            half_gap = abs(gain * (self.points[1] - self.points[0])) / (2 * self.sigma)
-            if half_gap > 0:
-                masses = _masses(levels / (2 * half_gap) + np.array([[half_gap], [-half_gap]]))
+        for (real, imaginary), weight in zip(np.diff(self.means).T[0], self.law, strict=True):
+            if real or imaginary:
+                gap = arb(real**2 + imaginary**2).sqrt()
+                masses = _masses(_balls(levels) / gap + np.array([[gap / 2], [-gap / 2]]))
             else:  # the ratio is 0, and a level there may send it either way
                 below = [fmpq(int(level > 0) + int(level >= 0), 2) for level in levels]
                 masses = np.tile(_balls(np.diff(np.array([0, *below, 1], object))), (2, 1))
-            total = total + masses * chance
+            total = total + masses * weight
         return total
 
     def _afford(self, outputs: int) -> None:
-        if max(len(self.gains) * len(self.points), self.symbols) * outputs > _MAX_DENSITIES:
+        if max(len(self.law) * self.count, self.symbols) * outputs > _MAX_DENSITIES:
             raise ValueError(f"the noise needs more than the limit of {_MAX_DENSITIES:,} densities")
 
 
+def lattice_error(evidence: Evidence) -> arb:
+    """The most nats by which sampling the density changes the information of any input."""
+    return arb(fmpq(26, 5) * _lattice(evidence)[0] ** 8 if "lattice" in evidence.fields else 0)
+
+
+def _lattice(evidence: Evidence) -> tuple[fmpq, int]:
+    """The spacing h and the radius. Up to h = ½ all nodes sum to 1 within 1e-33, below any ball."""
+    evidence.sizes["2"] = 2
+    spacing, radius = evidence.reals("lattice", "2").tolist()
+    require(0 < spacing <= 0.5 and radius >= 0, "its lattice needs a spacing of at most 1/2")
+    return fmpq(*spacing.as_integer_ratio()), int(radius)
+
+
+def _sampled(steps: np.ndarray, places: np.ndarray, spacing: fmpq) -> Ball:
+    """h φ(h (place − step)) along one axis, with the places last."""
+    distinct, index = np.unique(places, return_inverse=True)
+    densities = _density((_exact(distinct) - steps[..., None]) * spacing)
+    return enclose(densities * (spacing / (2 * arb.pi()).sqrt()))[..., index]
+
+
+def _parts(numbers: Any, name: str) -> np.ndarray:
+    if isinstance(numbers, dict):
+        return rationals([with_keys(numbers, name, _PARTS)[part] for part in _PARTS], name, 2)
+    return rationals(numbers, name, 1) * np.array([[1], [0]], object)
+
+
 def _masses(distances: np.ndarray) -> np.ndarray:
-    """The normal law between rising distances, from the nearer tails to keep the digits."""
+    """The normal probabilities between rising distances, from the nearer tails to keep the digits."""
     above = np.asarray(distances > 0, bool)
-    tails = _erfc(_balls(abs(distances)) / arb(2).sqrt()) / 2
+    tails = _erfc(_balls(np.where(above, distances, -distances)) / arb(2).sqrt()) / 2
     # Φ is the signed tail, and 1 more above the mean.
     crossing = np.diff(above.astype(int), prepend=0, append=1).astype(object)
     return np.diff(np.where(above, -tails, tails), prepend=0, append=0) + crossing
@@ -150,5 +213,5 @@ def _split_densities(means: np.ndarray, nodes: np.ndarray, pairs: np.ndarray) ->
 
 
 def _density(distances: np.ndarray) -> np.ndarray:
-    """φ, but for a factor that cancels."""
+    """φ, without its constant factor."""
     return _exp(_balls(-(distances**2) / 2))

@@ -1,8 +1,11 @@
-"""Both ends for a memoryless channel W, in nats. For a law p within the budget, any r and λ ≥ 0,
+"""Both ends for a memoryless channel W, in nats.
+
+For an input distribution p within the budget, any test distribution r and any λ ≥ 0,
 
     I(p)  ≤  capacity  ≤  max over x of  D(W_x ‖ r) − λ (cost_x − budget).
 
-With the mean harvest as the budget, the right side bounds a harvesting channel too.
+With the mean harvest as the budget, the right side bounds a harvesting channel too. If W samples
+Gaussian noise on a lattice, both ends move outwards by its `lattice_error`.
 """
 
 import numpy as np
@@ -11,6 +14,7 @@ from flint import arb, fmpq
 from ehjax.proofs.checker._balls import Ball, ball, contract, enclose, entropy, surprise
 from ehjax.proofs.checker._channel import Channel
 from ehjax.proofs.checker._evidence import Evidence
+from ehjax.proofs.checker._gaussian import lattice_error
 from ehjax.proofs.checker._harvesting import Harvesting
 from ehjax.proofs.checker._laws import MAX_NUMBERS
 from ehjax.proofs.checker._reading import Unproved, require
@@ -27,15 +31,16 @@ def memoryless_rate(channel: Channel, feedback: bool, evidence: Evidence) -> arb
         debt, savings = spent[dear].sum(), -spent[~dear].sum()
         if debt > savings:  # make the dear inputs rarer, to meet the budget exactly
             weights[dear] *= savings / debt
-    require(weights.sum() > 0, "its law has no input within the budget")
+    require(weights.sum() > 0, "its distribution has no input within the budget")
     law = enclose(weights / weights.sum())
     noise = contract("x,x->", law, entropy(rows, 1))
-    return (entropy(contract("x,xy->y", law, rows), 0) - noise).least()
+    return (entropy(contract("x,xy->y", law, rows), 0) - noise).least() - lattice_error(evidence)
 
 
 def memoryless_bound(channel: Channel, feedback: bool, evidence: Evidence) -> arb:
     overspent = channel.overspent
-    return _bound(channel.rows(), enclose(0 if overspent is None else overspent), evidence)
+    bound = _bound(channel.rows(), enclose(0 if overspent is None else overspent), evidence)
+    return bound + lattice_error(evidence)
 
 
 def infinite_storage_bound(channel: Channel, feedback: bool, evidence: Evidence) -> arb:
