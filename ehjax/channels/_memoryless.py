@@ -15,6 +15,7 @@ from ehjax.core._checks import (
     float_array,
     known_value,
     probability_rows,
+    size_of,
     within_limit,
 )
 from ehjax.core._derivatives import warn_of_ambiguous_slope
@@ -101,6 +102,7 @@ class MemorylessChannel(Channel):
             return {"matrix": matrix, "costs": None, "budget": None}
         if self.costs is None or self.budget is None:
             raise ValueError("costs and budget come together: the mean cost is at most the budget")
+        within_limit(size_of(self.costs), MAX_KERNEL_ENTRIES, "costs")
         costs = finite_reals(self.costs, "costs")
         if costs.shape[-1:] != (_input_count(matrix),):
             raise ValueError(
@@ -133,8 +135,7 @@ class MemorylessChannel(Channel):
 def _checked_matrix(given: Any) -> Float[Array, "*batch x y"] | GaussianNoise:
     if isinstance(given, GaussianNoise):
         return given._checked()
-    if hasattr(given, "shape"):
-        within_limit(np.shape(given), MAX_KERNEL_ENTRIES, "the matrix")
+    within_limit(size_of(given), MAX_KERNEL_ENTRIES, "the matrix")
     matrix = float_array(given, "matrix")
     if matrix.ndim < 2:
         raise ValueError(f"matrix must have shape (inputs, outputs), got {matrix.shape}")

@@ -1,4 +1,4 @@
-"""Pytrees whose real parameters may have batch axes in front of their own."""
+"""Pytrees whose numeric parameters may have batch axes in front of their own."""
 
 import dataclasses
 import math
@@ -35,11 +35,11 @@ class Batched(eqx.Module):
             return owner.__getattribute__(self, name)
 
     def _batch_shapes(self) -> dict[str, Shape]:
-        """The batch axes of each real parameter that is set."""
+        """The batch axes of each parameter that is set."""
         raise NotImplementedError
 
     def _checked_fields(self) -> dict[str, Any]:
-        """The real parameters as arrays of floats, having passed the constructor's checks."""
+        """The parameters as arrays, having passed the constructor's checks."""
         raise NotImplementedError
 
     def _with(self, **fields: Any) -> Self:

@@ -1,4 +1,4 @@
-"""The bound that needs no computing."""
+"""The upper bound that needs no computing: a slot carries at most log₂ of its alphabet."""
 
 import math
 

@@ -25,8 +25,8 @@ from ehjax.finite_state.memoryless._judge import Budget, judge_memoryless
 from ehjax.finite_state.memoryless._search import search_memoryless
 from ehjax.methods._threads import in_two_threads
 
-_GROUP = 8
-_WORTH_TWO_CORES = 256  # matrices
+# On a CPU: how many matrices are solved at once, and how many repay a second thread.
+_GROUP, _WORTH_TWO_CORES = 8, 256
 
 
 def is_memoryless(channel: Channel) -> bool:
@@ -40,8 +40,9 @@ def is_memoryless(channel: Channel) -> bool:
 def memoryless_capacity(channel: Channel, *, tol: float = 1e-9, quote: Quote = "lower") -> Result:
     """The capacity of a channel that `is_memoryless`, which feedback does not raise.
 
-    `params["p_x"]` is the best input law; for a kernel it has an axis for the one state. With a
-    budget, `params["multiplier"]` is the slope in it, in bits per unit of cost. Call it in float64.
+    `params["p_x"]` is the best input distribution; for a kernel it has an axis for the one state.
+    With a budget, `params["multiplier"]` is the derivative in it, in bits per unit of cost. Call it
+    in float64.
     """
     channel, wanted = check_channel(channel), tolerance(tol)
     if on_cpu() and not under_transformation() and math.prod(channel._grid) >= _WORTH_TWO_CORES:
@@ -54,7 +55,7 @@ def memoryless_capacity(channel: Channel, *, tol: float = 1e-9, quote: Quote = "
 
 
 def _in_halves(solve: Callable[[Any], Result], rows: Any) -> Result:
-    """XLA runs a loop on one core. Of an odd count the halves share a row, and so one program."""
+    """XLA runs a loop on one core, so use two threads. Halves of one size share their program."""
     rows = jax.tree.map(np.asarray, rows)
     count = len(jax.tree.leaves(rows)[0])
     half = (count + 1) // 2
@@ -79,7 +80,7 @@ def _over_grid(channel: Channel, tol: Float[Array, ""], quote: Quote) -> Result:
 
 
 def _in_groups(function: Callable[[Any], Result], rows: Any) -> Result:
-    """Side by side, but a few at a time on a CPU: they fit its cache, and wait for fewer others."""
+    """`vmap`, but a few at a time on a CPU: they fit its cache, and wait for fewer others."""
     count = len(jax.tree.leaves(rows)[0])
     if count <= _GROUP or not on_cpu():
         return jax.vmap(function)(rows)
@@ -98,7 +99,7 @@ def matrix_capacity(
     ceiling: Float[ArrayLike, ""] = math.inf,
     break_ties: Callable[[Float[Array, " x"]], Float[Array, " x"]] = lambda law: law,
 ) -> Result:
-    """The capacity of one matrix, with the slopes of the Lagrangian at `break_ties(best law)`."""
+    """The capacity of one matrix. Its gradient is the Lagrangian's at `break_ties(best input)`."""
     fixed = jax.lax.stop_gradient((rows, budget))
     tables = search_memoryless(*fixed)
     ends = judge_memoryless(*fixed, tables)

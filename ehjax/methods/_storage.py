@@ -1,4 +1,11 @@
-"""The capacities with no battery and with an unlimited one."""
+"""The capacities with no battery and with an unlimited one, which are both memoryless problems.
+
+Without storage the harvest is a state that the transmitter sees causally, so the capacity is
+max I(U; Y) over strategies U from the harvest to a symbol (Shannon, "Channels with side information
+at the transmitter", 1958). With unlimited storage it is max I(X; Y) subject to E[cost] ≤ the mean
+harvest, by save-and-transmit (Ozel and Ulukus, "Achieving AWGN capacity under stochastic energy
+harvesting", 2012).
+"""
 
 import functools
 import itertools
@@ -44,15 +51,15 @@ def _strategy_count(channel: Channel) -> int:
 def zero_storage_capacity(channel: Channel, *, tol: float = 1e-9) -> Result:
     """The capacity if each harvest had to be spent in its own slot, or be lost.
 
-    It keeps the channel's alphabet, noise, costs and law of harvests, and ignores its battery.
+    It keeps the channel's alphabet, noise, costs and harvests, and ignores its battery.
 
     Args:
         channel: An energy-harvesting channel with independent harvests.
-        tol: The bracket width wanted, in bits. With a `GaussianNoise` it is 1e-5 unless given.
+        tol: The bracket width wanted, in bits. With a `GaussianNoise`, as for `capacity`.
 
     Returns:
-        `params["p_u"]` is the best law on the strategies "send x after a harvest". In general a
-        strategy picks a symbol for each size of harvest, and the largest size varies fastest.
+        `params["p_u"]` is the best distribution on the strategies "send x after a harvest". In
+        general one picks a symbol for each size of harvest, and the largest size varies fastest.
     """
     channel = _require_harvesting(channel, "zero_storage_capacity")
     if not has_independent_harvests(channel):
@@ -82,10 +89,10 @@ def infinite_storage_capacity(channel: Channel, *, tol: float = 1e-9) -> Result:
 
     Args:
         channel: An energy-harvesting channel.
-        tol: The bracket width wanted, in bits. With a `GaussianNoise` it is 1e-5 unless given.
+        tol: The bracket width wanted, in bits. With a `GaussianNoise`, as for `capacity`.
 
     Returns:
-        `params["p_x"]` is the best law of the input symbol.
+        `params["p_x"]` is the best distribution of the input symbol.
     """
     channel = _require_harvesting(channel, "infinite_storage_capacity")
     if not has_hidden_battery(channel):
@@ -161,7 +168,7 @@ def _noiseless_infinite_storage(
 
 @jax.jit
 def _any_zero_storage(channel: EnergyHarvestingChannel, tol: Float[Array, ""]) -> Result:
-    def best_law(single: EnergyHarvestingChannel) -> Array:
+    def best_input(single: EnergyHarvestingChannel) -> Array:
         return search_memoryless(strategy_rows(single), None).law
 
     def solve(single: EnergyHarvestingChannel) -> Result:
@@ -171,14 +178,14 @@ def _any_zero_storage(channel: EnergyHarvestingChannel, tol: Float[Array, ""]) -
             tol,
             law_name="p_u",
             ceiling=trivial_bits(single, single.alphabet),
-            break_ties=functools.partial(law_for_slopes, best_law, single),
+            break_ties=functools.partial(law_for_slopes, best_input, single),
         )
 
     return over_q(solve, channel._with(discharge=None))
 
 
 def strategy_rows(channel: EnergyHarvestingChannel) -> Float[Array, "u y"]:
-    """The harvest is a state that the transmitter sees, so the inputs are Shannon's strategies."""
+    """The matrix p(y | u) of Shannon's strategies."""
     noise = _noise_matrix(channel)
     sizes, affordable = _affordable_by_size(channel)
     outputs = noise.shape[1]

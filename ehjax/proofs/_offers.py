@@ -1,4 +1,4 @@
-"""Runs the searches of `capacity`, and offers what they find as evidence for either end."""
+"""Runs the searches of `capacity`, and lists what they find as possible evidence for each end."""
 
 import functools
 import math
@@ -29,7 +29,7 @@ _MOST_DENSITIES = 2**20  # each takes the checker some microseconds
 
 
 class Offer(NamedTuple):
-    """Evidence is written only if it is wanted. `bits` is what it should prove; NaN if unknown."""
+    """Evidence that is written only if it can win. It should prove `bits`; NaN if unknown."""
 
     bits: float
     write: Callable[[], dict[str, Any]]
@@ -97,10 +97,10 @@ def _memoryless(read: checked.Channel) -> dict[str, dict[str, Any]] | None:
     budget = (
         None if overspent is None else Budget(jnp.array(overspent.astype(float)), jnp.zeros(()))
     )
-    law, test_law, multiplier = search_memoryless(rows, budget)
+    p, r, multiplier = search_memoryless(rows, budget)
     return {
-        "lower": evidence("memoryless", {"law": law}),
-        "upper": evidence("memoryless", {"test_law": test_law, "multiplier": abs(multiplier)}),
+        "lower": evidence("memoryless", {"law": p}),
+        "upper": evidence("memoryless", {"test_law": r, "multiplier": abs(multiplier)}),
     }
 
 

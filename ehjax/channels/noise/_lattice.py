@@ -50,8 +50,8 @@ def lattice_for(width: float, count: int, amplitudes: np.ndarray | None) -> Latt
         spans = (np.ptp(part, axis=-1) for part in (amplitudes.real, amplitudes.imag))
         with np.errstate(over="ignore"):
             box = np.max(math.prod(span / spacing + 2 * radius + 2 for span in spans), initial=1)
-        # A power of two, so that similar channels share their compiled programs.
-        nodes = min(nodes, 2 ** math.ceil(math.log2(min(box, nodes))))
+        # A power of four, so that similar channels share their compiled programs.
+        nodes = min(nodes, 4 ** math.ceil(math.log(min(box, nodes), 4)))
     return Lattice(spacing, radius, nodes)
 
 

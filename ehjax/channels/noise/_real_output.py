@@ -66,7 +66,8 @@ class Sides(NamedTuple):
         self, solve: Callable[[Any], Result], *, quote: Quote = "lower", tol: Any = None
     ) -> Result:
         """The bracket on an information rate that `solve` computes for a finite channel."""
-        below, above = solve(self.worse), solve(self.better)
+        # One after the other, so that their working memory does not add up.
+        below, above = (jax.block_until_ready(solve(side)) for side in (self.worse, self.better))
         if self.error:
             most = jnp.where(self.better._is_mute, 0, math.log2(self.better.feasible.shape[1]))
             lower = with_slope_of(jnp.maximum(below.lower - self.error, 0), below.lower)

@@ -1,12 +1,12 @@
-"""A primal-dual interior-point method for a smooth concave function of a probability law.
+"""A primal-dual interior-point method for a smooth concave function of a distribution.
 
-It maximises F(x) over x ≥ 0 with E x = (1, 0, …), where the first row of E sums the law. With
-multipliers y for these equalities and z ≥ 0 for the signs, it follows the central path
+It maximises F(x) over x ≥ 0 with E x = (1, 0, …), where the first row of E sums the distribution.
+With multipliers y for these equalities and z ≥ 0 for the signs, it follows the central path
 
     ∇F(x) − Eᵀy + z = 0,      x z = μ
 
-as the barrier μ falls to a floor. With X = diag(x) and the curvature H = −∇²F, a Newton step
-dx = X δ solves
+as the barrier μ falls to a small last value, its floor. With X = diag(x) and the curvature
+H = −∇²F, a Newton step dx = X δ solves
 
     (X H X + diag(x z)) δ + X Eᵀ dy = X (∇F − Eᵀy) + μ,      E X δ = (1, 0, …) − E x.
 
@@ -24,18 +24,23 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ehjax.core._linear import in_turns, positive_definite_solver
 
-_MAX_STEPS = 100  # ends a path that rounding keeps from its floor
-# A step stops short of the boundary by this share, or by the fall of μ if that is less.
-_MARGIN = 0.005
-_FASTEST_FALL = 1e-6  # of μ in one step, which keeps that margin above 0
-_CENTRING = 3  # Mehrotra's power: μ falls by the cube of what the first aim would achieve
-# The least that any x z may be, as a share of μ.
-_OFF_CENTRE = 0.1
-# The path ends when each x z is within this factor of its floor, and each z is this nearly right.
-_NEAR_FLOOR = 3
-_BALANCE = 0.5
-# Keeps a factorisation alive where rounding makes a singular curvature slightly indefinite.
-_RIDGE = 1e-14
+
+class PathSettings(NamedTuple):
+    """How the central path is followed."""
+
+    max_steps: int = 100  # ends a path that rounding keeps from its end
+    margin: float = 0.005  # a step stops short of the boundary by this share, or by the fall of μ
+    fastest_fall: float = 1e-6  # of μ in one step, which keeps that margin above 0
+    centring: int = 3  # Mehrotra's power: μ falls by the cube of what the predictor would achieve
+    least_product: float = 0.1  # of any x z, as a share of μ
+    # The path ends when each x z is within this factor of its last μ, and each z is off by at most
+    # this share of itself.
+    near_end: float = 3
+    balance: float = 0.5
+    ridge: float = 1e-14  # for a singular curvature that rounding makes slightly indefinite
+
+
+_PATH = PathSettings()
 
 Vector = Float[Array, " n"]
 # From the two right-hand sides of the Newton system to δ and dy.
@@ -46,8 +51,8 @@ class Problem(NamedTuple):
     """What to maximise.
 
     Attributes:
-        evaluate: Gives ∇F, to which a constant may be added on the law's variables, and whatever
-            else about x is worth keeping.
+        evaluate: Gives ∇F, to which a constant may be added on the distribution's variables, and
+            whatever else about x is worth keeping.
         newton: Factorises the Newton system, given what was kept, x z and E X.
         equalities: E, with one or two rows.
         floors: The last μ of each variable. A floor of 0 holds its variable at 0.
@@ -72,20 +77,22 @@ class Point(NamedTuple):
 
 def follow_central_path(problem: Problem, x: Vector, y: Float[Array, " k"], z: Vector) -> Point:
     """From x and z that are positive on the free variables, to the end of the path."""
-    free, in_law = problem.floors > 0, problem.equalities[0]
+    free, in_simplex = problem.floors > 0, problem.equalities[0]
 
     def reduced_gradient(point: Point) -> Vector:
         """∇F − Eᵀy, with the first multiplier chosen afresh to absorb any constant."""
-        slopes = jnp.where(free, point.gradient - (point.y[:, None] * problem.equalities).sum(0), 0)
-        return slopes - in_law * (in_law * point.x * (slopes + point.z)).sum()
+        prices = (point.y[:, None] * problem.equalities).sum(0)
+        gradient = jnp.where(free, point.gradient - prices, 0)
+        return gradient - in_simplex * (in_simplex * point.x * (gradient + point.z)).sum()
 
     def unfinished(point: Point) -> Bool[Array, ""]:
-        unbalanced = jnp.abs(reduced_gradient(point) + point.z) > _BALANCE * point.z + problem.noise
-        above = point.x * point.z > _NEAR_FLOOR * problem.floors
-        return (free & (unbalanced | above)).any() & (point.steps < _MAX_STEPS)
+        residual = jnp.abs(reduced_gradient(point) + point.z)
+        unbalanced = residual > _PATH.balance * point.z + problem.noise
+        above = point.x * point.z > _PATH.near_end * problem.floors
+        return (free & (unbalanced | above)).any() & (point.steps < _PATH.max_steps)
 
     def barrier(products: Vector) -> Float[Array, ""]:
-        above = free & (products > _NEAR_FLOOR * problem.floors)
+        above = free & (products > _PATH.near_end * problem.floors)
         return jnp.where(above, products, 0).sum() / free.sum()
 
     def step(point: Point) -> Point:
@@ -101,14 +108,15 @@ def follow_central_path(problem: Problem, x: Vector, y: Float[Array, " k"], z: V
             return of_x, jnp.where(free, aim / products - 1 - of_x, 0), dy
 
         of_x, of_z, _ = direction(problem.floors)
-        of_x, of_z = _shortened(of_x, _MARGIN), _shortened(of_z, _MARGIN)
+        of_x, of_z = _shortened(of_x, _PATH.margin), _shortened(of_z, _PATH.margin)
         now, hoped = barrier(products), barrier(products * (1 + of_x) * (1 + of_z))
-        fall = jnp.where(hoped < now, jnp.maximum((hoped / now) ** _CENTRING, _FASTEST_FALL), 1)
+        fall = jnp.maximum((hoped / now) ** _PATH.centring, _PATH.fastest_fall)
+        fall = jnp.where(hoped < now, fall, 1)
         aim = fall * now + problem.floors
         of_x, of_z, dy = direction(aim - products * of_x * of_z)
-        x = x * (1 + _shortened(of_x, jnp.minimum(fall, _MARGIN)))
+        x = x * (1 + _shortened(of_x, jnp.minimum(fall, _PATH.margin)))
         # Each z is held up on its own, because a common short step would jam at the boundary.
-        z = jnp.where(free, jnp.maximum(z * (1 + of_z), _OFF_CENTRE * aim / x), 0)
+        z = jnp.where(free, jnp.maximum(z * (1 + of_z), _PATH.least_product * aim / x), 0)
         return Point(x, y + dy, z, *problem.evaluate(x), steps + 1)
 
     return jax.lax.while_loop(
@@ -125,8 +133,8 @@ def solve_square(
     curvature: Float[Array, "n n"], products: Vector, equalities: Float[Array, "k n"]
 ) -> LinearSolve:
     """The Newton system for the given X H X, by one factorisation and a Schur complement."""
-    matrix = curvature * (1 + _RIDGE * jnp.eye(len(products))) + jnp.diag(products)
-    # Scaling the whole law has no curvature. The first equality forbids it, so giving it some
+    matrix = curvature * (1 + _PATH.ridge * jnp.eye(len(products))) + jnp.diag(products)
+    # Scaling all of x has no curvature. The first equality forbids it, so giving it some
     # changes no step, and keeps the matrix far from singular.
     stiffening = jnp.diag(curvature).max() * equalities[0] * equalities[0][:, None]
     divide = positive_definite_solver(matrix + stiffening)

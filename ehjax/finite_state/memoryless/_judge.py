@@ -1,10 +1,11 @@
-"""What an input law, a test law and a multiplier prove about a memoryless capacity.
+"""The mutual information and the duality upper bound of a memoryless channel with rows W_x.
 
-For any input law p within the budget, any law r on the outputs and any λ ≥ 0,
+For any input distribution p within the budget, any test distribution r and any λ ≥ 0,
 
     I(p)  ≤  capacity  ≤  max over x of  D(W_x ‖ r) − λ (cost_x − budget).
 
-The right side holds because I(p) is the least, over r, of the mean of D(W_x ‖ r).
+The right side holds because I(p) is the least, over r, of the mean of D(W_x ‖ r). See Blahut,
+"Computation of channel capacity and rate-distortion functions", IEEE Trans. Inf. Theory 18 (1972).
 """
 
 from typing import NamedTuple
@@ -24,13 +25,13 @@ class Budget(NamedTuple):
 
 
 class MemorylessTables(NamedTuple):
-    law: Float[Array, " x"]
-    test_law: Float[Array, " y"]
-    multiplier: Float[Array, ""]  # nats per unit of cost
+    law: Float[Array, " x"]  # p
+    test_law: Float[Array, " y"]  # r
+    multiplier: Float[Array, ""]  # λ, in nats per unit of cost
 
 
 class MemorylessEnds(NamedTuple):
-    """Both ends in nats, the law that attains the lower, and the size of terms that cancelled."""
+    """Both ends in nats, the p that attains the lower, and the size of terms that cancelled."""
 
     lower: Float[Array, ""]
     upper: Float[Array, ""]
@@ -41,22 +42,21 @@ class MemorylessEnds(NamedTuple):
 def judge_memoryless(
     rows: Float[Array, "x y"], budget: Budget | None, tables: MemorylessTables
 ) -> MemorylessEnds:
-    """Evaluate both sides, for laws in proportion to the positive entries of the tables."""
+    """Evaluate both sides, for p and r in proportion to the positive entries of the tables."""
     overspent = jnp.zeros(len(rows)) if budget is None else budget.costs - budget.most
-    law = _affordable(jnp.maximum(tables.law, 0), overspent)
-    test_law = jnp.maximum(tables.test_law, 0)
-    divergences = fine_divergences_nats(rows, test_law / test_law.sum())
+    p, r = _affordable(jnp.maximum(tables.law, 0), overspent), jnp.maximum(tables.test_law, 0)
+    divergences = fine_divergences_nats(rows, r / r.sum())
     return MemorylessEnds(
-        lower=law @ fine_divergences_nats(rows, law @ rows),
+        lower=p @ fine_divergences_nats(rows, p @ rows),
         upper=strict_max(divergences - jnp.maximum(tables.multiplier, 0) * overspent),
-        law=law,
+        law=p,
         magnitude=1 + strict_max(divergences),
     )
 
 
-def _affordable(law: Float[Array, " x"], overspent: Float[Array, " x"]) -> Float[Array, " x"]:
-    """The law, with its dear inputs made rarer if that is needed to meet the budget."""
-    debt, savings = law @ jnp.maximum(overspent, 0), law @ jnp.maximum(-overspent, 0)
-    # Neither comparison holds for a bad traced budget, so its NaN reaches the law.
-    law = jnp.where((overspent <= 0) | (debt <= savings), law, law * savings / debt)
-    return law / law.sum()
+def _affordable(p: Float[Array, " x"], overspent: Float[Array, " x"]) -> Float[Array, " x"]:
+    """The distribution, with its dear inputs made rarer if that is needed to meet the budget."""
+    debt, savings = p @ jnp.maximum(overspent, 0), p @ jnp.maximum(-overspent, 0)
+    # Neither comparison holds for a bad traced budget, so its NaN reaches p.
+    p = jnp.where((overspent <= 0) | (debt <= savings), p, p * savings / debt)
+    return p / p.sum()

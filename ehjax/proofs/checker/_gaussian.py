@@ -153,7 +153,7 @@ def lattice_error(evidence: Evidence) -> arb:
 
 
 def _lattice(evidence: Evidence) -> tuple[fmpq, int]:
-    """The spacing h and the radius. Up to h = ½ all nodes sum to 1 within 1e-33, below any ball."""
+    """The spacing h and the radius. For h ≤ ½ the nodes sum to 1 within 1e-33, inside any ball."""
     evidence.sizes["2"] = 2
     spacing, radius = evidence.reals("lattice", "2").tolist()
     require(0 < spacing <= 0.5 and radius >= 0, "its lattice needs a spacing of at most 1/2")
@@ -174,7 +174,7 @@ def _parts(numbers: Any, name: str) -> np.ndarray:
 
 
 def _masses(distances: np.ndarray) -> np.ndarray:
-    """The normal probabilities between rising distances, from the nearer tails to keep the digits."""
+    """The probabilities between rising distances, from the nearer tails to keep the digits."""
     above = np.asarray(distances > 0, bool)
     tails = _erfc(_balls(np.where(above, distances, -distances)) / arb(2).sqrt()) / 2
     # Φ is the signed tail, and 1 more above the mean.
