@@ -97,7 +97,7 @@ def test_bad_thresholds_are_refused(thresholds, bins, message):
     [
         (([0, 1], 0), "sigma must be positive and finite, got 0"),
         (([0, np.nan], 1), "points must be finite"),
-        (([0, 1j], 1), "real numbers, not complex"),
+        (([0, 1], 1j), "sigma must hold real numbers"),
         ((1, 1), "at least two amplitudes"),
         (([0, 1], 1, 1), "bins must be a whole number from 2"),
         ((np.arange(1000), 1, 2**16), "past the limit"),

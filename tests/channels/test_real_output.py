@@ -125,9 +125,10 @@ def test_a_channel_survives_json_and_pickle(channel):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: GaussianNoise([1, 1j], 1), "not complex ones.*one axis"),
-        (lambda: GaussianNoise([0, 1], 1, np.array([1j])), "gains must hold real.*abs"),
-        (lambda: ehjax.isi_channel([1, 1j], 1), "taps must hold real numbers, not complex"),
+        (lambda: GaussianNoise([1, complex(0, np.inf)], 1), "points must be finite"),
+        (lambda: GaussianNoise(np.broadcast_to(0.0, 2**40), 1), "past the limit"),
+        (lambda: GaussianNoise([0, 1], 1, before=np.broadcast_to(0.5, (2**40, 2))), "the limit"),
+        (lambda: ehjax.isi_channel(np.broadcast_to(0.0, 2**40), 1), "past the limit"),
         (lambda: GaussianNoise([0, 1], 0), "sigma must be positive"),
         (lambda: GaussianNoise([0, 1], 1, 2.0), "gains must list"),
         (lambda: GaussianNoise([0, 1], 1, gain_law=[1]), "no effect without gains"),

@@ -38,21 +38,21 @@ class Lattice(NamedTuple):
         return _ERROR_BITS * self.spacing**8
 
 
-def lattice_for(width: float, count: int, amplitudes: np.ndarray | None) -> Lattice:
-    """For a bracket of at most `width` bits, and `count` amplitudes at σ = 1, if they are known.
+def lattice_for(width: float, count: int, known: np.ndarray | None, room: int) -> Lattice | None:
+    """For a bracket of `width` bits on `count` amplitudes, perhaps `known` at σ = 1, if it fits.
 
     The error of the rule takes 60% of the width, and the nodes that are left out about 25%.
     """
     spacing = min((0.3 * width / _ERROR_BITS) ** (1 / 8), 0.5)
     radius = math.ceil(math.sqrt(2 * math.log(4 * math.log2(count) / width)) / spacing)
-    nodes = count * len(_disc(radius))
-    if amplitudes is not None:
-        spans = (np.ptp(part, axis=-1) for part in (amplitudes.real, amplitudes.imag))
+    needed = apart = count * len(_disc(radius))
+    if known is not None:
         with np.errstate(over="ignore"):
-            box = np.max(math.prod(span / spacing + 2 * radius + 2 for span in spans), initial=1)
-        # A power of four, so that similar channels share their compiled programs.
-        nodes = min(nodes, 4 ** math.ceil(math.log(min(box, nodes), 4)))
-    return Lattice(spacing, radius, nodes)
+            box = np.ptp([known.real, known.imag], axis=-1) / spacing + 2 * radius + 2
+            needed = min(apart, box.prod(0).max(initial=1))
+    # A power of four, so that similar channels share their compiled programs.
+    nodes = min(4 ** math.ceil(math.log(needed, 4)), apart, room)
+    return Lattice(spacing, radius, nodes) if needed <= room else None
 
 
 def sampled(amplitudes: Complex[Array, " a"], lattice: Lattice) -> Float[Array, "a node"]:

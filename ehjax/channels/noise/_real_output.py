@@ -116,7 +116,7 @@ def lattice_like(
     most = min(_most_outputs(channel, entries, rows), entries // count) // noise._blocks
     width = 2 ** math.floor(math.log2(_known_width(tol)))
     while width <= _RESOLUTION.widest_lattice:
-        if (lattice := lattice_for(width, count, known)).nodes <= most:
+        if lattice := lattice_for(width, count, known, most):
             return lattice
         width *= 2
     return None
