@@ -3,6 +3,7 @@
 import argparse
 import logging
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from ehjax.channels._variants import SETTINGS
 from ehjax.reports._cells import is_built_in
 from ehjax.reports._files import load_sweep
 from ehjax.reports._formats import figure_format
-from ehjax.reports._plot import needs_outside_legend, plot_sweep
+from ehjax.reports._plot import MOST_LABELS_INSIDE, plot_sweep
 from ehjax.reports._style import figure_in
 from ehjax.sweeps._atomic import check_writable
 from ehjax.sweeps._table import Sweep
@@ -28,8 +29,10 @@ def run(options: argparse.Namespace) -> int:
             raise ValueError(f"only one of {options.files[0]} and {path} has {different[0]!r}")
     table = Sweep({name: np.concatenate([t[name] for t in tables]) for name in tables[0].columns})
     x = options.x and (options.x if options.x in table.columns else options.x.replace("-", "_"))
-    with figure_in(out, width=7.2 if needs_outside_legend(table.columns, x) else 5.0) as ax:
-        plot_sweep(table, ax, x=x)
+    with figure_in(out) as ax:
+        legend: Any = plot_sweep(table, ax, x=x).get_legend()
+        if len(legend.get_texts()) > MOST_LABELS_INSIDE:
+            legend.figure.set_figwidth(7.2)  # it then stands beside the axes
     if not options.out:
         logging.getLogger("ehjax").info("wrote %s", out)
     return 0

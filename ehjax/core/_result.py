@@ -2,7 +2,7 @@
 
 import html
 import math
-from typing import Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import equinox as eqx
 import jax
@@ -13,6 +13,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from ehjax.core._checks import is_traced, known_value
 from ehjax.core._derivatives import with_slope_of
 
+if TYPE_CHECKING:
+    import pandas
+
+_FIGURES = ("value", "lower", "upper", "stderr", "converged")
 _ROWS_SHOWN = 12
 # In units of the last place: what is added to each end, and the crossing put down to rounding.
 _ROUNDING = 64
@@ -32,8 +36,8 @@ class Result(eqx.Module):
         upper: Upper end of the same bracket.
         stderr: Standard error; 0 where nothing was simulated.
         converged: Whether the tolerance was met. Never true beside a NaN.
-        params: What attains the value, by name: a law, a frame, a source or a policy. Only those
-            of `optimize` have a derivative; the rest refuse one.
+        params: What attains the value, by name: a distribution, a frame, a source or a policy.
+            Only those of `optimize` have a derivative; the rest refuse one.
     """
 
     value: Float[Array, "*q"]
@@ -74,6 +78,15 @@ class Result(eqx.Module):
 
         return jax.tree.map(pick, self)
 
+    def to_pandas(self) -> "pandas.DataFrame":
+        """A row for each place of the grid, indexed by that place. The `params` are left out."""
+        import pandas
+
+        grid = np.shape(self.value)
+        index = pandas.MultiIndex.from_product(list(map(range, grid))) if len(grid) > 1 else None
+        columns = {name: np.broadcast_to(getattr(self, name), grid).ravel() for name in _FIGURES}
+        return pandas.DataFrame(columns, index, copy=True)
+
     def __repr__(self) -> str:
         rows = self._rows()
         if rows is None:
@@ -100,8 +113,8 @@ class Result(eqx.Module):
 
     def _rows(self) -> list[dict[str, str]] | None:
         columns = []
-        for field in (self.value, self.lower, self.upper, self.stderr, self.converged):
-            known = known_value(field)
+        for name in _FIGURES:
+            known = known_value(getattr(self, name))
             if known is None or known.dtype.kind not in "fb":
                 return None
             columns.append(known.ravel()[:_ROWS_SHOWN].tolist())
@@ -136,7 +149,7 @@ def bracket(
         params: What attains the value.
         magnitude: The size of any terms that cancelled in the ends.
         ceiling: The trivial bound, if the quantity is known to lie between 0 and it. The ends are
-            cut to that range, and keep their slopes.
+            cut to that range, and keep their gradients.
     """
     lower, upper = jnp.broadcast_arrays(jnp.asarray(lower), jnp.asarray(upper))
     low, high, magnitude = jax.lax.stop_gradient((lower, upper, magnitude))

@@ -12,7 +12,7 @@ import numpy as np
 
 from ehjax.channels._variants import SETTINGS
 from ehjax.core._decoding import UNREADABLE
-from ehjax.sweeps._rates import FIGURES, RATES, RESULT_COLUMNS
+from ehjax.sweeps._rates import FIGURES, RATES, RESULT_COLUMNS, settings_in_use
 
 _MARK = "'"
 # Words and numbers with single spaces between them. A number alone is not plain.
@@ -69,6 +69,12 @@ _MOST_BITS = 64
 def is_built_in(columns: Collection[str]) -> bool:
     """Whether these are the columns of the built-in channel, and not of a user's own."""
     return _FIRST_SETTINGS.issubset(columns)
+
+
+def other_settings(columns: Collection[str]) -> list[str]:
+    """The columns that are neither results nor settings of the built-in channel, if it is that."""
+    built_in = settings_in_use(columns) if is_built_in(columns) else ()
+    return [name for name in columns if name not in (*RESULT_COLUMNS, *built_in)]
 
 
 def version_for(columns: Collection[str]) -> int:
@@ -192,14 +198,17 @@ def _text(cell: Any) -> str:
 def _check_figures(columns: dict[str, np.ndarray], place: Callable[[int], str]) -> None:
     value, lower, upper, stderr, _ = (columns[name] for name in FIGURES)
     q = columns.get("q", np.zeros(1))
+    # A user's own function may give anything, such as the bits of a whole packet.
+    most = np.where(np.isin(columns["rate"], list(RATES)), _MOST_BITS, np.inf)
     lost_point = "; a spreadsheet may have dropped its decimal point"
+    is_outside = (value < lower - 1e-12) | (value > upper + 1e-12)
+    is_crossed = (lower > upper) & ~columns["converged"]  # as a search that failed may leave it
     faults = {
         "q = {q:g} is outside [0, 1]": ~((q >= 0) & (q <= 1)),
-        "the value {value:g} is no rate in bits" + lost_point: abs(value) > _MOST_BITS,
+        "the value {value:g} is no rate in bits" + lost_point: abs(value) > most,
         "the upper end {upper:g} is no rate in bits" + lost_point: np.isfinite(upper)
-        & (upper > _MOST_BITS),
-        "the value {value} is outside its bracket [{lower}, {upper}]": (value < lower - 1e-12)
-        | (value > upper + 1e-12),
+        & (upper > most),
+        "the value {value} is outside its bracket [{lower}, {upper}]": is_outside & ~is_crossed,
         "stderr is negative": stderr < 0,
         "it is marked converged but a figure is missing": columns["converged"]
         & np.isnan([value, lower, upper, stderr]).any(axis=0),

@@ -20,12 +20,13 @@ from ehjax.reports._cells import (
     from_cell,
     is_built_in,
     marked,
+    other_settings,
     version_for,
 )
-from ehjax.sweeps._rates import RESULT_COLUMNS, settings_in_use
+from ehjax.sweeps._rates import RESULT_COLUMNS
 from ehjax.sweeps._table import Sweep
 
-LATEST_VERSION = 3
+LATEST_VERSION = 4
 _VERSION_COLUMN, _CODE_COLUMN = "format_version", "made_by"
 _KNOWN = (*RESULT_COLUMNS, *SETTINGS, _VERSION_COLUMN, _CODE_COLUMN)
 _LINES_SEARCHED_FOR_HEADER = 100
@@ -45,7 +46,9 @@ def csv_lines(sweep: Sweep) -> Iterator[str]:
     }
     has_marks = header != list(sweep.columns) or list(texts) != list(texts.values())
     last: dict[str, Any] = {_CODE_COLUMN: code} if (code := _made_by(sweep.metadata)) else {}
-    last[_VERSION_COLUMN] = LATEST_VERSION if code or has_marks else version_for(sweep.columns)
+    last[_VERSION_COLUMN] = 3 if code or has_marks else version_for(sweep.columns)
+    if is_built_in(sweep.columns) and other_settings(sweep.columns):
+        last[_VERSION_COLUMN] = 4  # earlier readers would take those for notes, and drop them
     yield csv_line([*header, *last])
     for start in range(0, len(sweep), _ROWS_AT_ONCE):
         cells = [
@@ -111,11 +114,10 @@ def read_csv(text: str) -> Sweep:
         named = {
             str(from_cell(name)): list(map(unmarked.__getitem__, named[name])) for name in named
         }
-    # An unknown column is a setting of the user's own channel, or else a note added later.
-    built_in = is_built_in(named)
-    expected = (*RESULT_COLUMNS, *settings_in_use(named if built_in else ()))
-    for name in [name for name in named if name not in expected]:
-        if built_in or any(not (cell or isinstance(cell, Label)) for cell in named[name]):
+    # An unknown column is a setting of the user's own functions, or else a note added later.
+    has_no_others = is_built_in(named) and max(versions, default=1) < 4
+    for name in other_settings(named):
+        if has_no_others or any(not (cell or isinstance(cell, Label)) for cell in named[name]):
             _log.warning("the column %r is no setting of the channel and is left out", name)
             del named[name]
     has_settings = not named.keys() <= set(RESULT_COLUMNS)

@@ -1,8 +1,10 @@
 """Sweeps as JSON, with their settings and optimisers."""
 
+import base64
 import json
 import math
 import re
+import zlib
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,7 +14,10 @@ from ehjax.core._decoding import UNREADABLE
 from ehjax.reports._cells import Label, checked_columns, checked_version, version_for
 from ehjax.sweeps._table import Sweep
 
-FORMAT, LATEST_VERSION = "ehjax-sweep", 2
+FORMAT, LATEST_VERSION = "ehjax-sweep", 3
+# Lists take about 20 bytes a number, so a file with more numbers than this packs its arrays.
+_MOST_LISTED = 2**18
+_SMALL_ARRAY = 64
 _MAX_ARRAY_ENTRIES = 2**26
 # What follows the bracket tells JSON from a title such as "[draft] results" above a CSV header.
 _OPENING = re.compile(
@@ -24,14 +29,17 @@ _CHARACTERS_SEARCHED = 100_000
 def json_lines(sweep: Sweep) -> Iterator[str]:
     """Strict JSON, one row to a line."""
     yield "{\n"
-    head = {"format": FORMAT, "version": version_for(sweep.columns), **sweep.metadata}
+    arrays = [array for params in sweep.params or () for array in params.values()]
+    packs = sum(map(np.count_nonzero, arrays)) > _MOST_LISTED or any(map(np.iscomplexobj, arrays))
+    encode, version = (_packed, 3) if packs else (_encode, version_for(sweep.columns))
+    head = {"format": FORMAT, "version": version, **sweep.metadata}
     for name, value in head.items():
         yield f" {json.dumps(name)}: {json.dumps(_strict(value))},\n"
     yield ' "rows": ['
     for index, row in enumerate(sweep):
         entry = {name: _strict(cell) for name, cell in row.items()}
         if sweep.params is not None:
-            entry["params"] = {name: _encode(a) for name, a in sweep.params[index].items()}
+            entry["params"] = {name: encode(a) for name, a in sweep.params[index].items()}
         yield ("," if index else "") + "\n  " + json.dumps(entry, allow_nan=False)
     yield "\n ]\n}\n"
 
@@ -91,18 +99,31 @@ def _strict(value: Any) -> Any:
 
 
 def _encode(array: np.ndarray) -> Any:
-    if array.size > 64 and np.count_nonzero(array) < array.size / 4:
+    if array.size > _SMALL_ARRAY and np.count_nonzero(array) < array.size / 4:
         at = np.flatnonzero(array)
         return {"shape": array.shape, "at": at.tolist(), "values": _encode(array.flat[at])}
     return array.tolist() if np.isfinite(array).all() else _strict(array.tolist())
+
+
+def _packed(array: np.ndarray) -> Any:
+    if array.size <= _SMALL_ARRAY and not np.iscomplexobj(array):
+        return _encode(array)
+    data = base64.b64encode(zlib.compress(array.tobytes())).decode()
+    return {"dtype": array.dtype.str, "shape": array.shape, "zlib": data}
 
 
 def _decode(value: Any) -> np.ndarray:
     if not isinstance(value, dict):
         array = np.array(value)
         return array if array.dtype.kind in "bif" else np.array(value, dtype=float)
-    if math.prod(map(int, value["shape"])) > _MAX_ARRAY_ENTRIES:
+    if (size := math.prod(map(int, value["shape"]))) > _MAX_ARRAY_ENTRIES:
         raise ValueError(f"an array is past the limit of {_MAX_ARRAY_ENTRIES:,} entries")
+    if "zlib" in value:
+        if (dtype := np.dtype(value["dtype"])).kind not in "biufc":
+            raise ValueError(f"an array has the type {dtype}")
+        most = max(size * dtype.itemsize, 0) + 1
+        data = zlib.decompressobj().decompress(base64.b64decode(value["zlib"]), most)
+        return np.frombuffer(data, dtype).reshape(value["shape"]).copy()
     entries = _decode(value["values"])
     array = np.zeros(value["shape"], dtype=entries.dtype)
     array.flat[np.array(value["at"], dtype=int)] = entries
@@ -112,5 +133,5 @@ def _decode(value: Any) -> np.ndarray:
 def _params(params: Any, number: int) -> dict[str, np.ndarray]:
     try:
         return {name: _decode(value) for name, value in (params or {}).items()}
-    except (ValueError, TypeError, KeyError, IndexError, AttributeError, OverflowError) as error:
+    except (ValueError, TypeError, LookupError, AttributeError, OverflowError, zlib.error) as error:
         raise ValueError(f"row {number}: its params are not arrays of numbers ({error})") from None

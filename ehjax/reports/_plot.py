@@ -6,6 +6,7 @@ from typing import Any
 import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.patches import Patch
 
 from ehjax.reports._files import check_sweep
 from ehjax.reports._style import Q_LABEL, RATE_LABEL, STYLE, rate_style, setting_style
@@ -15,16 +16,17 @@ from ehjax.sweeps._table import Sweep
 
 MAX_CURVES = 60
 _AXIS_LABELS = {"q": Q_LABEL, "snr_db": "Signal-to-noise ratio (dB)"}
-_MOST_LABELS_INSIDE = 9
+MOST_LABELS_INSIDE = 9
 _MARKERS_PER_CURVE = 9
+_VISIBLE = 1e-3  # of the height of the figure
 _WIDEST_CLOSE_UP = 0.15  # values of q this close together would be lost on an axis from 0 to 1
 
 
 def plot_sweep(sweep: Sweep, ax: Axes | None = None, *, x: str | None = None) -> Axes:
     """Draw one curve for each rate and setting, with its bracket as a band.
 
-    Points that did not converge are crossed, and the legend says which curves rest on simulation
-    or use feedback.
+    Where a band is wide enough to see, the legend says which of its ends the line is. It also says
+    which curves rest on simulation or use feedback. Points that did not converge are crossed.
 
     Args:
         sweep: What `sweep` or `load_sweep` returned.
@@ -55,11 +57,11 @@ def _draw(ax: Axes, columns: Columns, x: str) -> Axes:
         ax.set_xticks(range(len(names)), [_as_text(plain(name)) for name in names])
         places = {name: float(place) for place, name in enumerate(names)}
         positions = np.array([places[name] for name in columns[x].tolist()])
-        handles = draw_curves(ax, columns | {x: positions}, x)
+        handles = draw_curves(ax, columns | {x: positions}, x, explain=True)
     else:
-        handles = draw_curves(ax, columns, x)
+        handles = draw_curves(ax, columns, x, explain=True)
     outside = {"loc": "upper left", "bbox_to_anchor": (1.01, 1)}
-    place: Any = outside if len(handles) > _MOST_LABELS_INSIDE else {"loc": _free_corner(ax, x)}
+    place: Any = outside if len(handles) > MOST_LABELS_INSIDE else {"loc": _free_corner(ax, x)}
     ax.legend(handles, [handle.get_label() for handle in handles], handlelength=3.2, **place)
     ax.set(xlabel=_AXIS_LABELS.get(x, _as_text(x)), ylabel=RATE_LABEL)
     if x == "q" and not 0 < np.ptp(columns["q"]) <= _WIDEST_CLOSE_UP:
@@ -72,12 +74,15 @@ def _draw(ax: Axes, columns: Columns, x: str) -> Axes:
     return ax
 
 
-def draw_curves(ax: Axes, columns: Columns, x: str = "q") -> list[Any]:
-    """Draw the curves and their bands, and return what belongs in the legend."""
+def draw_curves(ax: Axes, columns: Columns, x: str = "q", *, explain: bool = False) -> list[Any]:
+    """Draw the curves and their bands, and return what belongs in the legend.
+
+    With `explain`, that says what the line and the band of an open bracket are.
+    """
     curves = _curves(columns, x)
     rates = list(dict.fromkeys((rate, feedback) for rate, feedback, _ in curves))
     settings = list(dict.fromkeys(setting for *_, setting in curves))
-    handles = []
+    handles, is_open = [], _is_open(columns) & explain
     for index, ((rate, feedback, setting), rows) in enumerate(curves.items()):
         if len(settings) > 1 or len(dict(rates)) < len(rates):
             style = setting_style(rates.index((rate, feedback)), settings.index(setting))
@@ -86,10 +91,17 @@ def draw_curves(ax: Axes, columns: Columns, x: str = "q") -> list[Any]:
         notes = ["with feedback"] * feedback + ["simulated"] * bool(columns["stderr"][rows].any())
         if "quantised_only" in columns and columns["quantised_only"][rows].any():
             notes.append("quantised outputs")
+        if len(wide := rows[is_open[rows]]):
+            ends = [e for e in ("lower", "upper") if (columns[e] == columns["value"])[wide].all()]
+            notes += [f"{end} bound" for end in ends]
         name = RATES[rate].label if rate in RATES else rate
         label = ", ".join(filter(None, [name, setting])) + f" ({', '.join(notes)})" * bool(notes)
         points = [columns[column][rows] for column in (x, "value", "lower", "upper")]
         handles.append(_draw_curve(ax, points, style | {"label": _as_text(label)}, index))
+    if is_open.any():
+        confidence = " (99.9% if simulated)" * bool(columns["stderr"][is_open].any())
+        label = f"Band: the true value lies within{confidence}"
+        handles.append(Patch(color="black", alpha=0.2, linewidth=0, label=label))
     failed = ~columns["converged"]
     if failed.any():
         cross = {"color": "black", "markersize": 8, "label": "Did not converge"}
@@ -97,9 +109,10 @@ def draw_curves(ax: Axes, columns: Columns, x: str = "q") -> list[Any]:
     return handles
 
 
-def needs_outside_legend(columns: Columns, x: str | None) -> bool:
-    curves = _curves(columns, _horizontal(columns, x))
-    return len(curves) + (not columns["converged"].all()) > _MOST_LABELS_INSIDE
+def _is_open(columns: Columns) -> np.ndarray:
+    """The rows whose bracket is wide enough to be seen."""
+    height = abs(columns["value"][np.isfinite(columns["value"])]).max(initial=0)
+    return columns["upper"] - columns["lower"] > _VISIBLE * height
 
 
 def marker_places(points: int, index: int) -> slice:

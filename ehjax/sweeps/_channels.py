@@ -9,7 +9,7 @@ import hashlib
 import inspect
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,8 +22,10 @@ from ehjax.channels._energy_harvesting import channel_from_settings
 from ehjax.channels._unit_battery import unit_battery_obstacle
 from ehjax.channels._variants import SETTINGS, Scalar
 from ehjax.core._checks import is_whole, probability, size_of
-from ehjax.sweeps._fingerprint import fingerprint
+from ehjax.sweeps._fingerprint import digest_of, fingerprint
 from ehjax.sweeps._grid import check_size, parse_grid
+from ehjax.sweeps._layout import point_label
+from ehjax.sweeps._progress import naming
 from ehjax.sweeps._rates import RESULT_COLUMNS, settings_in_use
 
 built_in_channel = channel_from_settings
@@ -46,13 +48,8 @@ def q_grid(q: Any) -> np.ndarray:
 def setting_values(settings: dict[str, Any], *, built_in: bool) -> dict[str, list[Scalar]]:
     """The values that each setting takes; for the built-in channel, with its defaults."""
     for name in settings:
-        if built_in and name not in SETTINGS:
-            close = difflib.get_close_matches(name, SETTINGS, n=1)
-            hint = f"did you mean {close[0]!r}?" if close else f"it has {', '.join(SETTINGS)}"
-            raise ValueError(
-                f"the channel has no setting {name!r}; {hint} "
-                "(for any other channel, pass a function as channel=)"
-            )
+        if built_in:
+            check_setting(name)
         if name.lower() in (*RESULT_COLUMNS, "params", "format_version"):
             raise ValueError(f"a setting cannot be called {name!r}, which is a result's column")
     if built_in:
@@ -64,47 +61,51 @@ def setting_values(settings: dict[str, Any], *, built_in: bool) -> dict[str, lis
             raise ValueError(f"{name} has no effect without {SETTINGS[name].needs}")
         settings = {name: settings.get(name, SETTINGS[name].default) for name in used}
         settings["costs"] = costs_as_text(settings["costs"])
-    values = {name: _listed(name, given, built_in) for name, given in settings.items()}
-    check_size(math.prod(map(len, values.values())), "combinations of settings", MAX_COMBINATIONS)
-    return values
+    return {name: _listed(name, given, built_in) for name, given in settings.items()}
+
+
+def check_setting(name: str) -> None:
+    if name not in SETTINGS:
+        close = difflib.get_close_matches(name, SETTINGS, n=1)
+        hint = f"did you mean {close[0]!r}?" if close else f"it has {', '.join(SETTINGS)}"
+        raise ValueError(
+            f"the channel has no setting {name!r}; {hint} "
+            "(for any other channel, pass a function as channel=)"
+        )
 
 
 def combinations(values: dict[str, list[Scalar]]) -> list[dict[str, Scalar]]:
+    check_size(math.prod(map(len, values.values())), "combinations of settings", MAX_COMBINATIONS)
     return [
         dict(zip(values, chosen, strict=True)) for chosen in itertools.product(*values.values())
     ]
 
 
-def check_channel_function(make: Any, has_q: bool, settings: dict[str, Any]) -> None:
+def check_call(function: Any, name: str, first: list[str], keywords: Collection[str]) -> None:
     """Refuse a function that cannot be called as the sweep will call it."""
-    if not callable(make):
-        raise ValueError(
-            "channel must be a function that builds a channel, such as "
-            f"lambda q: EnergyHarvestingChannel(q, battery=2); got {type(make).__name__}"
-        )
     try:
-        signature = inspect.signature(make, follow_wrapped=False)
+        signature = inspect.signature(function, follow_wrapped=False)
     except ValueError:  # some compiled functions have none
         return
     try:
-        signature.bind(*["q"] * has_q, **settings)
+        signature.bind(*first, **dict.fromkeys(keywords))
     except TypeError as error:
-        call = ", ".join(["q"] * has_q + [f"{name}=..." for name in settings])
+        call = ", ".join(first + [f"{keyword}=..." for keyword in keywords])
         raise ValueError(
-            f"the sweep calls channel({call}), but the function takes "
+            f"the sweep calls {name}({call}), but the function takes "
             f"({', '.join(signature.parameters)}): {error}"
         ) from None
 
 
-def channel_at(make: Callable[..., Any], q: float | None, settings: dict[str, Scalar]) -> Channel:
-    channel = make(**settings) if q is None else make(float(q), **settings)
-    if not isinstance(channel, Channel) or grid_shape(channel):
-        found = "a batch of them" if isinstance(channel, Channel) else type(channel).__name__
-        raise ValueError(
-            "the channel function must return one EnergyHarvestingChannel, FiniteStateChannel, "
-            f"CausalStateChannel or MemorylessChannel, got {found}"
-        )
-    return channel
+def channel_takes(make: Callable[..., Any] | None, setting: str) -> bool:
+    if make is None or make is built_in_channel:
+        return make is not None and setting in SETTINGS
+    parameters = inspect.signature(make).parameters.values()
+    return any(one.name == setting or one.kind == one.VAR_KEYWORD for one in parameters)
+
+
+def channel_at(make: Callable[..., Any], q: Any, settings: dict[str, Scalar]) -> Any:
+    return make(**settings) if q is None else make(np.asarray(q).tolist(), **settings)
 
 
 @dataclass(frozen=True)
@@ -116,18 +117,36 @@ class Survey:
 
 
 def survey(
-    make: Callable[..., Any], q: np.ndarray | None, settings: list[dict[str, Scalar]]
+    make: Callable[..., Any] | None,
+    q: np.ndarray | None,
+    settings: list[dict[str, Scalar]],
+    takes_anything: bool = False,
 ) -> Survey:
-    """Build every channel once, so that a bad one stops the sweep at the start."""
+    """Build every channel once, so that a bad one stops the sweep at the start.
+
+    A user's own rates may take anything in a channel's place, such as a `HarvestProcess`.
+    """
+    digest = hashlib.sha256(b"" if q is None else q.tobytes())
+    if make is None:
+        return Survey([], digest.hexdigest())
     points = [None] if q is None else q[:1] if make is built_in_channel else q
     check_size(len(points) * len(settings), "channels to build", MAX_OWN_CHANNELS)
     kinds = {}
-    digest = hashlib.sha256(b"" if q is None else q.tobytes())
     if make is built_in_channel and "snr_db" in settings[0]:
         digest.update(b"real output")  # a checkpoint of rows for a quantiser is of another sweep
     for chosen in settings:
         for value in points:
-            channel = channel_at(make, value, chosen)
+            with naming("" if make is built_in_channel else point_label({"q": value} | chosen)):
+                channel = channel_at(make, value, chosen)
+            if not isinstance(channel, Channel) or grid_shape(channel):
+                if not takes_anything:
+                    found = "a batch" if isinstance(channel, Channel) else type(channel).__name__
+                    raise ValueError(
+                        "the channel function must return one EnergyHarvestingChannel, "
+                        f"FiniteStateChannel, CausalStateChannel or MemorylessChannel, got {found}"
+                    )
+                digest.update(digest_of(channel).encode())
+                continue
             leaves, structure = jax.tree.flatten(channel)
             shapes = tuple(np.shape(leaf) for leaf in leaves)
             kinds.setdefault((structure, shapes, unit_battery_obstacle(channel)), channel)

@@ -110,6 +110,8 @@ class Checkpoint:
         old = _checkpoint_1.settings_today(old, new) if version == 1 else old
         changed = [name for name in new | old if old.get(name) != new.get(name)]
         changed += [name for name in ("seed", "optimisers") if saved.get(name) != own[name]]
+        for name, digest in own.get("functions", {}).items():
+            changed += [f"the function {name}"] * (saved.get("functions", {}).get(name) != digest)
         if not changed:
             grid = _checkpoint_1.grid_digest(self._request) if version == 1 else own["grid"]
             changed = [] if saved.get("grid") == grid else ["grid"]

@@ -40,11 +40,12 @@ _HARVESTING = {
 
 @jax.enable_x64(True)
 def grid_digest(request: Request) -> str:
-    q, built_in = request.q, request.make_channel is built_in_channel
+    q, make = request.q, request.make_channel or built_in_channel
+    built_in = make is built_in_channel
     digest = hashlib.sha256(b"" if q is None else q.tobytes())
     for settings in request.settings:
         for value in [None] if q is None else q[:1] if built_in else q:
-            channel: Any = channel_at(request.make_channel, value, settings)
+            channel: Any = channel_at(make, value, settings)
             if request.is_gaussian:
                 channel = replace(channel, noise=_quantised(channel.noise))
             rescaled = built_in and settings["strategies"] == "threshold"

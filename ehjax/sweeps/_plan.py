@@ -7,7 +7,7 @@ result depends on how many devices, processes or chunks share the work.
 import inspect
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from ehjax.channels._variants import Scalar, obstacle
 from ehjax.channels.noise._gaussian import Binning
 from ehjax.channels.noise._real_output import binned
 from ehjax.sweeps._channels import built_in_channel
+from ehjax.sweeps._own_rates import OwnRate
 from ehjax.sweeps._rates import DEFAULT_RATES, RATES
 
 _BATCHES_PER_CHUNK = 16
@@ -33,17 +34,23 @@ class Request:
 
     Attributes:
         q: None in a sweep over other settings alone.
+        make_channel: None if no rate takes a channel.
+        options: `feedback` and `effort`, if they were given.
+        own: The user's own functions among the rates.
+        spare: The settings that only those take, and the channel does not.
         sizes_for_small_q: Whether a small q gets the larger arrays that it needs to converge.
     """
 
     q: np.ndarray | None
     settings: list[dict[str, Scalar]]
-    make_channel: Callable[..., Any]
+    make_channel: Callable[..., Any] | None
     rates: list[str]
     tol: float | None
     seed: int
-    capacity_options: dict[str, Any]
+    options: dict[str, Any]
     keep_params: bool
+    own: dict[str, OwnRate] = field(default_factory=dict)
+    spare: tuple[str, ...] = ()
     sizes_for_small_q: bool = True
 
     @property
@@ -60,6 +67,27 @@ class Request:
 
     def q_of(self, rows: Any) -> Any:
         return None if self.q is None else self.q[rows // len(self.rates) % len(self.q)]
+
+    def of_channel(self, settings: dict[str, Scalar]) -> dict[str, Scalar]:
+        return {name: value for name, value in settings.items() if name not in self.spare}
+
+    def takes(self, rate: str, keyword: str) -> bool:
+        """Whether a rate depends on a setting or an option, itself or through its channel."""
+        own, is_channels = self.own.get(rate), keyword in self.of_channel(self.settings[0])
+        if own is None:
+            is_option = keyword == "tol" or (rate == "capacity" and keyword in self.options)
+            return is_channels or is_option
+        return keyword in own.keywords or (is_channels and own.takes_channel)
+
+    def originals(self) -> np.ndarray:
+        """For each row, the first that differs from it only in settings that its rate ignores."""
+        rows = np.arange(self.size).reshape(self.shape)
+        for column, rate in enumerate(self.rates if self.own else ()):
+            taken, first = [name for name in self.settings[0] if self.takes(rate, name)], {}
+            for index, chosen in enumerate(self.settings):
+                same = first.setdefault(repr([chosen[name] for name in taken]), index)
+                rows[index, :, column] = rows[same, :, column]
+        return rows.ravel()
 
 
 @dataclass(frozen=True)
@@ -82,11 +110,13 @@ class Group:
 
     @property
     def may_search(self) -> bool:
-        return RATES[self.rate].searches and not self.is_sharded
+        return self.rate not in RATES or (RATES[self.rate].searches and not self.is_sharded)
 
 
 def is_long_search(rate: str, channel: Channel) -> bool:
-    """Whether a row takes seconds rather than milliseconds."""
+    """Whether a row takes seconds rather than milliseconds. A user's own function may."""
+    if rate not in RATES:
+        return True
     memoryless = not channel._sees_state and len(channel.feasible) == 1
     return RATES[rate].searches and not memoryless and bool(unit_battery_obstacle(channel))
 
@@ -99,7 +129,7 @@ def covering_rates(names: list[str] | None, channels: list[Channel]) -> list[str
 
     if names is None:
         return [name for name in DEFAULT_RATES if not uncovered(name)]
-    for name in names:
+    for name in filter(RATES.__contains__, names):
         if reason := uncovered(name):
             others = [n for n in RATES if (RATES[n].order or 0) < 2 and not uncovered(n)]
             raise ValueError(f"{name} does not cover {reason}; these do: {', '.join(others)}")
@@ -124,10 +154,14 @@ def groups(request: Request) -> Iterator[Group]:
     """Group the grid by rate, setting and horizon, so that one small q does not slow the rest."""
     _, points, rates = request.shape
     for setting, chosen in enumerate(request.settings):
-        shardable = _shardable_rates(request, chosen)
+        of_channel = request.of_channel(chosen)
+        shardable = _shardable_rates(request, of_channel)
         for column, name in enumerate(request.rates):
             rows = (setting * points + np.arange(points)) * rates + column
-            yield from _groups_of_rate(request, name, chosen, rows, name in shardable)
+            if name in request.own:
+                yield Group(name, {}, chosen, False, rows[:, None], 1)
+            else:
+                yield from _groups_of_rate(request, name, of_channel, rows, name in shardable)
 
 
 def _shardable_rates(request: Request, settings: dict[str, Scalar]) -> list[str]:
@@ -136,7 +170,7 @@ def _shardable_rates(request: Request, settings: dict[str, Scalar]) -> list[str]
         return []
     channel = built_in_channel(0.5, **settings)
     if unit_battery_obstacle(channel):
-        return [name for name in request.rates if not RATES[name].searches]
+        return [name for name, rate in RATES.items() if not rate.searches]
     # Noise so weak that it rounds to none would be taken for noise once it is traced.
     return request.rates if channel.noise is None else []
 
@@ -149,7 +183,7 @@ def _groups_of_rate(
     if rate.order is not None:
         keywords["order"] = rate.order
     if name == "capacity":
-        keywords |= request.capacity_options
+        keywords |= request.options
 
     def one_by_one(rows: np.ndarray) -> Group:
         return Group(name, keywords, settings, False, rows[:, None], 1)

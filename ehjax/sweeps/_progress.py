@@ -16,12 +16,18 @@ _label: contextvars.ContextVar[str] = contextvars.ContextVar("label", default=""
 
 
 @contextlib.contextmanager
-def labelled(label: str) -> Iterator[None]:
-    """Begin this thread's lines of progress with a label, since several searches run at once."""
+def naming(point: str) -> Iterator[None]:
+    """Begin this thread's lines of progress, and any error, with the point that it computes."""
     searches.addFilter(_add_label)  # a second time has no effect
-    token = _label.set(label)
+    token = _label.set(point)
     try:
         yield
+    except Exception as error:
+        if point and error.args == (str(error),):
+            error.args = (f"{point}: {error}",)
+        elif point:
+            error.add_note(f"at {point}")
+        raise
     finally:
         _label.reset(token)
 

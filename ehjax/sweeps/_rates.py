@@ -14,8 +14,8 @@ import ehjax
 from ehjax.channels._variants import SETTINGS, Trait
 
 FIGURES = ("value", "lower", "upper", "stderr", "converged")
-# Every other column of a sweep is a setting.
-RESULT_COLUMNS = ("q", "rate", *FIGURES, "feedback", "quantised_only")
+# Every other column is a setting. Only `ehjax throughput` writes the last.
+RESULT_COLUMNS = ("q", "rate", *FIGURES, "feedback", "quantised_only", "outage_share")
 _MAX_NAMED_ORDER = 8
 
 

@@ -1,6 +1,7 @@
 """Finished rows, in the form in which they are saved and sent between processes."""
 
 import io
+import logging
 from collections import OrderedDict
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -14,6 +15,8 @@ Params = dict[str, np.ndarray]
 
 # Where the last record of a zip archive counts its entries, and how far.
 _ENTRY_COUNT, _MOST_COUNTED = slice(-12, -10), 2**16 - 1
+
+_log = logging.getLogger("ehjax")
 
 
 class Outcome(NamedTuple):
@@ -64,16 +67,24 @@ class Piece:
 
 def piece_of(rows: np.ndarray, outcome: Outcome, keep_params: bool) -> Piece:
     """The outcome is that of one row, or of a batch whose first lanes are the rows."""
-    figures = np.stack([np.ravel(figure)[: len(rows)] for figure in outcome.figures])
+    figures = np.stack([np.ravel(figure)[: len(rows)] for figure in outcome.figures], dtype=float)
     if not keep_params:
         return Piece(rows, figures, {})
     batched = np.ndim(outcome.figures[0]) > 0
-    arrays = {name: np.asarray(leaf) for name, leaf in outcome.params.items()}
+    arrays = {name: np.asarray(x) for name, x in outcome.params.items() if is_numeric(x)}
+    if others := sorted(outcome.params.keys() - arrays.keys()):
+        _log.warning("a sweep keeps only arrays of numbers, and not the params %s", others)
     params = {
         row: {name: np.array(array[lane] if batched else array) for name, array in arrays.items()}
         for lane, row in enumerate(rows.tolist())
     }
     return Piece(rows, figures, params)
+
+
+def is_numeric(leaf: Any) -> bool:
+    """Whether NumPy can write it without pickle. Random keys and bfloat16 are not."""
+    dtype = getattr(leaf, "dtype", None)
+    return isinstance(leaf, int | float | complex) or getattr(dtype, "kind", "O") in "biufc"
 
 
 def joined(pieces: list[Piece]) -> Piece:
@@ -85,13 +96,20 @@ def joined(pieces: list[Piece]) -> Piece:
 
 
 class Collector:
-    """The rows of a sweep as they arrive, in any order."""
+    """The rows of a sweep as they arrive, in any order.
 
-    def __init__(self, size: int) -> None:
+    Attributes:
+        originals: For each row, the one that is computed for it: itself, unless it is a repeat.
+        needed: How many rows are no repeats.
+        done: Whether a row has arrived, or is a repeat.
+    """
+
+    def __init__(self, originals: np.ndarray) -> None:
+        size, self.originals = len(originals), originals
         self.figures = np.full((len(FIGURES), size), np.nan)
         self.params: dict[int, Params] = {}
-        self.done = np.zeros(size, dtype=bool)
-        self.count = 0
+        self.done = originals != np.arange(size)
+        self.count, self.needed = 0, size - int(self.done.sum())
         self.resumed_from: dict[str, dict[str, str]] = {}
 
     def add(self, piece: Piece) -> None:

@@ -13,44 +13,52 @@ from typing import Any
 import jax
 import numpy as np
 
-from ehjax.channels._batching import Channel
+from ehjax.finite_state._progress import searches
 from ehjax.sweeps._channels import built_in_channel, channel_at
 from ehjax.sweeps._checkpoint import Checkpoint
 from ehjax.sweeps._fingerprint import other_code, package_versions
 from ehjax.sweeps._layout import point_label
+from ehjax.sweeps._own_rates import NotPortableError, OwnRate
 from ehjax.sweeps._plan import Group, Request, groups, is_long_search
 from ehjax.sweeps._programs import on_all_devices
-from ehjax.sweeps._progress import labelled, showing_progress
+from ehjax.sweeps._progress import naming, showing_progress
 from ehjax.sweeps._rates import RATES
 from ehjax.sweeps._rows import Collector, Piece, joined, outcome_of, piece_of
 from ehjax.sweeps._team import Team
 from ehjax.sweeps._workers import Workers
+
+Chunk = tuple[Group, np.ndarray]
+
+_POLL_SECONDS = 0.1
+# Enough to fill a cluster, without building every channel of a huge sweep at the start.
+_MOST_HANDED_OVER = 1024
 
 _log = logging.getLogger("ehjax")
 
 
 def run(
     request: Request,
+    collected: Collector,
     fingerprint: str,
     checkpoint: Checkpoint | None,
     searchers: Executor | int,
     chunk_size: int | None,
     progress: bool,
-) -> Collector:
+) -> None:
     """Compute this process's share of what is not yet saved, and collect every row."""
-    team, collected = Team(), Collector(request.size)
+    team = Team()
     for piece in checkpoint.load() if checkpoint else ():
         collected.add(piece)
     if collected.count:
-        _log.info("resuming with %d of %d rows done", collected.count, request.size)
+        _log.info("resuming with %d of %d rows done", collected.count, collected.needed)
     earlier = checkpoint.earlier if checkpoint else {}
     resumed, collected.resumed_from = team.agree(fingerprint, collected.so_far(), earlier)
     collected.add(resumed)
 
     tasks = Tasks(request, _chunks(request, collected.done, team, chunk_size), searchers)
     try:
-        with showing_progress(request.size, progress and team.rank == 0) as report:
-            while collected.count < request.size:
+        with showing_progress(collected.needed, progress and team.rank == 0) as report:
+            while collected.count < collected.needed:
                 for piece in team.share(tasks.poll()):
                     collected.add(piece)
                     if checkpoint:
@@ -61,10 +69,6 @@ def run(
         raise
     finally:
         tasks.stop()
-    return collected
-
-
-Chunk = tuple[Group, np.ndarray]
 
 
 def _chunks(request: Request, done: np.ndarray, team: Team, size: int | None) -> list[Chunk]:
@@ -91,18 +95,21 @@ def _cut(group: Group, batches: np.ndarray, size: int | None) -> Iterator[Chunk]
 
 @dataclass(frozen=True)
 class Job:
-    """It runs outside `jit`, so that a search sees the channel and can reach its best bracket.
+    """Rows of one call, with all that any process needs to compute them.
+
+    It runs outside `jit`, so that a search sees the channel and can reach its best bracket.
 
     Attributes:
-        label: Its name in the lines of progress.
-        packages: The code that the sweep will record as having made the row.
+        rate: The name of a built-in rate, or the user's own.
+        label: Its name in errors and in the lines of progress.
+        packages: The code that the sweep will record as having made the rows.
     """
 
-    row: int
-    rate: str
-    channel: Channel
+    rows: np.ndarray
+    rate: str | OwnRate
+    channel: Any
     keywords: dict[str, Any]
-    seed: int
+    key_seed: int | None
     keep_params: bool
     label: str
     packages: dict[str, str]
@@ -113,24 +120,32 @@ class Job:
                 f"the sweep and its worker run different code ({differences}); install the same "
                 "on every machine, and restart whatever was running when it changed"
             )
-        rate = RATES[self.rate]
-        with jax.enable_x64(True), labelled(self.label):
-            key = {"key": jax.random.key(self.seed)} if rate.searches else {}
-            result = rate.function(self.channel, **self.keywords, **key)
-            return piece_of(np.array([self.row]), outcome_of(result), self.keep_params)
+        with jax.enable_x64(True), naming(self.label):
+            key = {} if self.key_seed is None else {"key": jax.random.key(self.key_seed)}
+            function = RATES[self.rate].function if isinstance(self.rate, str) else self.rate
+            outcome = outcome_of(function(self.channel, **key | self.keywords))
+            return piece_of(self.rows, outcome, self.keep_params)
 
 
-def job_for(request: Request, group: Group, row: int) -> Job:
-    q, settings = request.q_of(row), group.settings
-    with jax.enable_x64(True):
-        # A JAX array would be rounded to float32 as a worker unpickles it.
-        channel = jax.device_get(channel_at(request.make_channel, q, settings))
+def job_for(request: Request, group: Group, batch: np.ndarray) -> Job:
+    q, settings, keywords = request.q_of(batch.item()), group.settings, group.keywords
+    channel, own = None, request.own.get(group.rate)
+    if request.make_channel is not None:
+        with jax.enable_x64(True):
+            # A JAX array would be rounded to float32 as a worker unpickles it.
+            built = channel_at(request.make_channel, q, request.of_channel(settings))
+            channel = jax.device_get(built)
+    if own:
+        known = {"q": np.asarray(q).tolist(), "tol": request.tol, "seed": request.seed}
+        known |= {"feedback": False, "effort": None} | request.options | settings
+        keywords = {name: known[name] for name in own.keywords if name in known}
+    takes_key = "key" in own.keywords if own else RATES[group.rate].searches
     return Job(
-        row=row,
-        rate=group.rate,
+        rows=batch,
+        rate=own or group.rate,
         channel=channel,
-        keywords=group.keywords,
-        seed=request.seed,
+        keywords=keywords,
+        key_seed=request.seed if takes_key else None,
         keep_params=request.keep_params,
         label=", ".join(filter(None, [group.rate, point_label({"q": q} | settings)])),
         packages=package_versions(),
@@ -144,7 +159,7 @@ def compute(
     if group.is_sharded:
         pieces = _sharded(request, group, batches)
     else:
-        pieces = (job_for(request, group, row).run() for row in batches.ravel().tolist())
+        pieces = (job_for(request, group, batch).run() for batch in batches)
     with jax.enable_x64(True), jax.default_device(None if group.is_sharded else device):
         return joined(list(itertools.takewhile(lambda _: not stopped.is_set(), pieces)))
 
@@ -157,11 +172,6 @@ def _sharded(request: Request, group: Group, batches: np.ndarray) -> Iterator[Pi
         q = np.pad(request.q_of(rows), (0, devices * lanes - len(rows)), "edge")
         outcome = on_all_devices(group.rate, group.keywords, channel, q)
         yield piece_of(rows, outcome, request.keep_params)
-
-
-_POLL_SECONDS = 0.1
-# Enough to fill a cluster, without building every channel of a huge sweep at the start.
-_MOST_HANDED_OVER = 1024
 
 
 class Tasks:
@@ -179,32 +189,32 @@ class Tasks:
         self._threads = ThreadPoolExecutor(threads)
         self._most_running = 4 * threads if isinstance(searchers, int) else _MOST_HANDED_OVER
         self._workers: Workers | None = None
-        self._running: set[Future[Piece]] = set()
+        self._running: dict[Future[Piece], tuple[Chunk, Any]] = {}
+        self._not_portable: set[str] = set()
+        self._failure: BaseException | None = None
         self._finished: queue.SimpleQueue[Future[Piece]] = queue.SimpleQueue()
         self._stopped = threading.Event()
 
     def poll(self) -> list[Piece]:
-        """Start what there is room for, and wait a moment for a chunk to finish."""
+        """Start what there is room for, and wait a moment for a chunk to finish.
+
+        After a failure nothing more is started. It is raised once the chunks under way are in.
+        """
+        if self._failure and not self._running:
+            raise self._failure
+        room = 0 if self._failure else self._most_running - len(self._running)
         try:
-            room = self._most_running - len(self._running)
             for chunk, device in itertools.islice(self._waiting, room):
-                self._running.add(future := self._start(*chunk, device))
-                future.add_done_callback(self._finished.put)
-            future = self._finished.get(timeout=_POLL_SECONDS)
-            if future.cancelled():
-                raise ChildProcessError("the executor has stopped, or has cancelled a search")
-            piece = future.result()
+                self._start(chunk, device)
+            return self._pieces_of(self._finished.get(timeout=_POLL_SECONDS))
         except queue.Empty:
-            return []
-        except BrokenExecutor as error:
-            raise ChildProcessError(
-                "a worker ended in the middle of a search; if memory ran out, use fewer workers"
-            ) from error
+            pass
+        except Exception as error:
+            self._fail(error)
         finally:
             if self._workers:
                 self._workers.pass_on_logs()
-        self._running.remove(future)
-        return [piece]
+        return []
 
     def stop(self) -> None:
         """Abandon what is unfinished. An executor of the user's stays open."""
@@ -213,17 +223,46 @@ class Tasks:
         if self._workers is None:
             for future in self._running:
                 future.cancel()
-        elif self._running:
+        elif self._running or isinstance(self._failure, ChildProcessError):
             self._workers.kill()
         else:
             self._workers.rest()
 
-    def _start(self, group: Group, batches: np.ndarray, device: Any) -> Future[Piece]:
-        if group.may_search:
-            job = job_for(self._request, group, batches.item())
-            if is_long_search(job.rate, job.channel):
-                return self._executor().submit(job.run)
-        return self._threads.submit(compute, self._request, group, batches, device, self._stopped)
+    def _start(self, chunk: Chunk, device: Any) -> None:
+        group, batches = chunk
+        job = job_for(self._request, group, batches[0]) if group.may_search else None
+        if job and is_long_search(group.rate, job.channel) and group.rate not in self._not_portable:
+            future = self._executor().submit(job.run)
+        else:
+            future = self._threads.submit(compute, self._request, *chunk, device, self._stopped)
+        self._running[future] = chunk, device
+        future.add_done_callback(self._finished.put)
+
+    def _pieces_of(self, future: Future[Piece]) -> list[Piece]:
+        chunk, device = self._running.pop(future)
+        if future.cancelled():
+            raise ChildProcessError("the executor has stopped, or has cancelled a search")
+        try:
+            return [future.result()]
+        except NotPortableError as error:
+            if (rate := chunk[0].rate) not in self._not_portable:
+                _log.warning("%s; so this process computes all rows of %s", error, rate)
+            self._not_portable.add(rate)
+            if not self._failure:
+                self._start(chunk, device)
+            return []
+
+    def _fail(self, error: Exception) -> None:
+        if self._failure:
+            return
+        self._failure = error
+        if isinstance(error, BrokenExecutor):
+            self._failure = ChildProcessError(
+                "a worker ended in the middle of a search; if memory ran out, use fewer workers"
+            )
+            self._failure.__cause__ = error
+        elif under_way := sum(not (one.cancel() or one.done()) for one in self._running):
+            searches.info("a row has failed; waiting for the %d under way", under_way)
 
     def _executor(self) -> Executor | Workers:
         if not isinstance(self._searchers, int):

@@ -1,9 +1,9 @@
-"""Named rates over a grid of q and other settings."""
+"""Named rates and a user's own functions, over a grid of q and other settings."""
 
 import logging
 import math
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from typing import Any
 
@@ -13,7 +13,9 @@ import numpy as np
 from ehjax.core._checks import flag, tolerance, whole_number
 from ehjax.sweeps._channels import (
     built_in_channel,
-    check_channel_function,
+    channel_takes,
+    check_call,
+    check_setting,
     combinations,
     q_grid,
     setting_values,
@@ -22,8 +24,9 @@ from ehjax.sweeps._channels import (
 from ehjax.sweeps._checkpoint import Checkpoint
 from ehjax.sweeps._fingerprint import fingerprint, package_versions
 from ehjax.sweeps._grid import MAX_ROWS, check_size
+from ehjax.sweeps._own_rates import OwnRate, split_rates, takes_channel
 from ehjax.sweeps._plan import Request, covering_rates, is_long_search
-from ehjax.sweeps._rates import FIGURES, rate_names
+from ehjax.sweeps._rates import FIGURES, RATES, rate_names
 from ehjax.sweeps._rows import Collector
 from ehjax.sweeps._run import run
 from ehjax.sweeps._table import Sweep
@@ -37,7 +40,7 @@ _log = logging.getLogger("ehjax")
 
 def sweep(
     q: Any = None,
-    rates: str | Iterable[str] | None = None,
+    rates: str | Iterable[Any] | Mapping[str, Any] | Callable[..., Any] | None = None,
     *,
     channel: Callable[..., Any] | None = None,
     tol: float | None = None,
@@ -52,16 +55,19 @@ def sweep(
     executor: Executor | None = None,
     **settings: Any,
 ) -> Sweep:
-    """Compute named rates at every combination of q and any other settings.
+    """Compute named rates, or functions of your own, at every combination of q and other settings.
 
     The work is shared between all local devices and cores, and between all processes if
     `jax.distributed` is running. The result depends on neither, nor on the chunk size.
 
     Args:
         q: A number, a list or array, or text such as `"0.05:0.95:0.01"` (stop included).
-            Leave it out if your own `channel` function takes no q.
+            Leave it out if no function of yours takes q.
         rates: Names such as `["capacity", "markov2"]` or `"genie,leakage"`. By default those of
-            genie, leakage, capacity, extended and modulo that cover the channel.
+            genie, leakage, capacity, extended and modulo that cover the channel. Your own functions
+            go in the list, or in a dictionary by name. Each takes the channel, and then by name any
+            of the settings, `q`, `tol`, `effort`, `feedback`, `seed` and `key`. It returns a
+            `Result` or a number.
         channel: A function `channel(q, **settings)`, or `channel(**settings)` in a sweep without
             q, that builds one channel of any kind from plain numbers. By default an
             `EnergyHarvestingChannel` with the settings below.
@@ -80,37 +86,50 @@ def sweep(
             workers, such as `client.get_executor()` of a Dask cluster. It is left open.
         **settings: Each a value, or a list to sweep over. Those of the built-in channel, such as
             `battery`, `crossover` and `snr_db`, are the flags of `ehjax sweep --help`, and take
-            text such as `"1:4"` too.
+            text such as `"1:4"` too. Any other goes to those of your functions that take it.
 
     Returns:
         One row for each combination of settings, each q and each rate, in that order.
+
+    Raises:
+        Exception: That of a point that fails, with the point in its message. Its attribute
+            `finished` is a `Sweep` of the rows that were done, or None.
     """
+    names, functions = (None, {}) if rates is None else split_rates(rates)
+    all_own = names is not None and len(names) == len(functions)
+    needs_channel = not all_own or any(takes_channel(f, settings) for f in functions.values())
+    make = _channel_function(channel, q is not None, needs_channel)
+    spare = [name for name in settings if not channel_takes(make, name)] if functions else []
+    of_channel = {name: given for name, given in settings.items() if name not in spare}
     if channel is not None:
-        check_channel_function(channel, q is not None, settings)
-    elif q is None:
-        raise ValueError("the built-in channel needs q; for any other, pass a function as channel=")
+        check_call(channel, "channel", ["q"] * (q is not None), of_channel)
     grid = None if q is None else q_grid(q)
-    names = None if rates is None else rate_names(rates)
-    values = setting_values(settings, built_in=channel is None)
+    values = setting_values(of_channel, built_in=make is built_in_channel)
+    channel_settings = combinations(values)
+    values |= setting_values({name: settings[name] for name in spare}, built_in=False)
     points = (1 if grid is None else len(grid)) * math.prod(map(len, values.values()))
     check_size(points, "points")
-    chosen = combinations(values)
+    options = _options(feedback, effort)
+    given = [*settings, *options, "seed", *["q"] * (q is not None), *["tol"] * (tol is not None)]
     if chunk_size is not None:
         chunk_size = whole_number(chunk_size, "chunk_size", 1, MAX_ROWS)
     searchers = _searchers(workers, executor)
     with jax.enable_x64(True):
-        channels = survey(channel or built_in_channel, grid, chosen)
+        channels = survey(make, grid, channel_settings, takes_anything=all_own)
         names = covering_rates(names, channels.kinds)
     request = Request(
         q=grid,
-        settings=chosen,
-        make_channel=channel or built_in_channel,
+        settings=combinations(values),
+        make_channel=make,
         rates=names,
         tol=None if tol is None else tolerance(tol),
         seed=whole_number(seed, "seed", 0, 2**32 - 1),
-        capacity_options=_capacity_options(names, feedback, effort),
+        options=options,
         keep_params=points <= POINTS_THAT_KEEP_PARAMS if keep_params is None else bool(keep_params),
+        own={name: OwnRate(name, f, values, given, spare) for name, f in functions.items()},
+        spare=tuple(spare),
     )
+    _check_all_is_used(request)
     check_size(request.size, "rows")
 
     metadata = _metadata(request, values)
@@ -120,14 +139,22 @@ def sweep(
     saved = None
     if checkpoint is not None and is_first:
         saved = Checkpoint(checkpoint, request, description)
-    searches = sum(any(is_long_search(name, kind) for kind in channels.kinds) for name in names)
+    searches = len(functions) + sum(
+        any(is_long_search(name, kind) for kind in channels.kinds) for name in RATES.keys() & names
+    )
     if executor is not None and not searches:
         _log.warning("no row of this sweep is a search, so all are computed in this process")
     if isinstance(searchers, int):
         searchers = min(searchers, max(searches * points, 1))
-    collected = run(request, identity, saved, searchers, chunk_size, progress)
-    if collected.resumed_from:
-        metadata["resumed_from"] = collected.resumed_from
+    collected = Collector(request.originals())
+    try:
+        run(request, collected, identity, saved, searchers, chunk_size, progress)
+    except (Exception, KeyboardInterrupt) as error:
+        finished = _table(request, collected, metadata) if collected.count else None
+        vars(error)["finished"] = finished
+        if finished and isinstance(error, Exception):
+            error.add_note(f"the {len(finished):,} rows that were done are this error's `finished`")
+        raise
     return _table(request, collected, metadata)
 
 
@@ -141,7 +168,22 @@ def rough_sweep(q: np.ndarray, rates: list[str], **settings: Any) -> Sweep:
     request = Request(
         q, chosen, built_in_channel, names, None, 0, {}, True, sizes_for_small_q=False
     )
-    return _table(request, run(request, "", None, 1, None, False), {})
+    run(request, collected := Collector(request.originals()), "", None, 1, None, False)
+    return _table(request, collected, {})
+
+
+def _channel_function(channel: Any, has_q: bool, is_needed: bool) -> Callable[..., Any] | None:
+    if channel is not None and not callable(channel):
+        raise ValueError(
+            "channel must be a function that builds a channel, such as "
+            f"lambda q: EnergyHarvestingChannel(q, battery=2); got {type(channel).__name__}"
+        )
+    if channel is None and is_needed and not has_q:
+        raise ValueError(
+            "the built-in channel needs q; for any other, pass a function as channel=. A rate of "
+            "your own takes no channel if its first parameter is named as a setting"
+        )
+    return built_in_channel if channel is None and is_needed else channel
 
 
 def _searchers(workers: int | None, executor: Executor | None) -> Executor | int:
@@ -158,30 +200,46 @@ def _searchers(workers: int | None, executor: Executor | None) -> Executor | int
     return executor
 
 
-def _capacity_options(rates: list[str], feedback: bool, effort: int | None) -> dict[str, Any]:
+def _options(feedback: bool, effort: int | None) -> dict[str, Any]:
     options: dict[str, Any] = {"feedback": True} if flag(feedback, "feedback") else {}
     if effort is not None:
         from ehjax.finite_state._effort import EFFORTS
 
         options["effort"] = whole_number(effort, "effort", 0, len(EFFORTS) - 1)
-    if options and "capacity" not in rates:
-        raise ValueError(f"{next(iter(options))} applies only to capacity; add it to the rates")
     return options
+
+
+def _check_all_is_used(request: Request) -> None:
+    """A keyword that reaches no rate would head a column of numbers that it has not changed."""
+    if request.tol and not any(request.takes(rate, "tol") for rate in request.rates):
+        raise ValueError("tol has no effect, since none of the functions takes it")
+    for name in (*request.options, *request.settings[0]):
+        if any(request.takes(rate, name) for rate in request.rates):
+            continue
+        if name in request.options:
+            raise ValueError(
+                f"{name} applies only to capacity, and to a function of yours that takes it"
+            )
+        if request.make_channel is built_in_channel:
+            check_setting(name)
+        raise ValueError(f"no rate takes the setting {name!r}, nor does a channel that it gets")
 
 
 def _metadata(request: Request, values: dict[str, list[Any]]) -> dict[str, Any]:
     own = request.make_channel is not built_in_channel
+    functions = {name: rate.digest for name, rate in request.own.items()}
     return {
         "packages": dict(package_versions()),
         "settings": {
             "rates": request.rates,
             "tol": request.tol,
-            "feedback": "feedback" in request.capacity_options,
-            "effort": request.capacity_options.get("effort"),
+            "feedback": "feedback" in request.options,
+            "effort": request.options.get("effort"),
             "channel": getattr(request.make_channel, "__name__", "function") if own else None,
             **{name: listed[0] if len(listed) == 1 else listed for name, listed in values.items()},
         },
         "seed": request.seed,
+        **({"functions": functions} if functions else {}),
     }
 
 
@@ -193,17 +251,22 @@ def _table(request: Request, collected: Collector, metadata: dict[str, Any]) -> 
         other_axes = tuple(other for other in range(3) if other != axis)
         return np.broadcast_to(np.expand_dims(array, other_axes), request.shape).flatten()
 
-    with_feedback = "feedback" in request.capacity_options
+    with_feedback = "feedback" in request.options
     columns = {} if request.q is None else {"q": np.array(along(1, request.q))}
     columns["rate"] = along(2, request.rates)
-    columns |= dict(zip(FIGURES, collected.figures, strict=True))
+    columns |= dict(zip(FIGURES, collected.figures[:, collected.originals], strict=True))
     columns["converged"] = columns["converged"] == 1
-    columns["feedback"] = along(2, [with_feedback and name == "capacity" for name in request.rates])
+    has_feedback = [with_feedback and request.takes(name, "feedback") for name in request.rates]
+    columns["feedback"] = along(2, has_feedback)
     if request.is_gaussian:
         columns["quantised_only"] = along(2, [False])  # true only in files of earlier releases
     for name in request.settings[0]:
         columns[name] = along(0, [chosen[name] for chosen in request.settings])
     params = None
     if request.keep_params:
-        params = [collected.params.get(row, {}) for row in range(request.size)]
-    return Sweep(columns, params, metadata)
+        params = [dict(collected.params.get(row, {})) for row in collected.originals.tolist()]
+    if collected.resumed_from:
+        metadata = metadata | {"resumed_from": collected.resumed_from}
+    table = Sweep(columns, params, metadata)
+    done = collected.done[collected.originals]
+    return table if done.all() else table._where(done)

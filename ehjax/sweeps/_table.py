@@ -1,12 +1,18 @@
 """The rows of a sweep."""
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ehjax.sweeps._layout import html_table, layout, text_table
+from ehjax.sweeps._layout import html_table, layout, text_table, varying_settings
+from ehjax.sweeps._rates import RESULT_COLUMNS
+
+if TYPE_CHECKING:
+    import pandas
+    import xarray
 
 _ROWS_AT_ONCE = 10_000
 _LINES_SHOWN = 25
@@ -21,9 +27,10 @@ class Sweep:
 
     Attributes:
         columns: NumPy arrays by name: `q`, `rate`, `value`, `lower`, `upper`, `stderr`,
-            `converged`, `feedback`, and then the channel's settings. A sweep without q has no
+            `converged`, `feedback`, and then the settings. A sweep without q has no
             such column, and one with `snr_db` on the built-in channel adds `quantised_only`.
-        params: Each row's optimiser as NumPy arrays by name, or None if they were not kept.
+        params: Each row's `Result.params` as NumPy arrays by dotted name, such as `source.probs`,
+            or None if they were not kept. `scheme_rate` and `transmitter` take one as it is.
         metadata: The package versions, the settings and the seed.
     """
 
@@ -51,7 +58,7 @@ class Sweep:
                 yield dict(zip(self.columns, cells, strict=True))
 
     def rows(self) -> list[dict[str, Any]]:
-        """The rows as plain dictionaries, which `pandas.DataFrame` accepts."""
+        """The rows as plain dictionaries."""
         return list(self)
 
     def select(self, **wanted: Any) -> "Sweep":
@@ -67,6 +74,37 @@ class Sweep:
             keep &= np.any([_matches(self[name], value) for value in np.ravel(values)], axis=0)
             if not keep.any():
                 raise ValueError(f"no row has {name} = {values!r}")
+        return self._where(keep)
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """The rows as a data frame, with the `metadata` as its `attrs`."""
+        import pandas
+
+        frame = pandas.DataFrame(self.columns, copy=True)
+        frame.attrs.update(copy.deepcopy(self.metadata))
+        return frame
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """The results on a labelled grid, with a dimension for each swept setting, q and the rate.
+
+        Fixed settings become scalar coordinates. A place with no row is NaN, and not converged.
+        It needs the extra `xarray`.
+        """
+        try:
+            import xarray
+        except ImportError:
+            raise ImportError("to_xarray needs xarray: pip install 'ehjax[xarray]'") from None
+        frame = self.to_pandas()
+        axes = [*varying_settings(self.columns), *["q"] * ("q" in self.columns), "rate"]
+        if frame.duplicated(axes).any():
+            raise ValueError(f"several rows have the same {', '.join(axes)}; use to_pandas")
+        fixed = {n: x[0] for n, x in self.columns.items() if n not in (*axes, *RESULT_COLUMNS)}
+        grid = xarray.Dataset.from_dataframe(frame.drop(columns=list(fixed)).set_index(axes))
+        grid = grid.sel({axis: list(dict.fromkeys(self[axis].tolist())) for axis in axes})
+        truths = {n: grid[n] == 1 for n in grid.data_vars if self[str(n)].dtype == bool}
+        return grid.assign(truths).assign_coords(fixed)
+
+    def _where(self, keep: np.ndarray) -> "Sweep":
         return Sweep(
             {name: array[keep] for name, array in self.columns.items()},
             None if self.params is None else [self.params[row] for row in np.flatnonzero(keep)],

@@ -89,6 +89,21 @@ def test_failed_rows_and_own_settings_survive(tmp_path, name):
         json.loads((tmp_path / name).read_text(), parse_constant=pytest.fail)
 
 
+def test_large_params_take_about_the_size_of_their_arrays(tmp_path):
+    dense = np.random.default_rng(0).uniform(size=(600, 500))
+    params = [{"dense": dense.T, "live": dense > 0.5, "small": np.float32([1, np.inf])}]
+    save_sweep(Sweep(with_settings(q=[0.5]).columns, params), tmp_path / "large.json")
+    assert (tmp_path / "large.json").stat().st_size < 1.35 * dense.nbytes
+    np.testing.assert_equal(load_sweep(tmp_path / "large.json").params, params)
+    damaged = (tmp_path / "large.json").read_text().replace('"zlib": "', '"zlib": "AAAA', 1)
+    with pytest.raises(ValueError, match="row 1: its params"):
+        load(tmp_path, damaged)
+
+
+def test_ends_that_a_failed_search_left_crossed_load(tmp_path):
+    assert_loads_as_it_was(with_settings(taps=[1], upper=[0.4], converged=[False]), tmp_path)
+
+
 def with_settings(**settings):
     rows = len(next(iter(settings.values())))
     result = {"rate": "capacity", "value": 0.5, "lower": 0.5, "upper": 0.5, "stderr": 0.0}
@@ -240,7 +255,7 @@ DAMAGED = {
     "converged but a figure is missing": with_cell("lower", "nan"),
     "true or false": with_cell("converged", "maybe"),
     "save the file as UTF-8": with_cell("rate", "Kapazität").encode("cp1252"),
-    "format version '4'": with_cell("format_version", "4"),
+    "format version '5'": with_cell("format_version", "5"),
     "'q' is missing": with_header(lambda header: header.replace("q,", ",", 1)),
     "workbook": b"PK\x03\x04" + bytes(20),
     "not valid JSON": JSON[:-40],
@@ -250,7 +265,7 @@ DAMAGED = {
         ' "version', '# a\n "version'
     ),
     "JSON: nothing may stand before": "q, rate, value of March\n" + JSON,
-    "format version 3": JSON.replace('"version": 1', '"version": 3'),
+    "format version 4": JSON.replace('"version": 1', '"version": 4'),
     "not a sweep": '{"format": "ehjax-certificate"}',
     "nested too deeply|not valid JSON": "[" * 100_000,
     "rows 1 and 2 has 'lower'": JSON.replace('"lower"', '"lowest"', 1),

@@ -29,14 +29,27 @@ def test_the_curve_is_the_value_and_the_band_the_bracket():
     assert corners == {(0.2, 0.4), (0.5, 0.7), (0.8, 0.9), (0.2, 0.5), (0.5, 0.8), (0.8, 0.95)}
 
 
+def test_the_legend_says_what_the_line_and_the_band_of_an_open_bracket_are():
+    band = "Band: the true value lies within"
+    assert labels(draw(table())) == ["Capacity (lower bound)", band]
+    bound = table(rate="genie", value=[0.95, 0.5, 0.8], lower=0.3)
+    assert labels(draw(bound)) == ["Genie bound (upper bound)", band]
+    assert labels(draw(table(lower=0.3))) == ["Capacity", band]
+    assert labels(draw(table(upper=[0.9, 0.4, 0.700001]))) == ["Capacity"]
+
+
 def test_simulation_feedback_and_failure_are_marked():
     ax = draw(table(stderr=0.01, feedback=True, converged=[True, False, True]))
-    assert labels(ax) == ["Capacity (with feedback, simulated)", "Did not converge"]
+    assert labels(ax) == [
+        "Capacity (with feedback, simulated, lower bound)",
+        "Band: the true value lies within (99.9% if simulated)",
+        "Did not converge",
+    ]
     assert ax.lines[-1].get_xydata().tolist() == [[0.2, 0.4]]
 
 
 def test_each_setting_gets_a_curve_of_its_own():
-    ax = draw(table(battery=[1, 2, 2], crossover=0.1))
+    ax = draw(table(battery=[1, 2, 2], crossover=0.1, upper=[0.9, 0.4, 0.7]))
     assert labels(ax) == ["Capacity, battery = 1", "Capacity, battery = 2"]
     assert ax.lines[0].get_marker() != ax.lines[1].get_marker()
     assert ax.get_title() == "crossover = 0.1"
@@ -53,7 +66,7 @@ def test_with_one_q_the_swept_setting_is_the_axis():
 def test_labels_from_a_file_stay_text(tmp_path):
     label = r"_costs $\oops{ and $5"
     with figure_in(tmp_path / "figure.svg") as ax:
-        plot_sweep(table(rate=label, note="$x^$"), ax)
+        plot_sweep(table(rate=label, note="$x^$", upper=[0.9, 0.4, 0.7]), ax)
     assert labels(ax) == [label.replace("$", r"\$")]
     assert (tmp_path / "figure.svg").stat().st_size > 1000
 

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ehjax import Sweep
+from ehjax import Result, Sweep
 from ehjax.sweeps._layout import result_cell
 
 
@@ -72,6 +72,35 @@ def test_pandas_accepts_the_rows_and_the_columns():
     assert frame["battery"].tolist() == [2, 3]
     assert frame["converged"].dtype == bool
     assert frame.to_dict() == pandas.DataFrame(rows.columns).to_dict()
+
+
+def test_a_data_frame_is_a_copy_with_the_metadata():
+    rows = Sweep(table(0.5, 0.6, battery=[2, 3]).columns, None, {"seed": 4})
+    frame = rows.to_pandas()
+    assert frame.to_dict("records") == rows.rows() and frame.attrs == {"seed": 4}
+    frame.loc[0, "battery"] = 9
+    assert rows["battery"][0] == 2
+
+
+def test_xarray_keeps_the_order_of_each_axis_and_marks_what_is_absent():
+    rows = table([1.0, 2.0, 3.0], 4.0, q=[0.8, 0.2, 0.8], battery=[3, 3, 1], costs="unit")
+    grid = rows.to_xarray()
+    assert grid["value"].dims == ("battery", "q", "rate") and grid["costs"] == "unit"
+    np.testing.assert_equal(grid["value"].sel(rate="capacity").values, [[1, 2], [3, np.nan]])
+    assert grid["converged"].values.ravel().tolist() == [True, True, True, False]
+    assert rows.select(q=0.2).to_xarray()["upper"].shape == (1, 1)
+    with pytest.raises(ValueError, match="several rows have the same q, rate"):
+        table([1.0, 2.0], 4.0).to_xarray()
+
+
+def test_a_result_has_a_row_for_each_place_of_its_grid():
+    values = np.arange(6.0).reshape(2, 3)
+    result = Result(values, values, values + 1, 0 * values, values > 1, {})
+    frame = result.to_pandas()
+    assert frame.loc[1, 2].tolist() == [5, 5, 6, 0, True]
+    assert frame["upper"].unstack().to_numpy().tolist() == (values + 1).tolist()
+    assert result[1].to_pandas()["value"].to_dict() == {0: 3, 1: 4, 2: 5}
+    assert result[0, 0].to_pandas().to_dict("records")[0]["converged"] is False
 
 
 def test_select_forgives_rounding_but_not_absence():

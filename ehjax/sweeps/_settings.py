@@ -1,1 +1,0 @@
-from ehjax.sweeps._rates import FIGURES as FIGURES
