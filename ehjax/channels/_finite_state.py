@@ -45,7 +45,8 @@ class KernelChannel(Channel):
         if len(getattr(self.kernel, "shape", ())) < 4:
             return short_repr(self, kernel=self.kernel)
         sizes = dict(zip(Labels._fields, self._symbol_shape, strict=False))
-        return short_repr(self, **sizes, start=self.start, batch=self._grid or None)
+        known = {"start": self.start, "observed": getattr(self, "observed", None)}
+        return short_repr(self, **sizes, **known, batch=self._grid or None)
 
     @property
     def states(self) -> tuple[Hashable, ...]:

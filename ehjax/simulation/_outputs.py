@@ -13,12 +13,13 @@ from ehjax.core._checks import float_array, is_traced, known_value, size_of
 _PAD = "pad the sequences to one length, as rows, and give the length of each in lengths"
 
 
-def as_symbols(outputs: Any, *, warn_of_column: bool) -> Array:
-    is_array = isinstance(outputs, jax.Array | np.ndarray) and outputs.dtype.kind in "biuf"
+def as_symbols(outputs: Any, *, warn_of_column: bool, or_complex: bool = False) -> Array:
+    kinds = "biufc" if or_complex else "biuf"
+    is_array = isinstance(outputs, jax.Array | np.ndarray) and outputs.dtype.kind in kinds
     has_rows = isinstance(outputs, list | tuple) and outputs and size_of(outputs[0])
     if has_rows and len({size_of(row) for row in outputs}) > 1:
         raise ValueError(f"the sequences in outputs differ in length; {_PAD}")
-    symbols: Any = outputs if is_array else float_array(outputs, "outputs")
+    symbols: Any = outputs if is_array else float_array(outputs, "outputs", or_complex=or_complex)
     if symbols.ndim == 0 or symbols.size == 0:
         raise ValueError(f"outputs must be a sequence of symbols, got shape {symbols.shape}")
     if warn_of_column and symbols.ndim > 1 and symbols.shape[-1] == 1 < symbols.shape[-2]:

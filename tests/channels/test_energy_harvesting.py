@@ -75,6 +75,7 @@ def test_a_channel_shows_its_q():
 @pytest.mark.parametrize(
     ("arguments", "way_out"),
     [
+        ({"noise": 0.05}, "symmetric_noise"),
         ({"crossover": 0.05}, "symmetric_noise"),
         ({"snr_db": 3}, "GaussianNoise"),
         ({"costs": [0, 1.5]}, "halve the unit"),

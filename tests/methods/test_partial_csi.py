@@ -191,6 +191,17 @@ def test_neither_the_judges_nor_the_checker_let_a_scheme_read_what_is_hidden(bui
 
 
 @pytest.mark.long
+def test_outputs_that_only_the_hidden_part_would_reveal_need_feedback():
+    channel = late_echo(first)
+    with pytest.raises(ValueError, match="not legal"):
+        ehjax.scheme_rate(channel, ehjax.capacity(channel, feedback=True, effort=0), feedback=False)
+    proof = ehjax.certify(channel, feedback=True, effort=0) | {"feedback": False}
+    assert "needs feedback" in ehjax.verify(proof).reason
+    del proof["channel"]["observed"]
+    assert ehjax.verify(proof)
+
+
+@pytest.mark.long
 def test_a_policy_for_a_revealed_state_needs_full_csi():
     partial, full = (CausalStateChannel(shown_state(), observed=o) for o in ([0, 0, 1], None))
     assert "revealed" in ehjax.capacity(full, effort=0).params["rates"]
