@@ -87,5 +87,5 @@ def _plain(value: Any) -> Any:
     if known is None:
         raise ValueError("a traced channel cannot be written down; do this outside jit and vmap")
     if np.iscomplexobj(known):
-        return {"real": known.real.tolist(), "imag": known.imag.tolist()}
+        return {"real": np.real(known).tolist(), "imag": np.imag(known).tolist()}
     return known.tolist()

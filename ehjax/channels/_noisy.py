@@ -1,5 +1,8 @@
 """Any channel's outputs through further noise, perhaps with side information at the receiver."""
 
+# Pyright does not see that `_of_clean` gives properties.
+# pyright: reportIncompatibleMethodOverride=false
+
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -18,6 +21,11 @@ from ehjax.channels._parameters import Shape, short_repr
 from ehjax.channels.noise._gaussian import GaussianNoise
 from ehjax.channels.noise._matrices import checked_noise
 from ehjax.core._checks import is_traced, within_limit
+
+
+def _of_clean(name: str) -> Any:
+    """A property on the transmitter's side, which the noise does not change."""
+    return property(lambda self: getattr(self.clean, name))
 
 
 class NoisyChannel(Channel):
@@ -40,22 +48,25 @@ class NoisyChannel(Channel):
     def __repr__(self) -> str:
         return short_repr(self, **self._arguments | {"seen": self.seen if self.seen > 1 else None})
 
-    # The noise changes nothing on the transmitter's side.
-    states = property(lambda self: self.clean.states)
-    inputs = property(lambda self: self.clean.inputs)
-    feasible = property(lambda self: self.clean.feasible)
-    strategies = property(lambda self: self.clean.strategies)
-    _sees_state = property(lambda self: self.clean._sees_state)
-    _observed = property(lambda self: self.clean._observed)
-    _first_states = property(lambda self: self.clean._first_states)
-    _listed_strategies = property(lambda self: self.clean._listed_strategies)
+    states = _of_clean("states")
+    inputs = _of_clean("inputs")
+    feasible = _of_clean("feasible")
+    strategies = _of_clean("strategies")
+    _sees_state = _of_clean("_sees_state")
+    _observed = _of_clean("_observed")
+    _first_states = _of_clean("_first_states")
+    _listed_strategies = _of_clean("_listed_strategies")
 
     @property
     def input_kernel(self) -> Any:
         """There is none for a real output, so this raises."""
         refuse_real_output()
 
-    kernel = _symbol_shape = input_kernel
+    kernel = input_kernel
+
+    @property
+    def _symbol_shape(self) -> Shape:
+        refuse_real_output()
 
     @property
     def _informed(self) -> "NoisyChannel":
@@ -190,7 +201,8 @@ def _with_labels(matrix: Any, labels: Int[np.ndarray, " z"]) -> Float[Array, "*b
 def _chained(first: Float[Array, "*batch x z"], further: Any) -> Any:
     if isinstance(further, GaussianNoise):
         before = first if further.before is None else _chained(first, further.before)
-        return GaussianNoise(**further._arguments | {"before": before})
+        arguments: dict[str, Any] = further._arguments | {"before": before}
+        return GaussianNoise(**arguments)
     grid = common_batch(channel=first.shape[:-2], noise=further.shape[:-2])
     within_limit((*grid, first.shape[-2], further.shape[-1]), MAX_KERNEL_ENTRIES, "the noise")
     return product("...xz,...zy->...xy", first, further)

@@ -192,7 +192,11 @@ def test_neither_the_judges_nor_the_checker_let_a_scheme_read_what_is_hidden(bui
 
 @pytest.mark.long
 def test_outputs_that_only_the_hidden_part_would_reveal_need_feedback():
-    channel = late_echo(first)
+    def rule(state, x):
+        paths = [(0.45, state[1]), (0.05, 1 - state[1])]
+        return [(p, x & state[1], (bit, is_clear)) for bit in (0, 1) for p, is_clear in paths]
+
+    channel = ehjax.channel_from_rule(rule, [0, 1], (0, 0), transmitter_sees_state=first)
     with pytest.raises(ValueError, match="not legal"):
         ehjax.scheme_rate(channel, ehjax.capacity(channel, feedback=True, effort=0), feedback=False)
     proof = ehjax.certify(channel, feedback=True, effort=0) | {"feedback": False}

@@ -1,11 +1,11 @@
-"""The floor under a controller's rate, in nats: min(Tv − v) over nodes n, states and memories m.
+"""A lower bound on a controller's rate, in nats: min(Tv − v) over nodes n, states and memories m.
 
 For any positive table c(u, m, y | n), a slot's reward is
 
     log c(u, m, y | n) − log Σ over u, m of  c(u, m, y | n) π(u | n, m) update(m′ | u, m, y).
 
 Input 0 moves a memory one block of `heads` on. Every other move, and input 0 from the last block,
-goes to the first block by `update`. docs/proofs.md says why the floor holds.
+goes to the first block by `update`. docs/proofs.md says why the bound holds.
 """
 
 import functools

@@ -32,7 +32,7 @@ _MAX_MOVES = 2**22
 
 
 class Harvesting:
-    """`arrivals[mode, next mode, units]` and `noise[x, y]` are its two laws."""
+    """`arrivals[mode, next mode, units]` and `noise[x, y]` are its two distributions."""
 
     sees_state, observed, overspent = True, None, None
 
@@ -131,7 +131,7 @@ class Harvesting:
 
     @functools.cached_property
     def _moves(self) -> Chances:
-        """The law of the next state, as [units stored, mode, what the receiver sees, s′]."""
+        """p(next state), as [units stored, mode, what the receiver sees, s′]."""
         harvests = [(*at, arb(chance)) for at, chance in np.ndenumerate(self.arrivals) if chance]
         leaks = [
             (stored, stored - lost, self.retention(stored, stored - lost))

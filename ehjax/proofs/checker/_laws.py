@@ -1,4 +1,4 @@
-"""Probability laws as the checker holds them: enclosed, and with their zeros known exactly."""
+"""Distributions as the checker holds them: enclosed, and with their zeros known exactly."""
 
 import itertools
 from typing import Any, NamedTuple
@@ -59,7 +59,7 @@ def rationals(value: Any, name: str, axes: int) -> np.ndarray:
 
 
 def laws(value: Any, name: str, axes: int, law_axes: int = 1) -> np.ndarray:
-    """The same, with each law over the last axes divided by its sum, which must be nearly 1."""
+    """The same, with each distribution over the last axes divided by its sum, which is near 1."""
     numbers = rationals(value, name, axes)
     sums = numbers.sum(tuple(range(-law_axes, 0)), keepdims=True)
     if (numbers < 0).any() or (abs(sums - 1) > _ROW_TOLERANCE).any():

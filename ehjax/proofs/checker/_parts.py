@@ -15,7 +15,7 @@ class Parts:
 
     Attributes:
         units: The harvests that can come.
-        harvests: Their law, as [mode, next mode, harvest].
+        harvests: Their distribution, as [mode, next mode, harvest].
         stored: What is left after sending, as [level, symbol].
         filled: The next level, as [units kept, harvest].
     """
