@@ -1,6 +1,11 @@
-"""Three kinds of controller as methods of the general bracket."""
+"""Three kinds of controller as lower bounds. `_judge` has the inequality.
 
-from typing import Any
+`controller` reads the outputs. `blind_controller` reads only what a transmitter without feedback
+knows of them. `noiseless_controller` reads the clean outputs Z, which a transmitter that sees the
+state knows, and its rate loses at most the largest H(Z | Y) to the noise.
+"""
+
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ehjax.channels._channel import Channel
-from ehjax.channels._transmitter import Transmitter
+from ehjax.channels._transmitter import Index, Transmitter, draw_from
 from ehjax.channels._views import (
     View,
     folded,
@@ -18,7 +23,6 @@ from ehjax.channels._views import (
     viewed_kernel,
 )
 from ehjax.core._compiling import jit_brief, jit_loop
-from ehjax.finite_state import _traced_effort
 from ehjax.finite_state._effort import in_turn, most_layers
 from ehjax.finite_state._method import (
     Candidate,
@@ -34,80 +38,47 @@ from ehjax.finite_state._method import (
     clean_table,
     misfit_cost,
     refusal,
-    rounding,
     searched_part,
 )
+from ehjax.finite_state._traced_effort import Effort
+from ehjax.finite_state.common._chain_judge import mean_reward
+from ehjax.finite_state.common._chain_solver import Sweeps
 from ehjax.finite_state.common._padding import padded
-from ehjax.finite_state.common._q_graph import Kernel, Outline, outline
-from ehjax.finite_state.lower.controller import _traced_search
+from ehjax.finite_state.common._q_graph import outline
+from ehjax.finite_state.lower.controller._host_search import host_sizes, search_on_host
+from ehjax.finite_state.lower.controller._jax_search import jax_sizes, search_in_jax, settled
 from ehjax.finite_state.lower.controller._judge import (
     ControllerProof,
+    Kernel,
     clock_of,
-    controller_floor,
+    controller_bounds,
+    controller_chain,
     equivocation,
-    mean_reward,
     reads_only,
 )
-from ehjax.finite_state.lower.controller._refit_solver import refitted
-from ehjax.finite_state.lower.controller._search import search_controller
-from ehjax.finite_state.lower.controller._sizes import controller_sizes
-from ehjax.finite_state.lower.controller._transmitter import Rules, controller_transmitter
-
-# With more outputs than this a source's window is short, and a blind controller may beat it.
-_FEW_OUTPUTS = 4
-# In nats of equivocation. With more noise the noiseless controller is never the best.
-_SLIGHT_NOISE = 0.04
-# A controller counts silent slots for about one mean wait for energy, taken within these limits.
-_RAREST_ENERGY, _COMMONEST_ENERGY = 0.01, 0.5
-# A battery of so few states can afford to count twice as far. One that reads the outputs does
-# better to stop two slots short of that, and leave the room to its graph.
-_TINY_BATTERY_STATES = 3
-_FEWEST_BLOCKS = 3
-_ALIKE = 1e-12  # probabilities this close differ by rounding
-_SAME_CHECKSUM = 1e-14
+from ehjax.finite_state.lower.controller._search import Heard
 
 
 class ControllerSearch(Search):
-    """For a transmitter that knows the outputs."""
-
     def applies(self, problem: Problem) -> bool:
         return bool(problem.knows_outputs)
 
     def on_host(self, problem: Problem, run: Run) -> Candidate | None:
-        return self._climb(problem, searched_actions(problem.channel), None, run)
+        return _search_on_host(problem, searched_actions(problem.channel), None, run)
 
-    def in_jax(self, problem: Problem, effort: _traced_effort.Effort) -> Candidate | None:
+    def in_jax(self, problem: Problem, effort: Effort) -> Candidate | None:
         view = searched_actions(problem.channel)
         kernel = viewed_kernel(problem.channel, view)
-        sizes = _traced_effort.controller_sizes(effort, kernel.shape)
-        if type(self) is not ControllerSearch or problem.knows_outputs is False or not sizes:
+        if problem.knows_outputs is False or not (sizes := jax_sizes(kernel.shape, effort.level)):
             return None
-        proof = _traced_search.search_controller(kernel, *sizes, effort.sweeps)
-        return Candidate(0, view, proof)
-
-    def _climb(
-        self, problem: Problem, view: View, heard: Int[np.ndarray, " y"] | None, run: Run
-    ) -> Candidate | None:
-        kernel, members, seconds = problem.kernel(view), None, run.seconds
-        if problem.period > 1:
-            members = members_of(problem.channel, problem.period)
-            kernel = np.asarray(folded(kernel, members))
-        graph = outline(kernel, most_layers(seconds), problem.period)
-        first = np.split(kernel, problem.period, axis=1)[0]
-        blocks = _blocks(problem.channel, first, graph, heard is None)
-        if (sizes := controller_sizes(first.shape, graph.layers, blocks, seconds)) is None:
-            return None
-        with in_turn(seconds, graph.layers):
-            nats, proof = search_controller(kernel, graph, sizes, heard, run.report, members)
-        return Candidate(nats, view, proof)
+        return Candidate(0, view, search_in_jax(kernel, *sizes))
 
 
 class ControllerCertificate(Certificate):
     def judge(self, problem: Problem, candidate: Candidate) -> Nats | float:
         kernel = viewed_kernel(problem.channel, View(candidate.view.strategies))
         proof = _padded(candidate.tables)
-        floor = controller_floor(kernel, proof) - rounding(proof.values)
-        return jnp.where(reads_only(problem.heard, proof), floor, jnp.nan)
+        return jnp.where(reads_only(problem.heard, proof), _lower_bound(kernel, proof), jnp.nan)
 
     def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
         tables = candidate.tables._asdict() | {"strategies": candidate.view.strategies}
@@ -116,9 +87,10 @@ class ControllerCertificate(Certificate):
 
 class ControllerScheme(Scheme):
     needs = "to know the outputs that it reads, which takes feedback where they are noisy"
+    noiseless = False
 
     def rate(self, channel: Channel, candidate: Candidate) -> Nats:
-        return mean_reward(viewed_kernel(channel, candidate.view), candidate.tables)
+        return _mean_reward(viewed_kernel(channel, candidate.view), candidate.tables)
 
     def params(self, channel: Channel, candidate: Candidate) -> dict[str, Any]:
         """Over all the listed inputs. The entries after `update` serve `rebuilt`."""
@@ -136,7 +108,8 @@ class ControllerScheme(Scheme):
         return {self.name: tables}
 
     def rebuilt(self, problem: Problem, params: dict[str, Any]) -> Candidate:
-        channel, scheme, view = problem.channel, params[self.name], self._view(problem)
+        channel, scheme = problem.channel, params[self.name]
+        view = searched_actions(channel)._replace(noiseless=self.noiseless)
         kernel = viewed_kernel(channel, view)
         own = scheme["live"].shape[1], scheme["policy"].shape[1], scheme["successors"].shape[1]
         other = problem.states, listed_inputs(channel), kernel.shape[2]
@@ -149,34 +122,32 @@ class ControllerScheme(Scheme):
         return Candidate(nats, view, proof)
 
     def transmitter(self, problem: Problem, candidate: Candidate, key: PRNGKeyArray) -> Transmitter:
-        proof, heard = candidate.tables, problem.heard
+        proof, of_output = candidate.tables, problem.heard
         of_symbol = np.zeros(problem.channel._symbol_shape[1], int)
-        if candidate.view.noiseless:  # a clean output is the symbol, and what the receiver sees
+        if self.noiseless:  # a clean output is the symbol, and what the receiver sees besides
             seen = proof.successors.shape[1] // len(of_symbol)
-            of_symbol, heard = np.arange(len(of_symbol)) * seen, np.arange(len(heard)) % seen
-        tables: Any = _with_counting(proof.update), candidate.view.strategies, of_symbol, heard
-        return controller_transmitter(
-            Rules(proof.successors, proof.live, proof.policy, *tables), key
-        )
+            of_symbol, of_output = (
+                np.arange(len(of_symbol)) * seen,
+                np.arange(len(of_output)) % seen,
+            )
+        proof = proof._replace(update=_with_counting(proof.update), mass=None, values=None)
+        tables = (np.array(candidate.view.strategies), of_symbol, of_output)
+        start = _Memory(*jax.tree.map(jnp.asarray, (proof, *tables)), key, *jnp.zeros(4, int))
+        return Transmitter(_send, start, informed=True)
 
-    def _view(self, problem: Problem) -> View:
-        return searched_actions(problem.channel)
 
-
-class BlindControllerSearch(ControllerSearch):
-    """It reads no more of the outputs than the transmitter knows without feedback."""
-
+class BlindControllerSearch(Search):
     def applies(self, problem: Problem) -> bool:
-        suits = problem.channel._sees_state or problem.outputs > _FEW_OUTPUTS
-        return suits and not problem.knows_outputs
+        """With few outputs and no state to read, a Markov source does as well."""
+        return (problem.channel._sees_state or problem.outputs > 4) and not problem.knows_outputs
 
     def on_host(self, problem: Problem, run: Run) -> Candidate | None:
         heard = np.asarray(problem.heard)
         labels = np.unique(heard, return_inverse=True)[1]
-        found = self._climb(problem, searched_actions(problem.channel), labels, run)
+        found = _search_on_host(problem, searched_actions(problem.channel), labels, run)
         if found is None:
             return None
-        # The copies that the search keeps of each law could differ in their last bits.
+        # The copies that the search keeps of each distribution could differ in their last bits.
         proof = found.tables
         policy, update = proof.policy[np.asarray(clock_of(proof))], proof.update[:, :, heard]
         return found._replace(tables=proof._replace(policy=policy, update=update))
@@ -186,27 +157,24 @@ class BlindControllerCertificate(ControllerCertificate):
     def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
         proof, heard = candidate.tables, np.asarray(problem.heard)
         nodes, clock = np.unique(clock_of(proof), return_inverse=True)
-        tables = dict(super().evidence(problem, candidate).tables)
-        tables |= {"clock": clock, "policy": proof.policy[nodes]}
-        if not heard.any():
-            return Evidence(candidate.name, tables | {"update": proof.update[:, :, 0]})
         outputs, labels = np.unique(heard, return_inverse=True)
-        return Evidence(
-            candidate.name, tables | {"update": proof.update[:, :, outputs], "heard": labels}
-        )
+        own = {"clock": clock, "policy": proof.policy[nodes], "update": proof.update[:, :, 0]}
+        if heard.any():
+            own |= {"update": proof.update[:, :, outputs], "heard": labels}
+        return Evidence(candidate.name, {**super().evidence(problem, candidate).tables, **own})
 
 
-class NoiselessControllerSearch(ControllerSearch):
-    """It is made for the clean outputs, which the transmitter knows, and pays for the noise."""
+class NoiselessControllerSearch(Search):
+    most_loss = 0.04  # nats; with more noise it is never the best
 
     def applies(self, problem: Problem) -> bool:
         if problem.knows_outputs or problem.split is None:
             return False
-        return bool(_lost(problem.split) < _SLIGHT_NOISE)
+        return bool(_lost(problem.split) < self.most_loss)
 
     def on_host(self, problem: Problem, run: Run) -> Candidate | None:
         view = searched_actions(problem.channel)._replace(noiseless=True)
-        found = self._climb(problem, view, None, run)
+        found = _search_on_host(problem, view, None, run)
         return found and found._replace(nats=found.nats - float(_lost(problem.split)))
 
 
@@ -215,10 +183,7 @@ class NoiselessControllerCertificate(ControllerCertificate):
         if problem.split is None:
             return np.nan
         kernel = viewed_kernel(problem.channel, candidate.view._replace(noiseless=True))
-        floor = controller_floor(kernel, _padded(candidate.tables)) - rounding(
-            candidate.tables.values
-        )
-        return floor - _lost(problem.split)
+        return _lower_bound(kernel, _padded(candidate.tables)) - _lost(problem.split)
 
     def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
         tables = super().evidence(problem, candidate).tables
@@ -230,15 +195,13 @@ class NoiselessControllerScheme(ControllerScheme):
         "noise that follows a clean output, which the transmitter knows; a kernel of your own "
         "shows that only outside jit and vmap"
     )
+    noiseless = True
 
     def rebuilt(self, problem: Problem, params: dict[str, Any]) -> Candidate:
         if problem.split is None:
             raise refusal(self.name, self.needs)
         found = super().rebuilt(problem, params)
         return found._replace(nats=found.nats - _lost(problem.split))
-
-    def _view(self, problem: Problem) -> View:
-        return super()._view(problem)._replace(noiseless=True)
 
     def rate(self, channel: Channel, candidate: Candidate) -> Nats:
         return super().rate(channel, candidate) - _lost(channel._split_noise())
@@ -261,8 +224,52 @@ NOISELESS_CONTROLLER = Method(
 )
 
 
+def _search_on_host(problem: Problem, view: View, heard: Heard, run: Run) -> Candidate | None:
+    kernel, members = problem.kernel(view), None
+    if problem.period > 1:
+        members = members_of(problem.channel, problem.period)
+        kernel = np.asarray(folded(kernel, members))
+    graph = outline(kernel, most_layers(run.seconds), problem.period)
+    one_phase = np.split(kernel, problem.period, axis=1)[0]
+    blocks = _blocks(problem.channel, one_phase, graph.silence, heard is None)
+    if (sizes := host_sizes(one_phase.shape, graph.layers, blocks, run.seconds)) is None:
+        return None
+    with in_turn(run.seconds, graph.layers):
+        nats, proof = search_on_host(kernel, graph, sizes, heard, run.report, members)
+    return Candidate(nats, view, proof)
+
+
+def _blocks(channel: Channel, kernel: np.ndarray, silence: float, reads_outputs: bool) -> int:
+    """How many silent slots to count: about one wait for energy, if they show nothing else."""
+    outputs, moves = kernel[:, 0].sum(2), kernel[:, 0].sum(1)
+    shows_state = np.ptp(outputs, axis=0).max() > 1e-12
+    shows_move = np.abs(kernel[:, 0] - outputs[..., None] * moves[:, None]).max() > 1e-12
+    if shows_state or (shows_move and channel._sees_state):
+        return 1
+    if (energy := channel._mean_energy) is not None:
+        silence = 1 / np.clip(float(energy) or 1, 0.01, 0.5)
+    if len(kernel) <= 3:  # so few states leave room to count twice as far
+        silence = 2 * (silence - reads_outputs)
+    return max(round(silence) + 1, 3)
+
+
 def _padded(proof: ControllerProof) -> ControllerProof:
     return padded(proof, **dict.fromkeys(("successors", "live", "policy", "mass", "values"), (0,)))
+
+
+@jit_brief()
+def _lower_bound(kernel: Kernel, proof: ControllerProof) -> Nats:
+    return controller_bounds(kernel, np.ones(len(kernel), bool), proof)[0]
+
+
+@jit_brief()
+def _mean_reward(kernel: Kernel, proof: ControllerProof) -> Nats:
+    tables = proof.mass.astype(float), proof.values.astype(float)
+    return mean_reward(controller_chain(kernel, proof), *tables)
+
+
+def _lost(split: Any) -> Nats:
+    return equivocation(split.noise) + misfit_cost(split)
 
 
 def _with_counting(update: Float[Array, "u m y head"]) -> Float[Array, "u m y m"]:
@@ -274,33 +281,43 @@ def _with_counting(update: Float[Array, "u m y head"]) -> Float[Array, "u m y m"
 
 
 @jit_brief()
-def _checksum(kernel: Float[Array, "s u y s"]) -> Float[Array, ""]:
+def _checksum(kernel: Kernel) -> Float[Array, ""]:
     return kernel.ravel() @ (2 + jnp.sin(jnp.arange(kernel.size) ** 2.0))
 
 
 @jit_loop()
 def _fitted(
-    kernel: Float[Array, "s u y s"], proof: ControllerProof, checksum: Float[Array, ""]
+    kernel: Kernel, proof: ControllerProof, checksum: Float[Array, ""]
 ) -> tuple[Nats, ControllerProof]:
-    """On its own kernel a proof is left as it is, so that it gives the very same floor."""
-    is_own = jnp.abs(_checksum(kernel) / checksum - 1) < _SAME_CHECKSUM
-    return jax.lax.cond(is_own, lambda *_: (jnp.zeros(()), proof), refitted, kernel, proof)
+    """On its own kernel a proof is left as it is, so that it gives the very same bound."""
+    is_own = jnp.abs(_checksum(kernel) / checksum - 1) < 1e-14
+    # The bound is stationary in the distribution, which may therefore be the rougher.
+    sweeps = Sweeps(distribution_tol=1e-5, value_tol=1e-7)
+    return jax.lax.cond(
+        is_own, lambda: (jnp.zeros(()), proof), lambda: settled(kernel, proof, sweeps)
+    )
 
 
-def _lost(split: Any) -> Nats:
-    return equivocation(split.noise) + misfit_cost(split)
+class _Memory(NamedTuple):
+    controller: ControllerProof
+    symbols: Int[Array, "u s"]
+    # What the controller reads is the sum of these two, at its symbol and at the output.
+    of_symbol: Int[Array, " x"]
+    of_output: Int[Array, " y"]
+    key: PRNGKeyArray
+    node: Index
+    memory: Index
+    chosen: Index
+    symbol: Index
 
 
-def _blocks(channel: Channel, kernel: Kernel, graph: Outline, reads_outputs: bool) -> int:
-    """How many silent slots to count. That is of use where they show the transmitter nothing."""
-    outputs, moves = kernel[:, 0].sum(2), kernel[:, 0].sum(1)
-    shows_state = np.ptp(outputs, axis=0).max() >= _ALIKE
-    shows_move = np.abs(kernel[:, 0] - outputs[..., None] * moves[:, None]).max() >= _ALIKE
-    if shows_state or (shows_move and channel._sees_state):
-        return 1
-    silence = graph.silence
-    if (energy := channel._mean_energy) is not None:
-        silence = 1 / np.clip(float(energy) or 1, _RAREST_ENERGY, _COMMONEST_ENERGY)
-    if len(kernel) <= _TINY_BATTERY_STATES:
-        silence = 2 * (silence - reads_outputs)
-    return max(round(silence) + 1, _FEWEST_BLOCKS)
+def _send(last: _Memory, level: Index, state: Index, output: Any) -> tuple[_Memory, Index]:
+    successors, live, policy, update, *_ = last.controller
+    read = last.of_symbol[last.symbol] + last.of_output[output]
+    memory, key = draw_from(update[last.chosen, last.memory, read], last.key)
+    starts = live[:, state].reshape(len(live), -1)
+    first = jnp.stack(jnp.unravel_index(starts.argmax(), starts.shape))
+    node, memory = jnp.where(output < 0, first, jnp.stack([successors[last.node, read], memory]))
+    chosen, key = draw_from(policy[node, :, memory], key)
+    symbol = last.symbols[chosen, state].astype(int)
+    return last._replace(key=key, node=node, memory=memory, chosen=chosen, symbol=symbol), symbol

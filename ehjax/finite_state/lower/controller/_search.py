@@ -1,159 +1,146 @@
-"""The search for a good controller. It runs on the host in float32, and need not be right.
+"""What the searches for a controller share, on the host and in JAX. They need not be right.
 
-`_search_climb` raises the mean reward that `_judge` defines, and `_search_slot` has the state and
-the arithmetic. This is the schedule: between rounds of the climb the graph grows, and its edges
-move to where their values are highest. At the end it finds the mass and the values for the judge.
+They raise the mean reward that `_judge` defines, by sweeps that do three things:
+
+    the distribution  of (node, state, memory) moves towards the stationary one;
+    the values        follow the reward, which Bayes' rule for that distribution sets;
+    each table        takes a natural-gradient step, as in the Blahut–Arimoto algorithm: the logit
+                      of each choice grows by the mean reward and next value that follow it.
+
+Between rounds of sweeps the Q-graph grows, and its edges move to where their values are highest.
+Every function here takes NumPy's arrays or JAX's.
 """
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike, Float, Int
 
-from ehjax.channels._views import Members
-from ehjax.finite_state.common._q_graph import (
-    Arrivals,
-    Kernel,
-    Nodes,
-    Outline,
-    Report,
-    Table,
-    first_tables,
-    regraph,
-    settle_largest,
-)
-from ehjax.finite_state.lower.controller._first_guess import Heard, first_controller
-from ehjax.finite_state.lower.controller._judge import ControllerProof
-from ehjax.finite_state.lower.controller._search_climb import climb_round
-from ehjax.finite_state.lower.controller._search_slot import (
-    Climb,
-    layer_values,
-    lifted_law,
-    move_mass,
-    wiring_of,
-)
+from ehjax.core._checks import is_traced
 
-_SWEEPS_PER_ROUND = 3
-_FIRST_SWEEPS, _LAST_SWEEPS = 9, 6  # before the graph first changes, and after it last does
-# Every choice keeps this log chance, so that it can come back. The first is high enough to fill any
-# trap in the memory, which the climb then mends, and the last costs next to nothing.
-_FIRST_LEAST, _LAST_LEAST = -9.0, -16.0
-_RENEWED = 0.07  # the share of the nodes dropped in a round, to make room for better ones
-_COARSER = 3  # a graph this many times smaller serves to find the policy, at less cost
-
-# Times, as shares of the rounds.
-_FIXED_UPDATE = 0.15  # under a coarse graph every memory looks costly, and tuning would erase it
-_GROWING = 0.25  # until the smaller graph is complete
-_FINISHED, _FINISHING = 0.9, 0.3  # when the whole graph is complete, and how long it takes
-_LOWERING = 0.5, 0.9  # the least log chance
-_RENEWING = 0.95  # a node that is made later has no time to be tuned
-
-# The mass and the values for the judge.
-_PROOF_MASS_SWEEPS, _FEWEST_PROOF_SWEEPS, _PROOF_TOL = 6, 30, 2e-6
-_OUT_OF_STEP = np.float32(1e-30)  # the mass of a state at a node of another phase
-_CLIMBING_WORK = 0.9  # only for the reports of progress
+# What a transmitter without feedback knows of each output, as a label from 0 up; else None.
+Heard = Int[np.ndarray, " y"] | None
 
 
-class ControllerSizes(NamedTuple):
-    nodes: int
-    heads: int
-    blocks: int
-    rounds: int
+class Ascent(NamedTuple):
+    """The settings of a search. A time is the share of its rounds that are done.
 
-
-def search_controller(
-    kernel: Kernel,
-    outline: Outline,
-    sizes: ControllerSizes,
-    heard: Heard,
-    report: Report,
-    members: Members | None = None,
-) -> tuple[float, ControllerProof]:
-    """Climb while the graph grows. Gives about the floor, and its proof.
-
-    A folded kernel comes with its `members`, and the proof is about the channel's own states.
+    Attributes:
+        rounds: How often the graph changes.
+        sweeps: In each round.
+        steps: The shortest and the longest step, where that of Blahut and Arimoto is 1.
+        calm: Steps shorten after a round whose mean Bellman residual is above this share of the
+            rate, because the values then lag too far behind the tables.
+        momentum: The share of the update's last step that its next one keeps.
+        least_logits: The first and the last logit that every choice keeps, so that it can come
+            back. The first fills any trap in the memory, and the last costs next to nothing.
+        lowering: The times between which that logit falls.
+        fixed_update: Until then the update stands still. Under a coarse graph every memory looks
+            costly, and tuning would erase it.
+        coarser: A graph this many times smaller serves to find the policy, at less cost.
+        growing: When that smaller graph is complete.
+        finishing: The times between which it grows to its whole size.
+        renewing: After this a new node would have no time to be tuned.
     """
-    climb = climb_round(_start(kernel, outline, sizes, heard), _FIRST_SWEEPS, tune_update=False)
-    first_nodes = len(climb.graph) + 1
-    for turn in range(1, sizes.rounds + 1):
-        share = turn / sizes.rounds
-        nodes = _wanted_nodes(first_nodes, sizes.nodes, share)
-        climb = _grow_graph(climb, nodes, _RENEWED * (share < _RENEWING))
-        climb = climb._replace(
-            least=float(np.interp(share, _LOWERING, (_FIRST_LEAST, _LAST_LEAST)))
-        )
-        climb = climb_round(climb, _SWEEPS_PER_ROUND, tune_update=share > _FIXED_UPDATE)
-        report(_CLIMBING_WORK * share**2)
-    climb = climb_round(climb, _LAST_SWEEPS, tune_update=True)
-    nats, proof = _prove(climb, max(sizes.rounds // 2, _FEWEST_PROOF_SWEEPS))
-    return nats, proof if members is None else _unfolded(proof, climb.graph.phase, members)
+
+    rounds: int
+    sweeps: int = 3
+    steps: tuple[float, float] = 0.05, 1.0
+    calm: float = 0.05
+    momentum: float = 0.6
+    least_logits: tuple[float, float] = -9.0, -16.0
+    lowering: tuple[float, float] = 0.5, 0.9
+    fixed_update: float = 0.15
+    coarser: float = 3.0
+    growing: float = 0.25
+    finishing: tuple[float, float] = 0.6, 0.9
+    renewing: float = 0.95
+
+    def least_logit(self, time: Any) -> Any:
+        first, last = self.least_logits
+        return first + (last - first) * _progress(time, *self.lowering)
+
+    def nodes(self, time: Any, first: int, last: int) -> Any:
+        smaller = last / self.coarser ** (1 - _progress(time, *self.finishing))
+        goal = _arrays(time).maximum(smaller, min(self.coarser * first, last))
+        return first * (goal / first) ** _progress(time, 0, self.growing)
+
+    def next_step(self, step: Any, residual: Any, gain: Any) -> Any:
+        """A residual of a thousandth of a nat is calm even where the rate is near 0."""
+        xp = _arrays(residual)
+        is_calm = residual <= xp.maximum(self.calm * abs(gain), 1e-3)
+        return xp.clip(step * xp.where(is_calm, 1.1, 0.7), *self.steps)
+
+    def next_velocity(self, velocity: Any, gradient: Any, use: Any) -> Any:
+        """Of the update's logits, from the gradient and from how often each row is used."""
+        per_use = gradient / (use[..., None] + 1e-25)
+        return self.momentum * velocity + per_use - per_use.max(3, keepdims=True)
 
 
-def _start(kernel: Kernel, outline: Outline, sizes: ControllerSizes, heard: Heard) -> Climb:
-    outputs, memories = kernel.shape[2], sizes.heads * sizes.blocks
-    graph = outline.graph(outputs)
-    by_phase = np.split(kernel, outline.clock, axis=1)
-    usual = np.mean(by_phase, axis=0)
-    log_policy, log_update = first_controller(usual, outline, sizes.heads, sizes.blocks, heard)
-    return Climb(
-        [wiring_of(one, sizes.heads, sizes.blocks) for one in by_phase] * (outline.deepest + 1),
-        outline,
-        heard,
-        graph,
-        *first_tables(np.repeat(outline.live(graph), memories, axis=1), outputs),
-        gain=0.0,
-        log_policy=np.tile(log_policy[:, None, None], (1, memories, len(graph))),
-        policies=[],
-        log_update=log_update,
-        velocity=np.zeros_like(log_update),
-        least=_FIRST_LEAST,
-        step=1.0,
-    )
+def pooled(table: Any, heard: Heard) -> Any:
+    """At each output on axis 2, the sum over all that the transmitter cannot tell from it."""
+    if heard is None:
+        return table
+    sums = [table[:, :, heard == label].sum(2) for label in range(heard.max() + 1)]
+    return _arrays(table).stack(sums, 2)[:, :, heard]
 
 
-def _wanted_nodes(first: int, last: int, share: float) -> int:
-    """Grow to the smaller graph, stay there, and grow again towards the end."""
-    unfinished = np.clip((_FINISHED - share) / _FINISHING, 0, 1)
-    goal = max(last / _COARSER**unfinished, min(_COARSER * first, last))
-    return round(first * (goal / first) ** min(share / _GROWING, 1))
+def first_controller(
+    kernel: Any, belief: Float[ArrayLike, " s"], heads: int, blocks: int, heard: Heard
+) -> tuple[Float[np.ndarray, " u"], Float[Any, "u m y head"]]:
+    """The logits of a policy and of an update, in which each head is a belief about the state.
+
+    From the given belief on, the heads are picked one by one: each is the likely posterior that is
+    farthest, in Hellinger distance, from those before it. The update moves to the nearest head.
+    """
+    xp, (states, inputs, outputs, _), places = _arrays(kernel), kernel.shape, np.arange(heads)
+    labels = np.arange(outputs) if heard is None else heard
+    seen = pooled(kernel, heard)[:, :, np.unique(labels, return_index=True)[1]]
+    policy = np.full(inputs, 1 / inputs)
+    if blocks > 1 and inputs > 1:  # it leaves input 0 about twice while the blocks count
+        policy[0] = np.exp(-2 / blocks)
+        policy[1:] = (1 - policy[0]) / (inputs - 1)
+    leaves_block = (np.arange(inputs) > 0)[:, None] | (np.arange(blocks) == blocks - 1)
+    to_heads = policy[:, None] * policy[0] ** np.arange(blocks) * leaves_block
+
+    def posteriors(roots: Any, weights: Any) -> tuple[Any, Any]:
+        """Each that follows a memory, an input and an output, and how often it goes to a head."""
+        drifted = [roots**2]
+        for _ in range(blocks - 1):
+            drifted.append(drifted[-1] @ kernel[:, 0].sum(1))
+        joint = xp.tensordot(xp.concatenate(drifted), seen, 1).swapaxes(0, 1)
+        chances = joint.sum(-1, keepdims=True)
+        often = chances * (to_heads[..., None] * weights).reshape(inputs, -1, 1, 1)
+        return xp.sqrt(joint / xp.maximum(chances, 1e-300)).reshape(-1, states), often.ravel()
+
+    def add_head(so_far: tuple[Any, Any], place: Any) -> tuple[Any, Any]:
+        roots, often = posteriors(*so_far)
+        distance = 1 + 1e-9 - (place > 0) * (roots @ so_far[0].T).max(1)
+        chosen = xp.where((places == place)[:, None], roots[(often * distance).argmax()], so_far[0])
+        nearest = (roots @ chosen.T).argmax(1)[:, None] == places
+        # A head that nothing leads to yet must still offer its posteriors.
+        return chosen, often @ nearest / often.sum() + 1e-3
+
+    picked = np.eye(heads, 1) * xp.sqrt(belief), np.eye(1, heads)[0]
+    if xp is np:
+        picked = functools.reduce(add_head, places, picked)
+    else:
+        picked = jax.lax.fori_loop(0, heads, lambda place, now: add_head(now, place), picked)
+    nearness = (posteriors(*picked)[0] @ picked[0].T).reshape(inputs, heads * blocks, -1, heads)
+    farther = nearness.max(-1, keepdims=True) - nearness
+    # A farther head is unlikely, but not so much that the ascent cannot raise it. The ripple parts
+    # heads that start alike, which would otherwise stay alike.
+    penalty = xp.minimum(5.0 * (farther > 1e-12) + 60 * farther, 12)
+    ripple = xp.sin(xp.arange(farther.size, dtype=float) ** 2).reshape(farther.shape)
+    return np.log(policy), (ripple - penalty)[:, :, labels]
 
 
-def _grow_graph(climb: Climb, nodes: int, renewed: float) -> Climb:
-    graph, parents, mass, arrivals = regraph(
-        climb.graph, climb.mass, climb.arrivals, climb.values, nodes, renewed
-    )
-    return climb._replace(
-        graph=graph,
-        mass=mass,
-        arrivals=arrivals,
-        values=climb.values[parents],
-        log_policy=climb.log_policy[..., parents],
-    )
+def _progress(time: Any, start: float, end: float) -> Any:
+    return _arrays(time).clip((time - start) / (end - start), 0, 1)
 
 
-def _prove(climb: Climb, sweeps: int) -> tuple[float, ControllerProof]:
-    """The tables for the judge, with the mass and values of the controller as it stands."""
-    for _ in range(_PROOF_MASS_SWEEPS - 1):
-        climb = move_mass(climb)[0]
-    climb, slots = move_mass(climb)
-
-    def losses(depth: int, ahead: Arrivals) -> Table:
-        return -layer_values(climb, slots, depth, -ahead)
-
-    live, lost = climb.outline.live(climb.graph), -climb.values
-    in_step = np.repeat(live, climb.log_policy.shape[1], axis=1)
-    loss = settle_largest(
-        climb.graph, lost, climb.mass, -climb.gain, losses, in_step, sweeps, _PROOF_TOL
-    )
-    policy = lifted_law(climb.log_policy.astype(float), 0, climb.least).transpose(2, 0, 1)
-    update = lifted_law(climb.log_update.astype(float), 3, climb.least)
-    mass, values = climb.mass.reshape(*live.shape, -1), -lost.reshape(*live.shape, -1)
-    return -loss, ControllerProof._make(
-        (climb.graph.successors, live, policy, update, mass, values)
-    )
-
-
-def _unfolded(proof: ControllerProof, phase: Nodes, members: Members) -> ControllerProof:
-    state_phase, place = np.divmod(members.argsort(None), members.shape[1])
-    live = phase[:, None] == state_phase
-    mass = np.where(live[..., None], proof.mass[:, place], _OUT_OF_STEP)
-    return proof._replace(live=live, mass=mass, values=proof.values[:, place] * live[..., None])
+def _arrays(value: Any) -> Any:
+    return jnp if is_traced(value) else np

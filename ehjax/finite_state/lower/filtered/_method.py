@@ -6,10 +6,7 @@ import numpy as np
 
 from ehjax.channels._channel import Channel
 from ehjax.channels._source import unchecked_source
-from ehjax.channels._views import (
-    View,
-    viewed_kernel,
-)
+from ehjax.channels._views import View, viewed_kernel
 from ehjax.finite_state._effort import PowerLaw
 from ehjax.finite_state._method import (
     Candidate,
@@ -19,27 +16,21 @@ from ehjax.finite_state._method import (
     Problem,
     Run,
     Scheme,
+    Search,
     check_fit,
     is_unifilar,
     refusal,
 )
 from ehjax.finite_state.common._output_classes import output_classes
-from ehjax.finite_state.lower.controller._method import (
-    BlindControllerCertificate,
-    BlindControllerSearch,
-    ControllerScheme,
-)
+from ehjax.finite_state.lower.controller._method import BlindControllerCertificate, ControllerScheme
 from ehjax.finite_state.lower.filtered._search import filter_sizes, search_filtered, source_of
-from ehjax.finite_state.lower.source._search import (
-    first_logits,
-    highest_order,
-)
+from ehjax.finite_state.lower.source._search import first_logits, highest_order
 
 _MOST_FILTERED = 64  # outputs
 _FEW_OUTPUTS = 4  # with no more, a window sees as far as a filter
 
 
-class FilteredSourceSearch(BlindControllerSearch):
+class FilteredSourceSearch(Search):
     """For many outputs, where the inputs and outputs fix the state, as with interference."""
 
     bins = PowerLaw(20, 0.2)
