@@ -15,6 +15,7 @@ from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float
 
 from ehjax.channels._battery import Battery
+from ehjax.finite_state.common import _chain_solver as solvers
 from ehjax.finite_state.common._q_graph import Report
 
 # The chance of a fresh start, which gives a reducible chain one stationary law.
@@ -90,6 +91,36 @@ def long_run(
     else:
         last = repeated(lambda last: values(last)[:1], first, cycles)
     return LongRun(gain, mass, values(last - period * jnp.vdot(mass[:1], last)))
+
+
+def cyclic_long_run(
+    onward: Step, slots: Any, rewards: Callable[[Table], Table], run: solvers.LongRun, cycles: Any
+) -> solvers.LongRun:
+    """Move `run` on by so many cycles, or with None solve for it.
+
+    The chain is solved in phase 0, where it is smallest. `rewards` takes the distribution.
+    """
+    first, period = run.values[:1], len(run.values)
+    sweeps = None if cycles is None else solvers.Sweeps(cycles)
+    solver = solvers.ChainSolver(
+        lambda last: around_the_cycle(onward, slots, last)[:1], first, sweeps
+    )
+
+    def later(now: Table, slot: Any) -> tuple[Table, Table]:
+        slot = jax.tree.map(lambda table: table[None], slot)
+        return jax.linear_transpose(lambda table: onward(slot, table), first)(now)[0], now[0]
+
+    def values(last: Table) -> Table:
+        return around_the_cycle(
+            lambda slot, later: onward(slot[0], later) + slot[1], (slots, earned - gain), last
+        )
+
+    start = solver.stationary(jnp.ones_like(first) if cycles is None else run.distribution[:1])
+    distribution = jax.lax.scan(later, start / period, slots)[1]
+    earned = rewards(distribution)
+    gain = jnp.vdot(distribution, earned)
+    last = solver.relative_values(lambda last: values(last)[:1], start, first)
+    return solvers.LongRun(gain, distribution, values(last))
 
 
 def repeated(cycle: Callable[[Table], Table], start: Table, cycles: Any) -> Table:

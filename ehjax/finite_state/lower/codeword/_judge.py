@@ -1,15 +1,16 @@
-"""A floor under the rate of a code for a harvesting channel without feedback, in nats.
+"""A lower bound on the rate of a code for a harvesting channel without feedback, in nats.
 
 A codeword is a sequence of letters u, drawn from p(u | phase, z), and its memory z follows the
 letters. The transmitter draws each symbol from p(x | u, z, mode, level, flag), where the flag is a
 private memory that follows the level. The decoder takes the letters in turn, so it knows z, and a
-node n that follows the earlier letters and outputs. For any guess Q, the rate is at least the
-long-run mean of
+node n that follows the earlier letters and outputs. For any backward channel Q, the rate is at
+least the long-run mean of
 
     log Q(u | phase, z, n, this output, the classes of the next few) − log p(u | phase, z),
 
-because the product of the Q is a law on the codewords given the outputs. Here Q is Bayes' rule for
-any `mass`. For any v, the least entry of R + Pv − v is below that mean from every start.
+because the product of the Q is a distribution of the codewords given the outputs. This is the
+auxiliary-backward-channel bound (Arnold, Loeliger, Vontobel, Kavčić and Zeng, IEEE Transactions on
+Information Theory 52(8), 2006). Here Q is Bayes' rule for any distribution of the chain's states.
 """
 
 from typing import NamedTuple
@@ -21,8 +22,8 @@ from jaxtyping import Array, Float, Int
 from ehjax.channels._battery import Battery
 from ehjax.core._compiling import jit_brief
 from ehjax.core._entropy import steep_log, xlogx
-from ehjax.core._reductions import strict_min
 from ehjax.finite_state.common._battery_judge import as_laws, before_harvest, clocked
+from ehjax.finite_state.common._chain_judge import RewardChain, reward_bounds
 
 # Below, a level stands for level × flags + flag.
 PerState = Float[Array, "phase mode level z n"]
@@ -36,12 +37,12 @@ class Code(NamedTuple):
     update: Float[Array, "phase z u z"]
     sending: Float[Array, "phase mode level z u x"]
     successors: Float[Array, "phase n u y n"]
-    classes: Float[Array, "y class"]  # all that the guess reads of a later output
+    classes: Float[Array, "y class"]  # all that Q reads of a later output
 
 
 class CodewordProof(NamedTuple):
     code: Code
-    mass: PerState
+    mass: PerState  # the distribution for Bayes' rule, named as in saved proofs
     values: PerState
 
 
@@ -59,8 +60,8 @@ def as_run(battery: Battery, period: int, flags: Int[Array, "level flag"]) -> Ba
     )
 
 
-def lawful(battery: Battery, code: Code) -> Code:
-    """The code with its tables as laws, on the feasible symbols."""
+def normalised(battery: Battery, code: Code) -> Code:
+    """The code with its tables as distributions, on the feasible symbols."""
     return code._replace(
         policy=as_laws(code.policy),
         update=as_laws(code.update),
@@ -70,9 +71,9 @@ def lawful(battery: Battery, code: Code) -> Code:
     )
 
 
-def rewards(battery: Battery, code: Code, mass: PerState, slots: int) -> PerState:
-    """R, for a guess that reads this many outputs."""
-    # The law of the outputs from each letter on, built from the last slot back.
+def rewards(battery: Battery, code: Code, distribution: PerState, slots: int) -> PerState:
+    """R, for a Q that reads this many outputs."""
+    # The distribution of the outputs from each letter on, built from the last slot back.
     noises = [battery.noise @ code.classes] * (slots - 1) + [battery.noise]
     outputs = code.sending @ noises[0]
     for noise in noises[1:]:
@@ -81,12 +82,12 @@ def rewards(battery: Battery, code: Code, mass: PerState, slots: int) -> PerStat
         outputs = jnp.einsum("xy,cmlzuxw->cmlzuyw", noise, ahead)
         outputs = outputs.reshape(*ahead.shape[:5], -1)
     joint = code.policy[:, None, None, ..., None] * outputs
-    # Bayes' rule is the best guess, so it need not move with the channel or the code.
-    seen = jnp.einsum("cmlzn,cmlzuw->cznuw", jnp.abs(mass), jax.lax.stop_gradient(joint))
+    # Bayes' rule is the best Q, so its own movement adds nothing to a gradient.
+    seen = jnp.einsum("cmlzn,cmlzuw->cznuw", abs(distribution), jax.lax.stop_gradient(joint))
     seen += jnp.finfo(float).tiny
-    guesses = steep_log(seen / seen.sum(3, keepdims=True))
-    guessed = jnp.einsum("cmlzuw,cznuw->cmlzn", joint, guesses)
-    return guessed - xlogx(code.policy).sum(2)[:, None, None, :, None]
+    log_backward = steep_log(seen / seen.sum(3, keepdims=True))
+    decoded = jnp.einsum("cmlzuw,cznuw->cmlzn", joint, log_backward)
+    return decoded - xlogx(code.policy).sum(2)[:, None, None, :, None]
 
 
 def onward(battery: Battery, code: Code, values: PerState) -> PerState:
@@ -108,20 +109,16 @@ def _after_sending(
     return jnp.moveaxis(ahead[:, :, battery.stored], 3, 5)
 
 
-def surplus(battery: Battery, proof: CodewordProof, slots: int) -> PerState:
-    """R + Pv − v."""
-    battery = as_run(battery, len(proof.values), proof.code.flags)
-    code = lawful(battery, proof.code)
-    earned = rewards(battery, code, proof.mass, slots)
-    return earned + onward(battery, code, proof.values) - proof.values
+def codeword_chain(battery: Battery, code: Code, slots: int) -> RewardChain:
+    """The chain of the phase, the mode, the level with its flag, the memory and the node."""
+    battery = as_run(battery, len(code.policy), code.flags)
+    code = normalised(battery, code)
+    return RewardChain(
+        lambda distribution: rewards(battery, code, distribution, slots),
+        lambda values: onward(battery, code, values),
+    )
 
 
 @jit_brief(2)
-def codeword_floor(battery: Battery, proof: CodewordProof, slots: int) -> Float[Array, ""]:
-    return strict_min(surplus(battery, proof, slots))
-
-
-@jit_brief(2)
-def mean_floor(battery: Battery, proof: CodewordProof, slots: int) -> Float[Array, ""]:
-    """A number with the floor's slope in the channel and in the code."""
-    return jnp.vdot(proof.mass, surplus(battery, proof, slots))
+def codeword_bound(battery: Battery, proof: CodewordProof, slots: int) -> Float[Array, ""]:
+    return reward_bounds(codeword_chain(battery, proof.code, slots), proof.mass, proof.values)[0]

@@ -1,13 +1,15 @@
-"""A code with a memory of its own as a method of the general bracket."""
+"""A code with a memory of its own as a lower bound. `_judge` has the inequality."""
 
-import math
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ehjax.channels._battery import Battery
 from ehjax.channels._channel import Channel
-from ehjax.channels._transmitter import Transmitter
+from ehjax.channels._transmitter import Index, Transmitter, draw_from
+from ehjax.core._compiling import jit_brief
 from ehjax.finite_state._effort import PowerLaw
 from ehjax.finite_state._method import (
     Candidate,
@@ -21,14 +23,18 @@ from ehjax.finite_state._method import (
     Search,
     check_fit,
     refusal,
-    rounding,
 )
 from ehjax.finite_state._traced_effort import Effort
-from ehjax.finite_state.common._battery_sizes import Counts
-from ehjax.finite_state.lower.codeword._judge import Code, CodewordProof, codeword_floor, mean_floor
+from ehjax.finite_state.common._chain_judge import mean_reward
+from ehjax.finite_state.lower.codeword._judge import (
+    Code,
+    CodewordProof,
+    as_run,
+    codeword_bound,
+    codeword_chain,
+    normalised,
+)
 from ehjax.finite_state.lower.codeword._search import fitted, search_codeword
-from ehjax.finite_state.lower.codeword._sizes import codeword_sizes
-from ehjax.finite_state.lower.codeword._transmitter import codeword_transmitter
 
 
 class CodewordSearch(Search):
@@ -38,25 +44,23 @@ class CodewordSearch(Search):
         return problem.battery is not None
 
     def on_host(self, problem: Problem, run: Run) -> Candidate | None:
-        return self._climb(problem, run, math.ceil(run.seconds))
+        return self._search(problem, run.seconds, run.report)
 
     def in_jax(self, problem: Problem, effort: Effort) -> Candidate | None:
-        return self._climb(problem, Run(effort.source_seconds), 1)
+        return self._search(problem, effort.source_seconds, None)
 
-    def _climb(self, problem: Problem, run: Run, parts: int) -> Candidate | None:
-        if (battery := problem.battery) is None:
-            return None
-        sizes = codeword_sizes(Counts.of(battery, problem.period), run.seconds)
-        nats, proof = search_codeword(battery, sizes, parts, run.report)
-        return Candidate(nats, tables=proof, sizes=sizes.judged_slots)
+    def _search(self, problem: Problem, seconds: float, report: Any) -> Candidate | None:
+        found = problem.battery and search_codeword(
+            problem.battery, problem.period, seconds, report
+        )
+        return Candidate(found[0], tables=found[1], sizes=found[2]) if found else None
 
 
 class CodewordCertificate(Certificate):
     def judge(self, problem: Problem, candidate: Candidate) -> Nats | float:
-        if not problem.channel._has_battery:
+        if not (problem.channel._has_battery and problem.channel._sees_whole_state):
             return np.nan
-        floor = codeword_floor(problem.channel._battery(), candidate.tables, candidate.sizes)
-        return floor - rounding(candidate.tables.values)
+        return codeword_bound(problem.channel._battery(), candidate.tables, candidate.sizes)
 
     def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
         code, mass, values = candidate.tables
@@ -65,10 +69,13 @@ class CodewordCertificate(Certificate):
 
 
 class CodewordScheme(Scheme):
-    needs = "a battery that the receiver does not see, and modes that keep its clock"
+    needs = (
+        "a battery that the receiver does not see, modes that keep its clock, and costs at which "
+        "each level can pay for what it sends there"
+    )
 
     def rate(self, channel: Channel, candidate: Candidate) -> Nats:
-        return mean_floor(channel._battery(), candidate.tables, candidate.sizes)
+        return _mean_reward(channel._battery(), candidate.tables, candidate.sizes)
 
     def params(self, channel: Channel, candidate: Candidate) -> dict[str, Any]:
         """The entries after the code's own serve `rebuilt`. `slots` counts by its length."""
@@ -80,17 +87,24 @@ class CodewordScheme(Scheme):
         if not problem.channel._has_battery:
             raise refusal(self.name, self.needs)
         battery, scheme = problem.channel._battery(), params[self.name]
-        flags, *laws = (scheme[name] for name in Code._fields)
-        (period, modes, *_, symbols), outputs = scheme["sending"].shape, len(scheme["classes"])
-        own = period * modes, len(flags), symbols, outputs
+        code = Code(scheme["flags"], *(_unpadded(scheme[name]) for name in Code._fields[1:]))
+        (period, modes, *_, symbols), (levels, flags) = code.sending.shape, code.flags.shape
+        own = period * modes, levels, symbols, len(code.classes)
         other = len(battery.harvests), *battery.feasible.shape, battery.noise.shape[1]
         check_fit("modes, levels, symbols and outputs", own, other)
-        proof = CodewordProof(Code(flags, *map(_unpadded, laws)), scheme["mass"], scheme["values"])
+        # The judge would drop a symbol that is too dear, and so rate another code than this.
+        too_dear = ~np.repeat(battery.feasible, flags, axis=0)[:, None, None]
+        code = code._replace(
+            policy=jnp.where((code.sending * too_dear).any(), jnp.nan, code.policy)
+        )
+        proof = CodewordProof(code, scheme["mass"], scheme["values"])
         nats, proof = fitted(battery, proof, len(scheme["slots"]))
         return Candidate(nats, tables=proof, sizes=len(scheme["slots"]))
 
     def transmitter(self, problem: Problem, candidate: Candidate, key: PRNGKeyArray) -> Transmitter:
-        return codeword_transmitter(problem.channel._battery(), candidate.tables.code, key)
+        code = Code(*map(jnp.asarray, candidate.tables.code))
+        code = normalised(as_run(problem.channel._battery(), len(code.policy), code.flags), code)
+        return Transmitter(_send, _Memory(code, key, *jnp.zeros(2, int)), informed=True)
 
 
 CODEWORD = Method(
@@ -102,6 +116,29 @@ CODEWORD = Method(
 )
 
 
-def _unpadded(laws: Float[Array, "*rest k"]) -> Float[Array, "*rest k"]:
+@jit_brief(2)
+def _mean_reward(battery: Battery, proof: CodewordProof, slots: int) -> Nats:
+    return mean_reward(codeword_chain(battery, proof.code, slots), proof.mass, proof.values)
+
+
+def _unpadded(table: Float[Array, "*rest k"]) -> Float[Array, "*rest k"]:
     """A row of zeros, which brings a grid's codes to one shape, takes the first choice."""
-    return laws + (laws.sum(-1, keepdims=True) == 0) * np.eye(laws.shape[-1])[0]
+    return table + (table.sum(-1, keepdims=True) == 0) * np.eye(table.shape[-1])[0]
+
+
+class _Memory(NamedTuple):
+    code: Code
+    key: PRNGKeyArray
+    memory: Index
+    flag: Index
+
+
+def _send(last: _Memory, level: Index, state: Index, output: Any) -> tuple[_Memory, Index]:
+    code, (period, modes) = last.code, last.code.sending.shape[:2]
+    phase, mode = jnp.divmod(state % (period * modes), modes)
+    flag = code.flags[level, last.flag].astype(int)
+    letter, key = draw_from(code.policy[phase, last.memory], last.key)
+    sending = code.sending[phase, mode, level * code.flags.shape[1] + flag]
+    symbol, key = draw_from(sending[last.memory, letter], key)
+    memory, key = draw_from(code.update[phase, last.memory, letter], key)
+    return _Memory(code, key, memory, flag), symbol

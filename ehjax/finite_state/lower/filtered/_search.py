@@ -2,8 +2,8 @@
 
 A window of many-valued outputs has to be short. Here the receiver keeps instead a node of a graph,
 which stands for a cluster of its posterior about the history and the state. The source is a
-controller whose memory is its history, so `controller._judge` defines the floor. Rounds of
-Blahut–Arimoto steps raise it, and between them the graph grows and its edges move.
+controller whose memory is its history, so `controller._judge` has the inequality. Rounds of
+Blahut–Arimoto steps raise it, and between them the Q-graph grows and its edges move.
 
 The graph must remember all that was learnt of an input until it leaves the history. So the source
 draws each input some slots before it sends it, and the history holds no more of the past than the
@@ -17,21 +17,35 @@ import numpy as np
 import scipy
 from jaxtyping import Float, Int
 
-from ehjax.finite_state._effort import COSTS, MOST_TABLE_ENTRIES, PowerLaw, Shape
+from ehjax.finite_state._effort import MOST_TABLE_ENTRIES, PowerLaw, Shape
 from ehjax.finite_state.common._q_graph import LEAST_MASS, MOVE, Graph, Kernel, Report, regraph
 from ehjax.finite_state.lower.controller._judge import ControllerProof
 
-_GROWTH, _RENEWED = 2, 0.05  # of the nodes in a round; the second share is dropped and replaced
-# Under a graph that remembers nothing, every random input looks useless, so the climb waits.
-_WAITING_ROUNDS, _FINISHING_ROUNDS, _SWEEPS_PER_ROUND = 12, 2, 2
-_STEEPEST, _LEAST_LOGIT = 2.0, -12.0
-_LEAST_CHANCE = 1e-30  # keeps a logarithm finite in float32
-_RARE = 1e-9
-_MOST_PROOF_SWEEPS, _PROOF_TOL = 60, 3e-5
-# A filter wants so many nodes for each state before its source gets a longer history, has use for a
-# few times as many, and climbs on a share of them.
-_WANTED_NODES, _USEFUL, _CLIMBING_SHARE, _FEWEST_NODES = PowerLaw(100, 0.3), 4, 1 / 8, 16
-_MOST_DELAY, _ROUNDS = PowerLaw(3, 0.15), PowerLaw(20, 0.15)
+
+class FilterSettings(NamedTuple):
+    """The search's constants. Sizes grow with the seconds.
+
+    Attributes:
+        nodes: Wanted for each state, before the source gets a longer history. There is use for four
+            times as many, and an eighth of them serve to find the source.
+        waiting: Rounds before the first step, since under a graph that remembers nothing every
+            random input looks useless.
+        renewed: The share of the nodes that a round drops. It then doubles the rest.
+        costs: The measured seconds of an edge, for each pair of a state and a history, and for
+            each node.
+        proof: The most sweeps of the values for the judge, and their tolerance in nats.
+    """
+
+    nodes: PowerLaw = PowerLaw(100, 0.3)
+    most_delay: PowerLaw = PowerLaw(3, 0.15)
+    rounds: PowerLaw = PowerLaw(20, 0.15)
+    waiting: int = 12
+    renewed: float = 0.05
+    costs: tuple[float, float] = 2e-7, 6e-9
+    proof: tuple[int, float] = 60, 3e-5
+
+
+SETTINGS = FilterSettings()
 
 Probs = Float[np.ndarray, "h u"]
 Table = Float[np.ndarray, "n s h"]
@@ -55,14 +69,14 @@ class _Chain(NamedTuple):
     following: Int[np.ndarray, "h u"]
 
     def moves(self, probs: Probs) -> Float[np.ndarray, "u h h"]:
-        """The law of the input sent and the next history."""
+        """The distribution of the input sent and the next history."""
         moves = np.zeros((probs.shape[1], len(probs), len(probs)), probs.dtype)
         moves[self.sent, np.arange(len(probs))[:, None], self.following] = probs
         return moves
 
 
-class _Slot(NamedTuple):
-    """What one slot does to the mass, and what the judge would pay for it."""
+class _Forward(NamedTuple):
+    """What one slot does to the distribution, and the two terms of its reward."""
 
     arrivals: Arrivals
     rewards: Gains  # E log p(h, y | n, u)
@@ -76,25 +90,26 @@ def filter_sizes(shape: Shape, seconds: float, most: int) -> FilterSizes | None:
 
     def nodes(order: int) -> float:
         entries = outputs * states * inputs**order
-        each, pair = COSTS.filter_entry * entries, COSTS.filter_edge_node * outputs
+        each, pair = SETTINGS.costs[0] * entries, SETTINGS.costs[1] * outputs
         affordable = (math.sqrt(each**2 + 4 * pair * seconds) - each) / (2 * pair)
         return min(affordable, MOST_TABLE_ENTRIES / entries)
 
-    if held > most or nodes(held) < _FEWEST_NODES:
+    if held > most or nodes(held) < 16:
         return None
-    wanted, longest = states * _WANTED_NODES.at(seconds), held + round(_MOST_DELAY.at(seconds))
+    wanted = states * SETTINGS.nodes.at(seconds)
+    longest = held + round(SETTINGS.most_delay.at(seconds))
     order = max(
         (m for m in range(held, min(longest, most) + 1) if nodes(m) >= wanted), default=held
     )
-    count = round(min(nodes(order), _USEFUL * wanted))
-    climbing = min(max(round(_CLIMBING_SHARE * count), 4 * _FEWEST_NODES), count)
-    return FilterSizes(order, order - held, count, climbing, round(_ROUNDS.at(seconds)))
+    count = round(min(nodes(order), 4 * wanted))
+    climbing = min(max(round(count / 8), 64), count)
+    return FilterSizes(order, order - held, count, climbing, round(SETTINGS.rounds.at(seconds)))
 
 
 def search_filtered(
     kernel: Kernel, logits: Probs, sizes: FilterSizes, report: Report
 ) -> tuple[float, ControllerProof]:
-    """Climb from these logits. Gives about the floor, and its proof."""
+    """Climb from these logits. Gives about the lower bound, and its proof."""
     (states, inputs, outputs, _), logits = kernel.shape, logits.astype(np.float32)
     drawn = np.arange(logits.size).reshape(logits.shape)
     sent = drawn // inputs**sizes.delay % inputs
@@ -102,23 +117,23 @@ def search_filtered(
     graph = Graph(np.zeros((1, outputs), int), np.zeros(1, int), np.zeros(1, int), 0)
     values = np.zeros((1, states, len(logits)), np.float32)
     mass = values + 1 / values.size
-    for turn in range(_WAITING_ROUNDS + sizes.rounds):
+    for turn in range(SETTINGS.waiting + sizes.rounds):
         probs = scipy.special.softmax(logits, 1)
-        for _ in range(_SWEEPS_PER_ROUND - 1):
-            mass, values, _ = _swept(chain, probs, graph, mass, values)
-        mass, values, slope = _swept(chain, probs, graph, mass, values)
-        if turn >= _WAITING_ROUNDS:
-            logits = logits + np.clip(slope, -_STEEPEST, _STEEPEST)
-            logits = np.maximum(logits - logits.max(1, keepdims=True), _LEAST_LOGIT)
+        report(0)
+        mass, values, _ = _swept(chain, probs, graph, mass, values)
+        mass, values, gradient = _swept(chain, probs, graph, mass, values)
+        if turn >= SETTINGS.waiting:
+            logits = logits + np.clip(gradient, -2, 2)
+            logits = np.maximum(logits - logits.max(1, keepdims=True), -12)  # it can come back
         graph, mass, values = _regraphed(chain, probs, graph, mass, values, sizes.climbing_nodes)
     probs = scipy.special.softmax(logits, 1)
-    growing = math.ceil(math.log(sizes.nodes / sizes.climbing_nodes, _GROWTH))
-    for _ in range(growing + _FINISHING_ROUNDS):
+    growing = math.ceil(math.log2(sizes.nodes / sizes.climbing_nodes))
+    for _ in range(growing + 2):
         report((len(graph) / sizes.nodes) ** 2 / 2)
         graph, mass, values = _regraphed(chain, probs, graph, mass, values, sizes.nodes)
         mass = _moved(graph, mass, _arrivals(chain, probs, mass))
-    floor, values = _settled(chain, probs, graph, mass, values)
-    return floor, _proof(chain.moves(probs.astype(float)), graph, mass, values)
+    nats, values = _settled(chain, probs, graph, mass, values, report)
+    return nats, _proof(chain.moves(probs.astype(float)), graph, mass, values)
 
 
 def source_of(proof: ControllerProof) -> Probs:
@@ -133,13 +148,13 @@ def source_of(proof: ControllerProof) -> Probs:
 def _swept(
     chain: _Chain, probs: Probs, graph: Graph, mass: Table, values: Table
 ) -> tuple[Table, Table, Probs]:
-    """The mass and the values a slot on, and the slope per visit to a history."""
-    slot = _slot(chain, probs, mass)
+    """The distribution and the values a slot on, and the gradient per visit to a history."""
+    slot = _forward(chain, probs, mass)
     gains, moved = _gains(chain, graph, slot, values), _moved(graph, mass, slot.arrivals)
-    slope = np.einsum("nsh,nshu->hu", mass, gains) / mass.sum((0, 1))[:, None]
+    gradient = np.einsum("nsh,nshu->hu", mass, gains) / mass.sum((0, 1))[:, None]
     values = values + MOVE * ((probs * gains).sum(3) - values)
     values += _log_posterior(moved) - _log_posterior(mass) - np.vdot(mass, values)
-    return moved, values, slope - (probs * slope).sum(1, keepdims=True)
+    return moved, values, gradient - (probs * gradient).sum(1, keepdims=True)
 
 
 def _arrivals(chain: _Chain, probs: Probs, mass: Table) -> Arrivals:
@@ -154,18 +169,18 @@ def _moved(graph: Graph, mass: Table, arrivals: Arrivals) -> Table:
     return mass + MOVE * ((carried / carried.sum()).reshape(mass.shape) - mass)
 
 
-def _slot(chain: _Chain, probs: Probs, mass: Table) -> _Slot:
+def _forward(chain: _Chain, probs: Probs, mass: Table) -> _Forward:
     (states, inputs, outputs, _), (nodes, _, histories) = chain.kernel.shape, mass.shape
     arrivals = _arrivals(chain, probs, mass)
     total, received = mass.sum((1, 2), keepdims=True), chain.kernel.sum(3)
     predicted = received.reshape(states, -1).T @ (mass / total)
-    logs = np.log(predicted + _LEAST_CHANCE).reshape(nodes, inputs, outputs, histories)
+    logs = np.log(predicted + 1e-30).reshape(nodes, inputs, outputs, histories)
     rewards = (received.swapaxes(0, 1) @ logs).swapaxes(1, 2)
     rewards = rewards[:, :, chain.sent, np.arange(histories)[:, None]]
-    return _Slot(arrivals, rewards, np.log(arrivals.sum(2) / total + _LEAST_CHANCE))
+    return _Forward(arrivals, rewards, np.log(arrivals.sum(2) / total + 1e-30))
 
 
-def _gains(chain: _Chain, graph: Graph, slot: _Slot, values: Table) -> Gains:
+def _gains(chain: _Chain, graph: Graph, slot: _Forward, values: Table) -> Gains:
     """R + E v(next), for each input that is drawn."""
     (states, inputs, _, _), (nodes, _, histories) = chain.kernel.shape, values.shape
     ahead = values[graph.successors] - slot.costs[:, :, None]
@@ -177,16 +192,16 @@ def _gains(chain: _Chain, graph: Graph, slot: _Slot, values: Table) -> Gains:
 def _regraphed(
     chain: _Chain, probs: Probs, graph: Graph, mass: Table, values: Table, most: int
 ) -> tuple[Graph, Table, Table]:
-    """Edges go to the likest posterior. The values would not see the use of remembering."""
+    """Edges go to the nearest posterior. The values would not see the use of remembering."""
     flat, arrivals = mass.reshape(len(graph), -1), _arrivals(chain, probs, mass)
     # Most pairs of a state and a history cannot occur together, and only cost time.
-    occurring = np.flatnonzero(flat.sum(0) > _RARE)
+    occurring = np.flatnonzero(flat.sum(0) > 1e-9)
     flat, arrivals = (
         flat[:, occurring],
         arrivals.reshape(*graph.successors.shape, -1)[..., occurring],
     )
-    nodes, likeness = min(_GROWTH * len(graph), most), np.log(flat / flat.sum(1, keepdims=True))
-    found = regraph(graph, flat, arrivals, likeness, nodes, _RENEWED)
+    nodes, likeness = min(2 * len(graph), most), np.log(flat / flat.sum(1, keepdims=True))
+    found = regraph(graph, flat, arrivals, likeness, nodes, SETTINGS.renewed)
     moved = np.full((len(found.graph), *mass.shape[1:]), LEAST_MASS, np.float32)
     moved.reshape(len(moved), -1)[:, occurring] = found.mass
     rest = values - _log_posterior(mass)
@@ -194,21 +209,22 @@ def _regraphed(
 
 
 def _log_posterior(mass: Table) -> Float[np.ndarray, "n 1 h"]:
-    """This part of the values follows the mass at once. If it lagged, the steps would overshoot."""
+    """This part of the values follows at once, or else the steps would overshoot."""
     return np.log(mass.sum(1, keepdims=True) / mass.sum((1, 2), keepdims=True))
 
 
 def _settled(
-    chain: _Chain, probs: Probs, graph: Graph, mass: Table, values: Table
+    chain: _Chain, probs: Probs, graph: Graph, mass: Table, values: Table, report: Report
 ) -> tuple[float, Table]:
-    """The least surplus, and values under which it is nearly the mean."""
-    slot, sweeps = _slot(chain, probs, mass), 0
+    """The least Bellman residual, and values under which it is nearly the mean."""
+    slot, (sweeps, tol) = _forward(chain, probs, mass), SETTINGS.proof
     while True:
-        surplus = (probs * _gains(chain, graph, slot, values)).sum(3) - values
-        gain = np.vdot(mass, surplus) / mass.sum()
-        if gain - surplus.min() < _PROOF_TOL or (sweeps := sweeps + 1) == _MOST_PROOF_SWEEPS:
-            return float(surplus.min()), values
-        values = values + MOVE * (surplus - gain)
+        report(0.9)
+        residual = (probs * _gains(chain, graph, slot, values)).sum(3) - values
+        gain = np.vdot(mass, residual) / mass.sum()
+        if gain - residual.min() < tol or (sweeps := sweeps - 1) == 0:
+            return float(residual.min()), values
+        values = values + MOVE * (residual - gain)
 
 
 def _proof(
@@ -216,7 +232,9 @@ def _proof(
 ) -> ControllerProof:
     (inputs, histories, _), (nodes, outputs) = moves.shape, graph.successors.shape
     policy = moves.sum(2)
-    update = np.where(policy[..., None] > 0, moves, 1.0)  # any law serves an input never sent
+    update = np.where(
+        policy[..., None] > 0, moves, 1.0
+    )  # any distribution serves an input never sent
     update /= update.sum(2, keepdims=True)
     update = np.broadcast_to(update[:, :, None], (inputs, histories, outputs, histories))
     policy, live = np.tile(policy, (nodes, 1, 1)), np.ones(mass.shape[:2], bool)

@@ -1,7 +1,7 @@
-"""What an i.i.d. input law achieves in one slot of the steady state.
+"""What an i.i.d. input distribution achieves in one slot of the steady state.
 
-A law p moves the state to its long-run law π. The slot is then the channel
-W(y | u) = Σ π(s) p(y | u, s), with output law r, and the rate is I(U;Y). Its gradient is
+A distribution p moves the state to its long-run distribution π. The slot is then the channel
+W(y | u) = Σ π(s) p(y | u, s), with output distribution r, and the rate is I(U;Y). Its gradient is
 
     ∂I/∂p(u) = D(W_u ‖ r) + Σ π(s) E[v(S′) − v(s) | u, s],
 
@@ -26,12 +26,12 @@ class Margins(NamedTuple):
     outputs: Float[Array, "s u y"]
 
 
-class Slot(NamedTuple):
-    """One slot in nats. No other law gains more than `gap` to first order."""
+class OneSlot(NamedTuple):
+    """One slot in nats. No other distribution gains more than `gap` to first order."""
 
     nats: Float[Array, ""]
     gap: Float[Array, ""]
-    law: Float[Array, " u"]
+    probs: Float[Array, " u"]
     gradient: Float[Array, " u"]
     states: Float[Array, " s"]
     rows: Float[Array, "u y"]
@@ -40,17 +40,17 @@ class Slot(NamedTuple):
 
 
 @jax.jit
-def judge_naive(margins: Margins, law: Float[Array, " u"]) -> Slot:
-    """Evaluate a law, which need only be non-negative, for a chain that starts in state 0."""
-    law = law / law.sum()
-    chain = long_run((law[:, None] * margins.moves).sum(1))
+def judge_naive(margins: Margins, probs: Float[Array, " u"]) -> OneSlot:
+    """Evaluate any non-negative weights of the inputs, for a chain that starts in state 0."""
+    probs = probs / probs.sum()
+    chain = long_run((probs[:, None] * margins.moves).sum(1))
     states = chain.endings[0] @ chain.laws
     rows = (states[:, None, None] * margins.outputs).sum(0)
-    divergences = fine_divergences_nats(rows, law @ rows)
+    divergences = fine_divergences_nats(rows, probs @ rows)
     # Subtracting the rows changes the reward by a constant, and keeps a tiny one from rounding off.
-    surprise = steep_log(rows) - steep_log(law @ rows)
-    rewards = ((margins.outputs - rows) * surprise).sum(2) @ law
-    values = relative_values(chain, lambda v: rewards + drifts(margins.moves, v)[0] @ law)
+    surprise = steep_log(rows) - steep_log(probs @ rows)
+    rewards = ((margins.outputs - rows) * surprise).sum(2) @ probs
+    values = relative_values(chain, lambda v: rewards + drifts(margins.moves, v)[0] @ probs)
     gradient = divergences + states @ drifts(margins.moves, values)[0]
-    gap = jnp.maximum(strict_max(gradient) - law @ gradient, 0)
-    return Slot(law @ divergences, gap, law, gradient, states, rows, values, chain.visits)
+    gap = jnp.maximum(strict_max(gradient) - probs @ gradient, 0)
+    return OneSlot(probs @ divergences, gap, probs, gradient, states, rows, values, chain.visits)

@@ -1,14 +1,16 @@
-"""The search for the i.i.d. input law with the most information in one slot.
+"""The search for the i.i.d. input with the most information in one slot.
 
-`_judge` defines the objective I and its symbols. It is not concave, so the search starts from
-several laws and keeps the best local maximum. Each climb is that of the barrier solver, with every
-negative curvature turned positive so that it leads away from saddles.
+`_judge` defines the objective I and its symbols. It is not concave, so the search keeps the best
+local maximum of several starts. Each ascent is that of the barrier solver, with every negative
+curvature turned positive so that it leads away from saddles.
 
-A change dp of the law moves π by dπ, the rows by dW = Σ dπ(s) p(y | u, s), and the outputs by dr.
+A change dp of the input moves π by dπ, the rows by dW = Σ dπ(s) p(y | u, s), and the outputs by dr.
 With the drift m(s, u) = E[v(S′) − v(s) | u, s], the second derivative is
 
     d²I = 2 Σ dp(u) (dW_u · log(W_u / r) + dπ · m(·, u)) + Σ p(u) dW² / W − Σ dr² / r.
 """
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,103 +20,130 @@ from jaxtyping import Array, ArrayLike, Float
 from ehjax.core._chains import drifts
 from ehjax.core._entropy import steep_log
 from ehjax.core._linear import in_turns
-from ehjax.core._simplex import maximize_on_simplex
 from ehjax.finite_state.common._barrier_solver import (
     LinearSolve,
     Problem,
     follow_central_path,
     solve_square,
 )
-from ehjax.finite_state.lower.naive._judge import Margins, Slot, judge_naive
+from ehjax.finite_state.lower.naive._judge import Margins, OneSlot, judge_naive
 
-# Past this many entries of dW, first-order steps from the uniform law are all there is time for.
-_MOST_NEWTON_ENTRIES = 2**18
-# Of so many scattered laws the best few are climbed, on kernels with at most so many moves.
-_SCATTERED = 96
-_SCATTERED_CLIMBS = 6
-_MOST_SCATTERED_MOVES = 2**14
-_OFF_BOUNDARY = 1e-3  # lifts a scattered law's rarest inputs, since a climb must start inside
-# The first and last barrier and the rounding of a gradient, relative to the first rate.
-_FIRST_BARRIER = 0.03
-_ACCURACY = 1e-12
-_NOISE = 1e-12
-_LEAST_SCALE = 1e-28  # keeps the barrier positive on a useless channel
-_TIE = 100 * _ACCURACY  # maxima that are this close, relatively, count as equal
-# In nats: far below any tolerance, so that the slope at the law is accurate too.
-_CLOSED = 1e-10
+
+class NaiveSettings(NamedTuple):
+    """The search's constants.
+
+    Attributes:
+        most_newton_entries: Past this size of dW, there is time only for first-order steps.
+        scattered: So many random starts are rated and so many of them climbed, on a kernel with
+            at most so many moves.
+        first_barrier: Relative to the first rate.
+        accuracy: The last barrier and the rounding of a gradient, likewise.
+        closed: A gap in nats far below any tolerance, so that the gradient is accurate too.
+    """
+
+    most_newton_entries: int = 2**18
+    scattered: tuple[int, int, int] = 96, 6, 2**14
+    first_barrier: float = 0.03
+    accuracy: float = 1e-12
+    closed: float = 1e-10
+
+
+SETTINGS = NaiveSettings()
 
 
 @jax.jit
 def search_naive(margins: Margins, scarcity: Float[ArrayLike, ""]) -> Float[Array, " u"]:
-    """The best law found. One start leaves the share `scarcity` to the inputs other than 0."""
+    """The best input found. One start leaves the share `scarcity` to the inputs other than 0."""
     _, inputs, outputs = margins.outputs.shape
-    if inputs**2 * outputs > _MOST_NEWTON_ENTRIES:
-        return maximize_on_simplex(lambda law: judge_naive(margins, law).gradient, inputs, _CLOSED)
+    if inputs**2 * outputs > SETTINGS.most_newton_entries:
+        return _blahut_arimoto(margins)
 
     def climb(start: tuple[Array, Array]) -> tuple[Array, Array]:
         slot = _climb(margins, *start)
         # Of maxima that tie, one that has closed comes first.
-        merit = slot.nats * jnp.where(slot.gap <= _CLOSED, 1 + _TIE, 1)
-        return slot.law, jnp.nan_to_num(merit, nan=-1)
+        merit = slot.nats * (1 + 100 * SETTINGS.accuracy * (slot.gap <= SETTINGS.closed))
+        return slot.probs, jnp.nan_to_num(merit, nan=-1)
 
-    laws, merits = jax.lax.map(climb, _starts(margins, scarcity))
-    return laws[merits.argmax()]
+    found, merits = jax.lax.map(climb, _starts(margins, scarcity))
+    return found[merits.argmax()]
 
 
 def _starts(
     margins: Margins, scarcity: Float[ArrayLike, ""]
 ) -> tuple[Float[Array, "start u"], Float[Array, " start"]]:
-    """The uniform law, a frugal one and the best of many scattered ones, with their rates."""
-    inputs = margins.moves.shape[1]
-    count = _SCATTERED if margins.moves.size <= _MOST_SCATTERED_MOVES else 0
-    scattered = np.random.default_rng(0).dirichlet(np.ones(inputs), count) ** 2
-    scattered += _OFF_BOUNDARY / inputs**2
-    frugal = jnp.full(inputs, jnp.maximum(scarcity, _LEAST_SCALE) / inputs).at[0].set(1)
-    laws = jnp.vstack([jnp.ones(inputs), frugal, scattered])
-    laws = laws / laws.sum(1, keepdims=True)
-    rates = jax.vmap(lambda law: judge_naive(margins, law).nats)(laws)
-    chosen = jnp.argsort(-rates.at[:2].set(jnp.inf))[: 2 + _SCATTERED_CLIMBS]
-    return laws[chosen], rates[chosen]
+    """The uniform input, a frugal one and the best of many scattered ones, with their rates."""
+    inputs, (rated, climbed, most_moves) = margins.moves.shape[1], SETTINGS.scattered
+    count = rated if margins.moves.size <= most_moves else 0
+    # An ascent must start inside the simplex.
+    scattered = np.random.default_rng(0).dirichlet(np.ones(inputs), count) ** 2 + 1e-3 / inputs**2
+    frugal = jnp.full(inputs, jnp.maximum(scarcity, 1e-28) / inputs).at[0].set(1)
+    starts = jnp.vstack([jnp.ones(inputs), frugal, scattered])
+    starts = starts / starts.sum(1, keepdims=True)
+    rates = jax.vmap(lambda probs: judge_naive(margins, probs).nats)(starts)
+    chosen = jnp.argsort(-rates.at[:2].set(jnp.inf))[: 2 + climbed]
+    return starts[chosen], rates[chosen]
 
 
-def _climb(margins: Margins, start: Float[Array, " u"], rate: Float[Array, ""]) -> Slot:
-    def evaluate(law: Array) -> tuple[Array, Slot]:
-        slot = judge_naive(margins, law)
+def _blahut_arimoto(margins: Margins) -> Float[Array, " u"]:
+    """From the uniform input, with a step length that adapts. No probability falls to 0."""
+
+    def step(carry: tuple[Array, OneSlot, Array, Array]) -> tuple[Array, OneSlot, Array, Array]:
+        logits, slot, length, count = carry
+        later = jnp.maximum(jax.nn.log_softmax(logits + length * slot.gradient), -120)
+        found = judge_naive(margins, jnp.exp(later))
+        shift = found.probs - slot.probs
+        # The secant's inverse curvature, held back so that no probability grows more than e-fold.
+        secant = (shift @ (later - logits)) / (shift @ (slot.gradient - found.gradient))
+        length = jnp.where(secant > 0, secant, 2 * length)
+        return later, found, jnp.minimum(length, jnp.maximum(1 / found.gap, 1)), count + 1
+
+    uniform = jax.nn.log_softmax(jnp.zeros(margins.moves.shape[1]))
+    start = uniform, judge_naive(margins, jnp.exp(uniform)), jnp.ones(()), jnp.asarray(0)
+    end = jax.lax.while_loop(lambda c: (c[1].gap > SETTINGS.closed) & (c[3] < 20_000), step, start)
+    return end[1].probs
+
+
+def _climb(margins: Margins, start: Float[Array, " u"], rate: Float[Array, ""]) -> OneSlot:
+    def evaluate(probs: Array) -> tuple[Array, OneSlot]:
+        slot = judge_naive(margins, probs)
         return slot.gradient, slot
 
-    def newton(slot: Slot, products: Array, equalities: Array) -> LinearSolve:
+    def newton(slot: OneSlot, products: Array, equalities: Array) -> LinearSolve:
         curvature = -_second_derivative(margins, slot)
         sizes = jnp.sqrt(jnp.abs(jnp.diag(curvature)) + products)
         bends, directions = in_turns(jnp.linalg.eigh)(curvature / sizes / sizes[:, None])
         root = sizes[:, None] * directions * jnp.sqrt(jnp.abs(bends))
         return solve_square(root @ root.T, products, equalities)
 
-    scale = jnp.maximum(rate, _LEAST_SCALE)
+    scale = jnp.maximum(rate, 1e-28)  # keeps the barrier positive on a useless channel
     share = scale / len(start)
     problem = Problem(
         evaluate=evaluate,
         newton=newton,
         equalities=jnp.ones((1, len(start))),
-        floors=jnp.full(len(start), _ACCURACY * share),
-        noise=_NOISE * scale,
+        floors=jnp.full(len(start), SETTINGS.accuracy * share),
+        noise=SETTINGS.accuracy * scale,
     )
-    return follow_central_path(problem, start, jnp.zeros(1), _FIRST_BARRIER * share / start).kept
+    slacks = SETTINGS.first_barrier * share / start
+    return follow_central_path(problem, start, jnp.zeros(1), slacks).kept
 
 
-def _second_derivative(margins: Margins, slot: Slot) -> Float[Array, "u u"]:
-    """d²I in relative changes of the law. Index v is the input whose probability changes."""
-    law, states, rows = slot.law, slot.states, slot.rows
-    output_law = law @ rows
+def _second_derivative(margins: Margins, slot: OneSlot) -> Float[Array, "u u"]:
+    """d²I in relative changes of p. Index v is the input whose probability changes."""
+    probs, states, rows = slot.probs, slot.states, slot.rows
+    output_probs = probs @ rows
     flows = states[:, None, None] * margins.moves * (1 - jnp.eye(len(states)))[:, None]
     shifts = (flows.sum(0) - flows.sum(2).T) @ slot.visits
-    of_states = law[:, None] * (shifts - shifts.sum(1, keepdims=True) * states)
+    of_states = probs[:, None] * (shifts - shifts.sum(1, keepdims=True) * states)
     of_rows = jnp.einsum("vs,suy->vuy", of_states, margins.outputs - rows)
-    of_outputs = law[:, None] * (rows - output_law) + jnp.einsum("u,vuy->vy", law, of_rows)
+    of_outputs = probs[:, None] * (rows - output_probs) + jnp.einsum("u,vuy->vy", probs, of_rows)
 
-    surprise = steep_log(rows) - steep_log(output_law)
-    mixed = law * ((of_rows * surprise).sum(2) + of_states @ drifts(margins.moves, slot.values)[0])
-    spread = (of_rows * jnp.sqrt(law[:, None]) * _inverse_root(rows)).reshape(len(law), -1)
-    crowding = of_outputs * _inverse_root(output_law)
+    surprise = steep_log(rows) - steep_log(output_probs)
+    mixed = probs * (
+        (of_rows * surprise).sum(2) + of_states @ drifts(margins.moves, slot.values)[0]
+    )
+    spread = (of_rows * jnp.sqrt(probs[:, None]) * _inverse_root(rows)).reshape(len(probs), -1)
+    crowding = of_outputs * _inverse_root(output_probs)
     return mixed + mixed.T + spread @ spread.T - crowding @ crowding.T
 
 

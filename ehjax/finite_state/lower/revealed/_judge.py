@@ -1,8 +1,9 @@
 """A rate that is achievable when the outputs reveal the state, in nats.
 
 If the state and the output fix the next state, the receiver can follow the state. If the
-transmitter knows it too, the genie tells nobody anything, and the rate of any policy in the worst
-recurrent class that it can end in is achievable.
+transmitter knows it too, any policy p(x | s) achieves I(X; Y | S) under the stationary distribution
+of the worst recurrent class that it can end in (Chen and Berger, IEEE Transactions on Information
+Theory 51(3), 2005). The chain is small, so it is solved exactly, however slowly it mixes.
 """
 
 from typing import Any
@@ -31,19 +32,19 @@ def is_revealed(kernel: Float[Array | np.ndarray, "s x y s"], sees_state: bool) 
 def revealed_rate(
     kernel: Kernel, feasible: Bool[Array, "s x"], first: Bool[Array, " s"], policy: Policy
 ) -> tuple[Float[Array, ""], Float[Array, " s"]]:
-    """The rate and the law of the worst class that a first state can end in.
+    """The rate and the distribution of the worst class that a first state can end in.
 
     It is achievable only if the kernel `is_revealed`.
     """
-    laws, rates, endings = classes(kernel, feasible, policy)
+    shares, rates, endings = classes(kernel, feasible, policy)
     possible = (first[:, None] & endings).any(0)
-    return strict_min(rates, where=possible), laws[jnp.where(possible, rates, jnp.inf).argmin()]
+    return strict_min(rates, where=possible), shares[jnp.where(possible, rates, jnp.inf).argmin()]
 
 
 def classes(
     kernel: Kernel, feasible: Bool[Array, "s x"], policy: Policy
 ) -> tuple[Float[Array, "s s"], Float[Array, " s"], Bool[Array, "s s"]]:
-    """At one state of each class its law and its rate, and which states can end in it."""
+    """At one state of each class its distribution and its rate, and which states can end in it."""
     policy = jnp.where(feasible, jnp.maximum(policy, 0), 0)
     policy = policy / policy.sum(1, keepdims=True)
     outcomes = outcome_law(kernel, policy)

@@ -1,4 +1,4 @@
-"""The rate with a revealed state as a method of the general bracket."""
+"""The genie's policy as a lower bound, where the state is revealed. `_judge` has the inequality."""
 
 from typing import Any
 
@@ -24,13 +24,9 @@ from ehjax.finite_state._method import (
     Search,
     check_fit,
 )
-from ehjax.finite_state.lower.revealed._judge import is_revealed, revealed_rate
-from ehjax.finite_state.lower.revealed._search import steered
+from ehjax.finite_state.lower.revealed._judge import Policy, classes, is_revealed, revealed_rate
 from ehjax.finite_state.upper.genie._judge import GenieTables, Kernel, divergences, outcome_law
 from ehjax.finite_state.upper.genie._slope import first_order
-
-# The genie's policy may sit still in a state that it never visits, unless this is added to it.
-_STIRRING = 1e-13
 
 
 class RevealedSearch(Search):
@@ -39,9 +35,10 @@ class RevealedSearch(Search):
         if revealed is not None and not revealed:
             return []
         channel, tables = problem.channel, problem.genie_tables
+        # The genie's policy may sit still in a state that it never visits, unless it is lifted.
         policies = (
-            steered(channel.input_kernel, channel.feasible, tables.policy + stirring)
-            for stirring in (0, _STIRRING)
+            _steered(channel.input_kernel, channel.feasible, tables.policy + lift)
+            for lift in (0, 1e-13)
         )
         return [Candidate(tables=tables._replace(policy=one)) for one in policies]
 
@@ -80,10 +77,27 @@ REVEALED = Method("revealed", RevealedSearch(), RevealedCertificate(), RevealedS
 
 
 @jit_brief()
-def _tables(
-    kernel: Kernel, feasible: Bool[Array, "s x"], policy: Float[Array, "s x"]
-) -> GenieTables:
-    """Those that give a fixed policy its slope. They are NaN if it is not feasible."""
+def _steered(kernel: Kernel, feasible: Bool[Array, "s x"], policy: Policy) -> Policy:
+    """Wherever some input surely leads on to better classes than the policy's worst, take it."""
+    leaves = (kernel > 0).any(2) & ~jnp.eye(len(kernel), dtype=bool)[:, None]
+
+    def improve(carry: tuple[Policy, Array, Array]) -> tuple[Policy, Array, Array]:
+        policy, _, rounds = carry
+        _, rates, endings = classes(kernel, feasible, policy)
+        sure = jnp.where(endings, rates, jnp.inf).min(1)
+        after = jnp.where(leaves, sure, jnp.inf).min(2)
+        after = jnp.where(feasible & leaves.any(2), after, -jnp.inf)
+        better = after.max(1) > sure + 1e-10  # by less, a class may only seem better
+        moving = jax.nn.one_hot(after.argmax(1), policy.shape[1])
+        return jnp.where(better[:, None], moving, policy), better.any(), rounds + 1
+
+    start = policy, jnp.asarray(True), jnp.asarray(0)
+    return jax.lax.while_loop(lambda now: now[1] & (now[2] < 2 * len(kernel)), improve, start)[0]
+
+
+@jit_brief()
+def _tables(kernel: Kernel, feasible: Bool[Array, "s x"], policy: Policy) -> GenieTables:
+    """Those that give a fixed policy its gradient. They are NaN if it is not feasible."""
     policy = jnp.where(policy.any(where=~feasible), jnp.nan, policy)
     outcomes = outcome_law(kernel, policy)
     moves, rewards = outcomes.sum(1), (policy * divergences(kernel, outcomes)).sum(1)
