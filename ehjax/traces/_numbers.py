@@ -75,7 +75,7 @@ def parse_numbers(
     values = np.asarray(pd.to_numeric(plain, errors="coerce"), float)
     for code in np.flatnonzero(~np.isfinite(values) & (texts != ""))[:1]:
         # A cell such as "12 W" holds a reading, which must not be dropped as missing.
-        is_mark = np.isfinite(values).any() and not re.match(r"\W*\d", str(distinct[code]))
+        is_mark = np.isfinite(values).any() and not re.search(r"\b\d", str(distinct[code]))
         advice = f"; if it marks a missing reading, pass missing={distinct[code]!r:.60}" * int(
             is_mark
         )

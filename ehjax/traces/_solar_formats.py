@@ -27,7 +27,7 @@ _PVGIS = r"Latitude \(decimal degrees\):.*\n.*\n.*\n"
 _PVGIS_JSON = r'\{\s*"inputs":\s*\{\s*"location"[\s\S]*'
 _NOAA = r".*\n *(-?[\d.]+ +){3}"
 FORMATS = {
-    "EPW": Format(r"\W?LOCATION\W.*\n+\W?DESIGN CONDITIONS", "read_epw", {}),
+    "EPW": Format(r"(.*\n){1,9}\W?DESIGN CONDITIONS", "read_epw", {}),
     "TMY2": Format(r" \d{5} .* [NS][ \d]+[EW][ \d-]+\n \d{20}", "read_tmy2", {}),
     "TMY3": Format(r"\d+,.*\nDate \(MM/DD/YYYY\),Time \(HH:MM\),", "read_tmy3", _OWN_NAMES, True),
     "NSRDB": Format(r"Source,Location ID,", "read_nsrdb_psm4", _OWN_NAMES, True),
@@ -61,6 +61,7 @@ def solar_frame(text: str, changes: list[str]) -> Any:
     format = FORMATS[name]
     try:
         frame = _read(text, format)
+        is_local = bool(frame.index[0].utcoffset())
         in_order = (np.diff(elapsed_seconds(frame.index)) > 0).all()
     except (ValueError, LookupError, TypeError, AttributeError) as error:
         if format.has_header:
@@ -71,7 +72,7 @@ def solar_frame(text: str, changes: list[str]) -> Any:
         ) from None
     if format.has_header and not in_order:
         return None
-    if frame.index[0].utcoffset():
+    if is_local:
         # Local standard time follows the sun, so two sites' days line up without their zones.
         frame = frame.tz_localize(None)
     for place, column in enumerate(format.dropped):

@@ -37,7 +37,7 @@ _CODE_PAGES = {
 def table_of(source: Any, sheets: list[Any], encoding: str | None, changes: list[str]) -> Table:
     data = b"" if isinstance(source, pd.DataFrame | pd.Series) else _bytes_of(source)
     if data.startswith(_WORKBOOKS):
-        return find_table(_sheets_as_text(data, sheets, changes))
+        return find_table(_text_of(_sheets_as_text(data, sheets, changes).encode(), None))
     if sheets:
         raise ValueError("it is no workbook, so leave out sheet=")
     if isinstance(source, pd.DataFrame | pd.Series):
