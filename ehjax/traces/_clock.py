@@ -100,16 +100,15 @@ def _advice_on_order(elapsed: np.ndarray, values: np.ndarray, *, has_year: bool)
     """Sorting would spoil the rows of a clock that is too coarse for them, or that starts again."""
     readings = len(pd.DataFrame({"time": elapsed, "value": values}).drop_duplicates())
     is_fine_enough = readings - len(np.unique(elapsed)) <= max(1, readings / 100)
-    is_reversed = (np.diff(elapsed) <= 0).all() and elapsed[-1] < 0
-    padded, falls = (
-        np.pad(elapsed, 1, constant_values=(-np.inf, np.inf)),
-        np.flatnonzero(np.diff(elapsed) < 0),
-    )
-    only_strays = (
-        (padded[falls] <= padded[falls + 2]) | (padded[falls + 1] <= padded[falls + 3])
-    ).all()
+    steps = np.diff(elapsed)
+    is_reversed = (steps <= 0).all() and elapsed[-1] < 0
+    # A fall of half a day is a missing AM or PM, and one of a day is a date that turns late.
+    is_absolute = has_year and not np.isin(usual_step(elapsed) - steps, [DAY / 2, DAY]).any()
+    # A fall is one stray row if the order is right without the row before it, or that after it.
+    falls, ends = np.flatnonzero(steps < 0), np.pad(elapsed, 1, constant_values=(-np.inf, np.inf))
+    is_stray = (ends[falls] <= ends[falls + 2]) | (ends[falls + 1] <= ends[falls + 3])
     as_they_come = "time=False if the rows are in order and evenly spaced"
-    if is_fine_enough and (has_year or is_reversed or only_strays):
+    if is_fine_enough and (is_absolute or is_reversed or (is_stray.all() and not has_year)):
         sort = "sort=True to put the rows in order and average those of one time"
         return sort if is_reversed else f"{sort}, or {as_they_come}"
     return f"time= with all the columns of the clock, or {as_they_come}"

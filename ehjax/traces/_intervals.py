@@ -24,7 +24,7 @@ Intervals = Float[np.ndarray, " interval"]
 _REGULAR_GAP, _UNEVEN_GAP = 1.5, 10
 _TOTAL = r"(?i)total|c+umul|lifetime|\bmeter|counter|zähler"
 _ENERGY = r"(?i)energ|yield|ertrag|(?<![a-z])[kmµu]?(wh|j)(?![a-z])"
-_POWER = r"(?i)power|irradiance|(?<![a-z])[kmµu]?w(?![a-z])"
+_POWER = r"(?i)^(?!.*wh\b).*(power|irradiance|(?<![a-z])[kmµu]?w(?![a-z]))"
 _JOULES = r"(?<![A-Za-z])([kMmµμun]?(J|Ws)|[Jj]oules?)(?![A-Za-z])"
 
 
@@ -139,10 +139,11 @@ def _resampled(values: Rows, elapsed: Rows, length: float, changes: list[str]) -
     rows, places = (np.searchsorted(at, cuts[:-1], "right") - 1 for at in (begins, edges))
     shares = np.diff(cuts) / length * ((cuts[:-1] < ends[rows]) & ~np.isnan(held[rows]))
     covered = np.bincount(places, shares)
-    means = np.where(
-        covered > 1e-9, np.bincount(places, shares * np.nan_to_num(held[rows])), np.nan
-    )
-    rows_missing = np.round((1 - covered) * ratio) * (before_gap.any() or np.isnan(held).any())
+    means = np.bincount(places, shares * np.nan_to_num(held[rows]))
+    means[covered < 1e-9] = np.nan
+    # The rest of the last interval is a gap only in a trace that has others, such as its nights.
+    has_gaps = before_gap.any() or np.isnan(held).any()
+    rows_missing = np.round((1 - covered) * ratio) * has_gaps
     if ratio < 0.99:
         changes.append("each reading held until the next row")
     elif not is_regular or np.isclose(ratio, round(ratio), rtol=0.01):
@@ -150,9 +151,10 @@ def _resampled(values: Rows, elapsed: Rows, length: float, changes: list[str]) -
         of_rows = spread(values, ((elapsed + min(step, length) / 2) // length).astype(int))
         means, rows_missing = (np.resize(part, len(of_rows)) for part in (means, rows_missing))
         of_rows *= np.clip(1 - rows_missing / ratio, min(1 / ratio, 1), 1)
-        means = np.where(
-            np.isnan(of_rows) & (rows_missing < ratio / 2) & (not is_regular), means, of_rows
-        )
+        within_long_row = np.isnan(of_rows) & (rows_missing < ratio / 2) & (not is_regular)
+        means = np.where(within_long_row, means, of_rows)
+        if not has_gaps and covered[-1] < 0.75:
+            changes.append(f"the last interval is the mean of its first {covered[-1]:.0%}")
     missing = round((begins[1:] - ends[:-1]).sum() / step)
     _note_rows(len(values), len(means) if ratio > 1.01 else len(begins), missing, changes)
     if partial := ((rows_missing > 0) & ~np.isnan(means)).sum():

@@ -248,6 +248,7 @@ def test_the_form_of_a_clock_sets_its_unit(read, header, times, seconds):
         table([f"2024-03-13,{n}" for n in range(4)], "Date,Slot,P"),
         table([5, 7, 9, 11, 0, 2, 4], "millis,P", range(7)),
         table(["12,31,22", "12,31,23", "1,1,0", "1,1,1"], "Month,Day,Hour,P"),
+        table([f"2024-03-13 {hour}:00" for hour in (11, 12, 1, 2)], "time,P"),
         table(np.repeat(HOURS[:2], 2), "time,P"),
     ],
 )

@@ -254,7 +254,8 @@ def off_grid(elapsed: Float[np.ndarray, " row"]) -> Bool[np.ndarray, " step"]:
 
 def usual_step(elapsed: Float[np.ndarray, " row"]) -> float:
     steps = np.diff(elapsed)
-    return float(np.quantile(steps[steps > 0], 0.5, method="lower")) if steps.any() else 1.0
+    rises = steps[steps > 0]
+    return float(np.quantile(rises, 0.5, method="lower")) if len(rises) else 1.0
 
 
 def spread(values: Float[np.ndarray, " row"], places: Int[np.ndarray, " row"]) -> np.ndarray:
