@@ -26,7 +26,7 @@ MAY_IMPORT = {
     "packets": [*SUBJECTS, "methods"],
     "sweeps": [*SUBJECTS, "methods"],
     "traces": BASE,
-    "reports": [*SUBJECTS, "methods", "sweeps"],
+    "reports": [*SUBJECTS, "methods", "throughput", "sweeps"],
     "cli": [*SUBJECTS, "methods", "proofs", "throughput", "sweeps", "traces", "reports"],
 }
 LAYERS = list(MAY_IMPORT)
@@ -34,7 +34,7 @@ NUMERICAL = LAYERS[: LAYERS.index("sweeps")]
 HOST_MODULES = {"os", "sys", "pathlib", "subprocess", "rich"}
 # A search for a concrete channel may run on the host and report its progress.
 SEARCH_TOOLS = {"scipy", "logging"}
-SEARCHING = ["finite_state", "methods"]
+SEARCHING = ["finite_state", "methods", "simulation"]  # the last for a quantile of fixed size
 SEARCH_MODULE = re.compile(r"_(\w+_)?(search|solver|effort|schedule|size|guess)s?(_\w+)?")
 JAX_FAMILY = {"jax", "jaxlib", "jaxtyping", "equinox", "optax"}
 HOST_CALLS = {"print", "open", "pure_callback", "io_callback", "callback"}

@@ -79,11 +79,13 @@ class Run(NamedTuple):
         seconds: The budget. It sets the sizes, and no clock is read, so results repeat.
         earlier: By method, the last candidate that was found before this run began.
         report: Takes the share that is done. Call it every second or so: Ctrl-C acts there.
+        effort: The stage, for a search whose sizes are fixed for each.
     """
 
     seconds: float
     earlier: Mapping[str, Candidate] = {}
     report: Callable[[float], None] = lambda _: None
+    effort: int = 0
 
 
 @dataclasses.dataclass(frozen=True)

@@ -41,8 +41,8 @@ def capacity(
     Args:
         channel: Any channel. Chosen strategies narrow the search for the lower end only.
         tol: The bracket width wanted, in bits; by default 1e-9 where the bracket closes, or 1e-5
-            with a `GaussianNoise`. Elsewhere the search stops once it is met, and without a `tol`,
-            `converged` means that the effort asked for was done.
+            with a `GaussianNoise` (1e-3 past 16 complex points × gains). Elsewhere the search stops
+            once it is met, and without a `tol`, `converged` means that the effort was spent.
         horizon: On the noiseless unit battery, the longest gap treated on its own.
         feedback: Whether the transmitter sees the outputs. Without noise it knows them anyway.
         effort: The most to spend, from 0 to 3: from seconds to about 10 minutes. More effort

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ehjax.channels._channel import Channel
+from ehjax.channels._source import for_each_letter, input_count, letter_probs
 from ehjax.channels._transmitter import Transmitter, source_transmitter
 from ehjax.channels._unit_battery import can_act_as_unit_battery, stores_nothing
 from ehjax.core._entropy import mutual_information_nats
@@ -90,10 +91,10 @@ def _naive_nats(channel: Any, params: Params) -> Nats:
 
 
 def driven_transmitter(channel: Any, params: Params, key: PRNGKeyArray) -> Transmitter:
-    """A Markov source on all the channel's strategies."""
-    probs, symbols = params["source"].probs, channel._driven_strategies
-    check_fit("inputs", probs.shape[1], len(symbols))
-    return source_transmitter(probs, _per_state(symbols, channel), key)
+    """A source on all the channel's strategies."""
+    probs, symbols = letter_probs(params["source"]), channel._driven_strategies
+    check_fit("inputs", input_count(params["source"]), len(symbols))
+    return source_transmitter(probs, for_each_letter(_per_state(symbols, channel).T, probs).T, key)
 
 
 def _per_state(symbols: np.ndarray, channel: Channel) -> np.ndarray:

@@ -52,7 +52,7 @@ class Schedule(NamedTuple):
     estimate_error: float = 2e-5
     report_every: float = 5.0
     slow_proposals: tuple[str, ...] = ("throughput",)
-    compiled: tuple[str, ...] = ("virtual_battery", "codeword")
+    compiled: tuple[str, ...] = ("virtual_battery", "codeword", "hidden_source")
     least_growth: float = 4.0
 
 
@@ -75,6 +75,7 @@ def best_candidates(problem: Problem, effort: int) -> list[Candidate]:
             in_two_threads(bounds.judge, rates.judge)
         if bounds.best() - rates.best() <= wanted:
             break
+        bounds.stage = rates.stage = stage
         at_both_ends(_End.try_out, SCHEDULE.stages[0] / 2)
         if stage:
             at_both_ends(_End.climb, seconds / 2)
@@ -112,6 +113,7 @@ class _End:
         self.sign = 1 if end == "lower" else -1
         self.methods = [method for method in methods_for(problem.channel) if method.end == end]
         self.to_propose = [one for one in self.methods if one.name in SCHEDULE.slow_proposals]
+        self.stage = 0
         self.admitted: list[Method] = []
         self.spent: dict[str, float] = {}  # the seconds behind each method's last result
         self.latest: dict[str, Candidate] = {}
@@ -182,7 +184,7 @@ class _End:
                 self._keep_better(candidate)
 
     def _search(self, method: Method, seconds: float, opposite: _Opposite) -> None:
-        run = Run(seconds, dict(self.latest), self._reporter(method, seconds, opposite))
+        run = Run(seconds, dict(self.latest), self._reporter(method, seconds, opposite), self.stage)
         run.report(0)
         # A search may overflow or divide by 0. Its judge then finds that it proves nothing.
         with np.errstate(all="ignore"):

@@ -27,9 +27,9 @@ from ehjax.core._precision import require_float64
 from ehjax.core._result import Result, bracket
 from ehjax.finite_state._method import Candidate, Method, Problem, refusal
 from ehjax.methods._ceiling import trivial_bits
-from ehjax.methods._markov import source_rate
 from ehjax.methods._memoryless import is_memoryless
 from ehjax.methods._plain_schemes import PLAIN_SCHEMES, Params, PlainScheme, driven_transmitter
+from ehjax.methods._source_rate import source_rate
 from ehjax.methods._table import METHODS, SCHEMES
 
 _SETTLED = 1e-6  # nats by which a floor may lie below what its tables would settle to

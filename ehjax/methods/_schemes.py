@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ehjax.channels._source import MarkovSource, unchecked_source
+from ehjax.channels._source import HiddenMarkovSource, MarkovSource, Source, unchecked_source
 from ehjax.core._checks import is_traced
 
-Scheme = MarkovSource | dict[str, Any]
+Scheme = Source | dict[str, Any]
 
 _ADDED_MASS = 1e-12  # of a memory that is added to a controller, beside the one that it copies
 
@@ -37,6 +37,8 @@ def _idle(like: Scheme) -> Scheme:
     """A source or a controller that always takes input 0, or else tables of zeros."""
     if isinstance(like, MarkovSource):
         return unchecked_source(np.eye(1, like.probs.shape[1]))
+    if isinstance(like, HiddenMarkovSource):
+        return unchecked_source(np.eye(1, like.probs.shape[1]), hidden=True)
     if not _is_controller(like):
         return jax.tree.map(np.zeros_like, like)
     (inputs, _, outputs, _), states = like["update"].shape, like["live"].shape[1]
@@ -62,6 +64,10 @@ def _enlarged(one: Scheme, shapes: Any) -> Scheme:
         added = [(0, int(size - own)) for size, own in zip(shape, np.shape(table), strict=True)]
         return xp.pad(table, added, mode) if np.any(added) else table
 
+    if isinstance(one, HiddenMarkovSource):
+        # Nothing leads to an added memory, and it acts as the last of the others does.
+        probs = padded(padded(one.probs, (one.memories, *shapes.probs[1:])), shapes.probs, "edge")
+        return unchecked_source(probs.reshape(len(probs), -1), hidden=True)
     if not _is_controller(one):
         return jax.tree.map(padded, one, shapes)
     # The judge sees every memory. It rates an added one as it does the one that was copied.

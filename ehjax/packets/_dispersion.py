@@ -88,7 +88,7 @@ def dispersion(
 
     probing_seed, seed = seeds(key, 2)
     memory = _memory(*jax.lax.stop_gradient((channel, probs)), probing_seed)
-    refuse_if_start_matters(memory, chosen.probs)
+    refuse_if_start_matters(memory, chosen)
     if horizon is None:
         known = known_value(memory)
         longest = TRACED_HORIZON if known is None else known.max(initial=0)

@@ -1,7 +1,8 @@
-"""The Markov chain of (source history, channel state) that drives the outputs.
+"""The Markov chain of (source memory, channel state) that drives the outputs.
 
 Arrays over it have the axes (history, state, chain), the independent chains last so that they fill
 the vector lanes. A history has only |U| successors, so large models never form a dense transition.
+A hidden source's "history" is its memory and "input" its letter (`channels/_source.py`).
 """
 
 import math
@@ -13,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ehjax.channels._source import for_each_letter, next_memories
 from ehjax.core._reductions import strict_max, strict_min
 
 # Up to this many joint states, one matrix product beats the two sparse stages.
@@ -52,11 +54,12 @@ class Mixing(NamedTuple):
 
 
 def build_model(probs: Float[Array, "h u"], kernel: Float[Array, "s u y s"]) -> Model:
-    (histories, inputs), (states, _, outputs, _) = probs.shape, kernel.shape
+    histories, (states, _, outputs, _) = len(probs), kernel.shape
+    kernel = for_each_letter(kernel, probs)
     size = histories * states
     if histories > 1 and size > DENSE_STATES:
         return Model(probs, kernel, None)
-    follows = np.eye(histories)[np.arange(probs.size).reshape(-1, inputs) % histories]
+    follows = np.eye(histories)[next_memories(probs)]
     dense = jnp.einsum("hug,suyt->hsygt", probs[..., None] * follows, kernel)
     return Model(probs, kernel, dense.reshape(size, outputs, size))
 
@@ -71,7 +74,8 @@ def push_by_output(model: Model, law: Float[Array, "h s c"]) -> Float[Array, "y 
     flows = input_flows(model.probs, law).transpose(1, 2, 0, 3).reshape(inputs, states, -1)
     moved = model.kernel.transpose(1, 2, 3, 0).reshape(inputs, -1, states) @ flows
     moved = moved.reshape(inputs, outputs, states, -1, chains)
-    return moved.transpose(1, 3, 0, 2, 4).reshape(-1, *law.shape)
+    # Several letters of a hidden source lead to each memory.
+    return moved.transpose(1, 3, 0, 2, 4).reshape(outputs, -1, *law.shape).sum(1)
 
 
 def pull(model: Model, values: Float[Array, "#y h s c"]) -> Float[Array, "h s c"]:

@@ -2,15 +2,15 @@
 
 import functools
 import math
-import statistics
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import scipy
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from ehjax.channels._batching import Channel, check_channel, each_q, grid_shape, kernel_shape
-from ehjax.channels._source import MarkovSource, probs_per_q
+from ehjax.channels._source import Source, letter_probs, probs_per_q
 from ehjax.channels.noise._real_output import between, on_either_side
 from ehjax.core._checks import whole_number
 from ehjax.core._derivatives import with_slope_of
@@ -35,7 +35,7 @@ _WINDOW_REMAINDER = 1e-3
 
 @prefer_float64
 def information_rate(
-    channel: Channel, source: MarkovSource, *, key: PRNGKeyArray, samples: int = DEFAULT_SAMPLES
+    channel: Channel, source: Source, *, key: PRNGKeyArray, samples: int = DEFAULT_SAMPLES
 ) -> Result:
     """Estimate the information rate lim I(Uⁿ; Yⁿ)/n of a Markov source by simulation.
 
@@ -67,16 +67,16 @@ def information_rate(
         sides = on_either_side(channel, _BINS * 2 ** max(round(math.log2(more) / 4), 0))
         return between(*(information_rate(one, source, key=key, samples=samples) for one in sides))
     channel, source, _ = check_model(channel, source)
-    sizes = estimate_sizes(source.probs.shape[-2], kernel_shape(channel), samples)
+    sizes = estimate_sizes(letter_probs(source).shape[-2:], kernel_shape(channel), samples)
     result = simulate(channel, source, seeds(key, 1)[0], *sizes)
-    refuse_if_start_matters(result.value, source.probs)
+    refuse_if_start_matters(result.value, source)
     return result
 
 
 @functools.partial(jax.jit, static_argnames=("chains", "patience"))
 def simulate(
     channel: Channel,
-    source: MarkovSource,
+    source: Source,
     seed: UInt32[Array, "2"],
     chains: int,
     blocks: Int[ArrayLike, "#*q"],
@@ -110,9 +110,8 @@ def simulate(
 
 
 def student_quantile(freedom: int) -> float:
-    """The two-sided 99.9% point of Student's t, by its expansion about the normal law."""
-    z = statistics.NormalDist().inv_cdf(0.9995)
-    return z + (z**3 + z) / (4 * freedom) + (5 * z**5 + 16 * z**3 + 3 * z) / (96 * freedom**2)
+    """The two-sided 99.9% point of Student's t distribution."""
+    return float(scipy.special.stdtrit(freedom, 0.9995))
 
 
 class _Estimate(NamedTuple):

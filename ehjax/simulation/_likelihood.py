@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped
 
 from ehjax.channels._batching import Channel, check_channel, each_q, grid_shape, kernel_shape
-from ehjax.channels._source import MarkovSource, probs_per_q
+from ehjax.channels._source import Source, probs_per_q
 from ehjax.core._checks import has_known_nan, within_limit
 from ehjax.core._entropy import LN2, safe_log
 from ehjax.core._precision import prefer_float64
@@ -39,7 +39,7 @@ _FEW_STATES_TABLE_ENTRIES = 2**14
 @prefer_float64
 def log_likelihood(
     channel: Channel,
-    source: MarkovSource,
+    source: Source,
     outputs: Shaped[ArrayLike, "*batch n"] | list,
     lengths: Int[ArrayLike, "*batch"] | list | None = None,
 ) -> Float[Array, "..."]:
@@ -72,14 +72,14 @@ def log_likelihood(
     # Only a NaN makes it worth reading the outputs a second time.
     if has_known_nan(bits):
         refuse_strangers(symbols, counted, _output_count(channel))
-        refuse_if_start_matters(bits, source.probs)
+        refuse_if_start_matters(bits, source)
     return bits
 
 
 @jax.jit
 @jax.default_matmul_precision("highest")
 def _over_grid(
-    channel: Channel, source: MarkovSource, outputs: Array, lengths: Array | None
+    channel: Channel, source: Source, outputs: Array, lengths: Array | None
 ) -> Float[Array, "..."]:
     longest = outputs.shape[-1]
     sequences = outputs.reshape(-1, longest)

@@ -11,7 +11,7 @@ import optax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ehjax.channels._batching import Channel, check_channel, each_q, kernel_shape
-from ehjax.channels._source import MarkovSource, source_shape
+from ehjax.channels._source import Source, SourceClass
 from ehjax.channels._strategies import eager_law
 from ehjax.core._checks import tolerance, whole_number
 from ehjax.core._derivatives import refuse_derivative
@@ -46,7 +46,7 @@ _LEVELLED_OFF = 2e-3
 @prefer_float64
 def simulated_markov_rate(
     channel: Channel,
-    order: int,
+    sought: SourceClass,
     *,
     key: PRNGKeyArray,
     tol: float | None = None,
@@ -58,7 +58,7 @@ def simulated_markov_rate(
 
     Args:
         channel: Any channel. A batch of channels is simulated from the same key.
-        order: How many past inputs the next one depends on.
+        sought: The order of the source, or its number of hidden memories.
         key: A JAX random key, which fixes the result.
         tol: The width in bits that the 99.9% interval should have, at most.
         samples: The channel uses of the final estimate. The search's effort grows in proportion.
@@ -72,11 +72,11 @@ def simulated_markov_rate(
     """
     channel = check_channel(channel)
     shape = kernel_shape(channel)
-    histories = source_shape(shape[1], order)[0]
-    chains, blocks, patience = estimate_sizes(histories, shape, samples)
+    table = sought.shape(shape[1])
+    chains, blocks, patience = estimate_sizes(table, shape, samples)
     budgeted = isinstance(samples, AtMost) and isinstance(steps, AtMost) and optimizer is None
     samples, steps = int(samples), whole_number(steps, "steps", 1, MAX_STEPS)
-    sizes = search_sizes(histories, shape, samples, steps, budgeted=budgeted)
+    sizes = search_sizes(table, shape, samples, steps, budgeted=budgeted)
     tol = None if tol is None else tolerance(tol)
     search_seed, pilot_seed, final_seed = seeds(key, 3)
 
@@ -84,7 +84,7 @@ def simulated_markov_rate(
     # The blocks are traced, so that another number of samples compiles nothing.
     source, levelled = _search(
         fixed,
-        int(order),
+        sought,
         search_seed,
         jnp.asarray(sizes.blocks),
         sizes._replace(blocks=0),
@@ -99,7 +99,7 @@ def simulated_markov_rate(
         most = MOST_EXTRA_SAMPLES * math.ceil(samples / (chains * BLOCK))
         blocks = jnp.ceil(jnp.clip(blocks * jnp.nan_to_num(extra), blocks, most)).astype(int)
     final = simulate(channel, source, final_seed, chains, blocks, patience)
-    refuse_if_start_matters(final.value, source.probs)
+    refuse_if_start_matters(final.value, source)
     narrow = True if tol is None else final.upper - final.lower <= tol
     return Result(
         value=final.value,
@@ -122,24 +122,28 @@ def check_simulation(key: PRNGKeyArray, samples: int, steps: int) -> None:
 @jax.default_matmul_precision("highest")
 def _search(
     channel: Channel,
-    order: int,
+    sought: SourceClass,
     seed: Array,
     blocks: Array,
     sizes: SearchSizes,
     optimizer: optax.GradientTransformation | None,
-) -> tuple[MarkovSource, Bool[Array, "*q"]]:
+) -> tuple[Source, Bool[Array, "*q"]]:
     if optimizer is None:
-        schedule = optax.cosine_decay_schedule(_LEARNING_RATE / (order + 1) ** 0.5, sizes.steps)
+        schedule = optax.cosine_decay_schedule(
+            _LEARNING_RATE / (sought.order + 1) ** 0.5, sizes.steps
+        )
         optimizer = optax.adam(schedule, b1=0.7, b2=0.95)
 
-    def at(single: Channel) -> tuple[MarkovSource, Array]:
+    def at(single: Channel) -> tuple[Source, Array]:
         kernel = single._driven_kernel
         inputs = kernel.shape[1]
         start = [jnp.log(_first_guess(single))[None]]
-        start += [jnp.zeros((inputs**depth, inputs)) for depth in range(1, order + 1)]
+        if sought.memories:
+            start = [sought.first_logits(start[0])]
+        start += [jnp.zeros((inputs**depth, inputs)) for depth in range(1, sought.order + 1)]
         objective = functools.partial(_rough_rate, kernel, seed, blocks, sizes)
         run = ascend(objective, start, optimizer, sizes.steps, -1.0)
-        return MarkovSource(_probs(run.params)), has_levelled_off(run, _LEVELLED_OFF)
+        return sought.source(_probs(run.params)), has_levelled_off(run, _LEVELLED_OFF)
 
     return each_q(at, channel)
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from ehjax.channels._batching import Channel, check_channel, grid_shape, kernel_shape
 from ehjax.channels._channel import refuse_real_output
-from ehjax.channels._source import MarkovSource, check_source
+from ehjax.channels._source import Source, check_source, letter_probs
 from ehjax.core._checks import has_known_nan, known_value, within_limit
 from ehjax.simulation._hidden_chain import (
     MAX_MIXING_STEPS,
@@ -25,16 +25,16 @@ MAX_BATCH_ENTRIES = 2**28
 _INSIDE = 1e-6
 
 
-def step_entries(histories: int, kernel_shape: tuple[int, ...]) -> int:
+def step_entries(source_shape: tuple[int, ...], kernel_shape: tuple[int, ...]) -> int:
     """The largest array that one step of one chain needs, refused if past the limit."""
-    states, inputs, outputs, _ = kernel_shape
-    shape = (max(histories, inputs), states, outputs)
-    advice = "; lower the order or use fewer strategies"
+    states, _, outputs, _ = kernel_shape
+    shape = (max(source_shape[-2:]), states, outputs)
+    advice = "; lower the order, or use fewer memories or strategies"
     within_limit(shape, MAX_STEP_ENTRIES, "one step (histories × states × outputs)", advice)
     return shape[0] * states * outputs
 
 
-def check_model(channel: Channel, source: Any) -> tuple[Channel, MarkovSource, int]:
+def check_model(channel: Channel, source: Any) -> tuple[Channel, Source, int]:
     """Checked copies of a channel and a source that fits it, and the entries that a step needs."""
     channel = check_channel(channel)
     if channel._gaussian is not None:
@@ -42,11 +42,11 @@ def check_model(channel: Channel, source: Any) -> tuple[Channel, MarkovSource, i
     return channel, *check_real_model(channel, source)
 
 
-def check_real_model(channel: Channel, source: Any) -> tuple[MarkovSource, int]:
+def check_real_model(channel: Channel, source: Any) -> tuple[Source, int]:
     """The same for a checked channel whose output may be a real number."""
     shape = kernel_shape(with_finite_outputs(channel))
     source = check_source(source, shape[1], grid_shape(channel))
-    return source, step_entries(source.probs.shape[-2], shape)
+    return source, step_entries(letter_probs(source).shape, shape)
 
 
 def model_and_first_law(
@@ -79,11 +79,11 @@ def kernel_for_slopes(channel: Channel) -> Float[Array, "s u y s"]:
     return kernel + jnp.finfo(kernel.dtype).eps ** 2 * kernel.sum(2, keepdims=True)
 
 
-def refuse_if_start_matters(values: Float[Array, "..."], probs: Float[Array, "*q h u"]) -> None:
+def refuse_if_start_matters(values: Float[Array, "..."], source: Source) -> None:
     """Turn a concrete NaN, the mark of a chain that never forgets its start, into its cause."""
-    if not has_known_nan(values) or (known_probs := known_value(probs)) is None:
+    if not has_known_nan(values) or (probs := known_value(letter_probs(source))) is None:
         return
-    sources = known_probs.reshape(-1, *probs.shape[-2:])
+    sources = probs.reshape(-1, *probs.shape[-2:])
     culprit = "the channel's state under this source" if _forget(sources).all() else "the source"
     raise ValueError(
         f"{culprit} is reducible: it has several closed classes, so the answer depends on where it "

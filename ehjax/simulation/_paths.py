@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, Shaped, UInt32
 
 from ehjax.channels._batching import Channel, check_channel, each_q, grid_shape
-from ehjax.channels._source import MarkovSource, probs_per_q
+from ehjax.channels._source import Source, input_count, probs_per_q
 from ehjax.channels._transmitter import MAX_SLOTS
 from ehjax.core._checks import known_value, whole_number, within_limit
 from ehjax.core._precision import prefer_float64
@@ -34,7 +34,7 @@ class Sample(NamedTuple):
 @prefer_float64
 def simulate_channel(
     channel: Channel,
-    source: MarkovSource,
+    source: Source,
     slots: int,
     *,
     key: PRNGKeyArray,
@@ -72,21 +72,21 @@ def simulate_channel(
     if known_value(total) is None:
         message = "the source or the channel is reducible, or has a setting out of range"
         sample = eqx.error_if(sample, jnp.isnan(total).any(), message)
-    refuse_if_start_matters(total, source.probs)
+    refuse_if_start_matters(total, source)
     return jax.tree.map(lambda path: path[..., 0, :], sample) if sequences is None else sample
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
 @jax.default_matmul_precision("highest")
 def _sample(
-    channel: Channel, source: MarkovSource, seed: UInt32[Array, "2"], slots: int, count: int
+    channel: Channel, source: Source, seed: UInt32[Array, "2"], slots: int, count: int
 ) -> tuple[Sample, Float[Array, "*q"]]:
     """The paths, and the total of their starting law, which is NaN if there is none."""
 
     def at(single: Channel, probs: Array) -> tuple[Sample, Array]:
         model, law = model_and_first_law(with_finite_outputs(single), probs)
-        states, inputs = model.kernel.shape[:2]
-        outcomes = jnp.asarray(model.kernel).reshape(states, inputs, -1)
+        states, letters = model.kernel.shape[:2]
+        outcomes = jnp.asarray(model.kernel).reshape(states, letters, -1)
 
         def step(carry: tuple[Array, Array], slot: Array) -> tuple[tuple[Array, Array], Sample]:
             history, state = carry
@@ -95,7 +95,8 @@ def _sample(
             received, moved = jnp.divmod(draw(outcomes[state, sent].T, noise[1]), states)
             if single._gaussian is not None:
                 received = through_noise(single._gaussian, received, seed, slot)
-            return ((history * inputs + sent) % len(probs), moved), Sample(sent, received, state)
+            sample = Sample(sent // (letters // input_count(source)), received, state)
+            return ((history * letters + sent) % len(probs), moved), sample
 
         start = draw(law.reshape(-1, 1), uniforms(seed, Stream.START, 0, (count,)))
         sample = jax.lax.scan(step, jnp.divmod(start, states), jnp.arange(slots))[1]

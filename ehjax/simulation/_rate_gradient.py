@@ -97,7 +97,7 @@ def rate_gradient(
     restart = 1 / (_WINDOWS_PER_RESTART * window)
     start = stationary_with_restarts(model, mixing, restart)
     reference = Reference(
-        *_one_symbol_on(model, start), jnp.tensordot(start.sum(0), kernel, 1), restart
+        *_one_symbol_on(model, start), jnp.tensordot(start.sum(0), model.kernel, 1), restart
     )
     zero = jnp.zeros(())
     nothing = jax.tree.map(jnp.zeros_like, Sums(model, *reference[:2], zero, zero))
@@ -164,7 +164,8 @@ def _extend(
     kept, inputs, outputs, _ = reference.inputs_and_outputs.shape
     chains = usable.size
     of_outputs, given_inputs = futures.outputs.reshape(-1, chains), futures.outputs_given_inputs
-    ahead = jnp.broadcast_to(futures.inputs.reshape(kept, -1, 1, chains), (kept, inputs, 1, chains))
+    ahead = jnp.tile(futures.inputs, (kept * inputs // len(model.probs), 1))
+    ahead = ahead.reshape(kept, inputs, 1, chains)
     weights = (ahead * jnp.tensordot(reference.inputs_and_outputs, given_inputs, 1)).sum(0)
     output_scales = reference.outputs @ of_outputs
     scales = jnp.tensordot(reference.outputs_given_inputs, given_inputs, 1)

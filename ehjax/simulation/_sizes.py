@@ -7,6 +7,7 @@ one core, by a rough model of the cost and never by a clock, so the key alone fi
 import math
 from typing import NamedTuple
 
+from ehjax.channels._parameters import Shape
 from ehjax.core._checks import whole_number
 from ehjax.simulation._hidden_chain import MAX_MIXING_STEPS
 from ehjax.simulation._models import step_entries
@@ -75,12 +76,12 @@ def plan_chains(entries_per_step: int, samples: int) -> tuple[int, int]:
     return chains, math.ceil(samples / (chains * BLOCK))
 
 
-def estimate_sizes(histories: int, shape: tuple[int, ...], samples: int) -> EstimateSizes:
-    """For a source with so many histories, on a kernel of this shape."""
-    entries = step_entries(histories, shape)
+def estimate_sizes(source: Shape, shape: Shape, samples: int) -> EstimateSizes:
+    """For a source's table of letters, on a kernel of this shape."""
+    entries = step_entries(source, shape)
     if not isinstance(samples, AtMost):
         return EstimateSizes(*plan_chains(entries, samples), PATIENCE)
-    each = _sample_seconds(histories, shape) + _FORWARD_KERNEL * math.prod(shape) / _FEWEST_CHAINS
+    each = _sample_seconds(source, shape) + _FORWARD_KERNEL * math.prod(shape) / _FEWEST_CHAINS
     samples = min(samples, math.ceil(_SAMPLE_SECONDS / each))
     warming = _BURN_IN_SECONDS / (_BURN_IN_PASSES * each)
     chains = _power_of_two(
@@ -91,16 +92,16 @@ def estimate_sizes(histories: int, shape: tuple[int, ...], samples: int) -> Esti
 
 
 def search_sizes(
-    histories: int, shape: tuple[int, ...], samples: int, steps: int, *, budgeted: bool
+    source: Shape, shape: Shape, samples: int, steps: int, *, budgeted: bool
 ) -> SearchSizes:
     """The sizes asked for, or if `budgeted`, as much of them as the budget allows."""
     blocks = math.ceil(samples * _STEP_SHARE / (_SEARCH_CHAINS * BLOCK))
     if not budgeted:
         return SearchSizes(steps, _SEARCH_CHAINS, blocks, _LONGEST_WINDOW, MAX_MIXING_STEPS)
     states, _, outputs, _ = shape
-    each = _GRADIENT_PASSES * _sample_seconds(histories, shape)
+    each = _GRADIENT_PASSES * _sample_seconds(source, shape)
     overhead = _SLOT_OVERHEAD + _GRADIENT_KERNEL * math.prod(shape)
-    mixing = _MIXING_PASSES * (_MIXING_OVERHEAD + _LONE_TERM * histories * outputs * states**2)
+    mixing = _MIXING_PASSES * (_MIXING_OVERHEAD + _LONE_TERM * source[0] * outputs * states**2)
 
     # A step runs for one window to warm up, and for another to average.
     slot = _SEARCH_SECONDS / (steps * 2 * _WANTED_WINDOW)
@@ -114,10 +115,10 @@ def search_sizes(
     return SearchSizes(steps, chains, min(blocks, window // BLOCK), window, mixing_steps)
 
 
-def _sample_seconds(histories: int, shape: tuple[int, ...]) -> float:
+def _sample_seconds(source: Shape, shape: Shape) -> float:
     """Both forward recursions, for one slot of one chain."""
-    states, inputs, outputs, _ = shape
-    return (histories + inputs) * states * outputs * (_ENTRY + _TERM * states)
+    states, _, outputs, _ = shape
+    return sum(source) * states * outputs * (_ENTRY + _TERM * states)
 
 
 def _power_of_two(wanted: float, least: int, most: int) -> int:

@@ -287,3 +287,10 @@ def test_the_genie_bound_counts_the_best_state_that_can_recur():
     fields = evidence("genie", {"test_law": test_law, "values": np.zeros((2, 2))})
     assert bits("upper", revealing(STATE), fields) == pytest.approx(1)
     assert bits("upper", revealing(1 + 0 * STATE), fields) == pytest.approx(0, abs=1e-12)
+
+
+def test_a_hidden_source():
+    rng = generator("hidden")
+    tables = SourceProof(rng.dirichlet(np.ones(6), 3), rng.random((3, 2)), rng.normal(size=(3, 2)))
+    candidate = Candidate(0, every_action(NOISY), tables, Windows(4, 3), name="hidden_source")
+    assert_agree("lower", NOISY, candidate)

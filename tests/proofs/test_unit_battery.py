@@ -98,7 +98,7 @@ MALFORMED = {
     "expected the JSON text": None,
     "stands twice": '{"upper": "0.5", ' + TEXT[1:],
     "no 'rho'": {name: value for name, value in PROOF.items() if name != "rho"},
-    "version 4": PROOF | {"version": 4},
+    "version 5": PROOF | {"version": 5},
     r"q must lie in \[0, 1\], got 1.5": PROOF | {"q": "1.5"},
     "q must be a finite decimal": PROOF | {"q": "1e-99999999"},
     "lower must be a finite decimal": PROOF | {"lower": None},

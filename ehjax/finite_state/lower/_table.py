@@ -8,13 +8,14 @@ from ehjax.finite_state.lower.controller._method import (
 )
 from ehjax.finite_state.lower.filtered._method import FILTERED_SOURCE
 from ehjax.finite_state.lower.revealed._method import REVEALED
-from ehjax.finite_state.lower.source._method import SOURCE
+from ehjax.finite_state.lower.source._method import HIDDEN_SOURCE, SOURCE
 
 LOWER_BOUNDS = (
     REVEALED,
     CONTROLLER,
     FILTERED_SOURCE,
     SOURCE,
+    HIDDEN_SOURCE,
     BLIND_CONTROLLER,
     NOISELESS_CONTROLLER,
     CODEWORD,

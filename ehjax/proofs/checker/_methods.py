@@ -65,18 +65,17 @@ def _alphabet_bound(channel: Channel, feedback: bool, evidence: Evidence) -> arb
 
 _CONTROLLER = "strategies successors live policy update mass values"
 _CONTEXTS = "classes successors test_law values"
+_SOURCE = Method(
+    source_rate, "strategies probs mass values", "output_slots noise_slots", optional="merged"
+)
 METHODS = {
     "lower": {
         "zero": Method(lambda *_: arb(0)),
         "memoryless": Method(memoryless_rate, "law"),
         "unit_battery": Method(_unit_battery_rate, settings="policy", in_bits=True),
         "revealed": Method(revealed_rate, "policy values"),
-        "source": Method(
-            source_rate,
-            "strategies probs mass values",
-            "output_slots noise_slots",
-            optional="merged",
-        ),
+        "source": _SOURCE,
+        "hidden_source": _SOURCE,
         "controller": Method(controller_rate, _CONTROLLER),
         "blind_controller": Method(
             blind_controller_rate, _CONTROLLER + " clock", optional="heard merged"

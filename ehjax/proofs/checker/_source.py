@@ -1,8 +1,9 @@
-"""The floor under a Markov source's rate, in nats: min(R + Pv − v) over histories and states X.
+"""A lower bound on a source's rate, in nats: min(R + Pv − v) over the states X of a chain.
 
     R(X_0) = H(Y_k | Y_0 … Y_k−1, X_0) − E[−log Q(Y_j | Y_0 … Y_j−1, U_0 … U_j)]
 
-for any law Q, and H(Y, S′ | S, U) may replace the second term. docs/proofs.md says why it holds.
+for any distribution Q, and H(Y, S′ | S, U) may replace the second term. X is the source's memory h,
+which is a history or is hidden, and the state. docs/lower-bounds.md says why it holds.
 """
 
 import numpy as np
@@ -20,24 +21,34 @@ from ehjax.proofs.checker._balls import (
 from ehjax.proofs.checker._channel import Channel, driven_kernel, merged
 from ehjax.proofs.checker._evidence import Evidence
 from ehjax.proofs.checker._laws import block_laws
-from ehjax.proofs.checker._reading import afford, whole
+from ehjax.proofs.checker._reading import afford, require, whole
 
 _MAX_SLOTS = 32
 
 
 def source_rate(channel: Channel, feedback: bool, evidence: Evidence) -> arb:
+    """`probs[h, w]` draws a letter w, which leads to the memory (h·|W| + w) mod |H|.
+
+    Each input has the same number of letters, in a row: one in a Markov source, and one for each
+    next memory in a hidden source.
+    """
     kernel = merged(driven_kernel(channel, channel.symbol_kernel(), evidence), evidence).ball
-    probs = normalised(evidence.weights("probs", "hu"), 1)
+    probs = normalised(evidence.weights("probs", "hw"), 1)
     mass, values = evidence.weights("mass", "hs"), evidence.reals("values", "hs")
     slots = whole(evidence.fields["output_slots"], "output_slots", 1, _MAX_SLOTS)
     noise_slots = whole(evidence.fields["noise_slots"], "noise_slots", 1, _MAX_SLOTS)
-    h, s, u, y = (evidence.sizes[axis] for axis in "hsuy")
-    afford("the source", h * s * y * u * s, h * s * y**slots * (64 + u * s // 2))
+    h, w, s, u, y = (evidence.sizes[axis] for axis in "hwsuy")
+    require(w in (u, u * h), f"the table 'probs' has {w} columns for {u} inputs")
+    afford("the source", h * s * y * w * s, h * s * y**slots * (64 + max(u, w // u) * s // 2))
     noise_entries = max(s * y**noise_slots, h) * u**noise_slots
     afford("the source", noise_entries, noise_entries * s // 2)
 
-    following = np.arange(h * u).reshape(h, u) % h
-    steps = contract("hu,suyt->hsyut", probs, kernel)
+    if w == u:
+        following = np.arange(h * u).reshape(h, u) % h
+        steps = contract("hu,suyt->hsyut", probs, kernel)
+    else:  # the branches from each memory are then the next memories, and not the inputs
+        following = np.tile(np.arange(h), (h, 1))
+        steps = contract("hug,suyt->hsygt", probs.reshape(h, u, h), kernel)
     certain = ball(np.ones((h, s, 1)))
     surplus = _block_entropy(steps, following, certain, slots)
     surplus -= _block_entropy(steps, following, certain, slots - 1)
@@ -45,14 +56,17 @@ def source_rate(channel: Channel, feedback: bool, evidence: Evidence) -> arb:
     changes = ball(values[following][:, None]) - values[..., None, None]
     surplus += contract("hsut,hsut->hs", steps.sum(2), changes)
 
-    inputs = probs
+    inputs = first_input = probs.reshape(h, u, -1).sum(2)
     for _ in range(noise_slots - 1):
-        inputs = contract("hu,hua->hau", probs, inputs[following]).reshape(h, -1)
+        if w == u:
+            inputs = contract("hu,hua->hau", probs, inputs[following]).reshape(h, -1)
+        else:
+            inputs = contract("hug,ga->hau", probs.reshape(h, u, h), inputs).reshape(h, -1)
     block = block_laws(kernel, noise_slots)
     # Bayes' rule for `mass` makes the best Q. It may be rounded, since any Q is valid.
     mixed = np.einsum("sa,sapy->apy", mass.T @ inputs.mid, block.mid)
     by_window = contract("sa,ha->hs", (block * surprise(mixed, 2)).sum((2, 3)), inputs)
-    with_states = contract("su,hu->hs", entropy(kernel, (2, 3)), probs)
+    with_states = contract("su,hu->hs", entropy(kernel, (2, 3)), first_input)
     return (surplus - by_window).least().max((surplus - with_states).least())
 
 

@@ -30,7 +30,7 @@ _UNIT_BATTERY_KEYS = "format version q alphabet lower upper policy rho"
 # The keys, kinds of channel and methods that a reader of version 2 does not know.
 _SINCE_3 = {"start", "receiver_sees", "CausalStateChannel", "delay", "heard", "clean", "merged"}
 _SINCE_3 |= {"clocked_dual", "codeword", "throughput", "virtual_battery", "GaussianNoise"}
-_SINCE_4 = {"observed", "imag", "lattice", "belief_delay"}
+_SINCE_4 = {"observed", "imag", "lattice", "belief_delay", "hidden_source"}
 
 
 class _Findings(NamedTuple):

@@ -1,4 +1,4 @@
-"""A Markov source as a method of the general bracket, judged on windows or through a filter."""
+"""A Markov source and a hidden Markov source as methods of the general bracket."""
 
 from typing import Any
 
@@ -8,14 +8,16 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from ehjax.channels._channel import Channel
-from ehjax.channels._source import MarkovSource, unchecked_source
-from ehjax.channels._transmitter import Transmitter, source_transmitter
-from ehjax.channels._views import (
-    listed_inputs,
-    searched_actions,
-    viewed_kernel,
+from ehjax.channels._source import (
+    Source,
+    SourceClass,
+    for_each_letter,
+    input_count,
+    is_hidden,
+    unchecked_source,
 )
-from ehjax.finite_state import _traced_effort
+from ehjax.channels._transmitter import Transmitter, source_transmitter
+from ehjax.channels._views import listed_inputs, searched_actions, viewed_kernel
 from ehjax.finite_state._effort import PowerLaw
 from ehjax.finite_state._method import (
     Candidate,
@@ -32,81 +34,111 @@ from ehjax.finite_state._method import (
     rounding,
     searched_part,
 )
+from ehjax.finite_state._traced_effort import Effort
 from ehjax.finite_state.common._output_classes import lost_by_grouping, output_classes
-from ehjax.finite_state.common._q_graph import Kernel
-from ehjax.finite_state.lower.source._judge import Windows, mean_floor, source_floor
+from ehjax.finite_state.lower.source._judge import Kernel, Windows, mean_rate, proved_rate
 from ehjax.finite_state.lower.source._search import (
     climb_source,
     first_logits,
-    floor_and_proof,
     highest_order,
+    rate_and_proof,
 )
 from ehjax.finite_state.lower.source._sizes import (
+    hidden_sizes,
     sizes_for_classes,
     source_sizes,
     within_limits,
 )
 
-# With more states than this a controller has too few memories, and a battery mixes slowly.
-_FEW_STATES = 8
-_LONGEST_BESIDE_A_CODEWORD = 0.25  # seconds; on a large battery, more would not catch up
-# Added to the probabilities of the last source, so that its rarest inputs can come back.
-_LIFT = 1e-3
-# Many outputs shorten a window, so they are merged into the fewest classes that lose so few nats.
-_CLASSES, _SLIGHT_LOSS = (8, 12, 16, 24, 32), 1e-3
-_CLIMBING_CLASSES = 6  # the best source for so few is nearly the best for all
-_MOST_FILTERED = 64  # outputs
-_FEW_OUTPUTS = 4  # with no more, a window sees as far as a filter
 _SIZES = "states", "outputs", "output_slots", "noise_slots"
 
 
-class SourceSearch(Search):
+class MarkovSourceSearch(Search):
     bins = PowerLaw(16, 0.1)
+    # With more states a controller has too few memories, and a battery mixes slowly.
+    few_states = 8
+    # On a large battery, a source with more seconds would still not catch up with a codeword.
+    most_seconds_beside_a_codeword = 0.25
+    # Added to the probabilities of the last source, so that its rarest inputs can come back.
+    lift = 1e-3
+    # Many outputs shorten a window. The best source for so few classes is nearly the best for all.
+    climbing_classes = 6
 
     def applies(self, problem: Problem) -> bool:
-        return not problem.knows_outputs or problem.states > _FEW_STATES
+        return not problem.knows_outputs or problem.states > self.few_states
 
     def on_host(self, problem: Problem, run: Run) -> Candidate | None:
-        has_codeword = problem.states > _FEW_STATES and problem.battery is not None
-        if has_codeword and run.seconds > _LONGEST_BESIDE_A_CODEWORD:
+        channel, is_large = problem.channel, problem.states > self.few_states
+        if is_large and problem.battery and run.seconds > self.most_seconds_beside_a_codeword:
             return None
-        channel, view = problem.channel, searched_actions(problem.channel)
+        view = searched_actions(channel)
         view = view._replace(merged=_merged_outputs(problem.kernel(view)))
-        kernel = problem.kernel(view)
-        large_battery = channel._mean_energy is not None and problem.states > _FEW_STATES
-        most = 0 if large_battery else highest_order(channel)
-        coarse = kernel
-        if kernel.shape[2] > _CLASSES[0]:
-            classes = output_classes(kernel, _CLIMBING_CLASSES)
-            coarse = np.einsum("suyt,yc->suct", kernel, _members(classes, _CLIMBING_CLASSES))
+        coarse = kernel = problem.kernel(view)
+        if kernel.shape[2] > 8:
+            classes = _members(output_classes(kernel, self.climbing_classes), self.climbing_classes)
+            coarse = np.einsum("suyt,yc->suct", kernel, classes)
+        most = 0 if is_large and channel._mean_energy is not None else highest_order(channel)
         order, climbing, judging, steps = sizes_for_classes(
             kernel.shape, coarse.shape[2], is_unifilar(kernel), run.seconds, most
         )
         last, histories = run.earlier.get("source"), kernel.shape[1] ** order
         if last is not None and len(last.tables.probs) <= histories:
-            logits = np.log(last.tables.probs + _LIFT)
+            logits = np.log(last.tables.probs + self.lift)
         else:
             logits = np.asarray(first_logits(channel, view.strategies))
         logits = np.tile(logits, (histories // len(logits), 1))
         probs = climb_source(coarse, logits, climbing, steps)[0]
-        nats, proof = floor_and_proof(kernel, probs, judging)
+        nats, proof = rate_and_proof(kernel, probs, judging)
         return Candidate(float(nats), view, jax.tree.map(np.asarray, proof), judging)
 
-    def in_jax(self, problem: Problem, effort: _traced_effort.Effort) -> Candidate | None:
+    def in_jax(self, problem: Problem, effort: Effort) -> Candidate | None:
         channel, view = problem.channel, searched_actions(problem.channel)
         kernel = viewed_kernel(channel, view)
         order, climbing, judging, steps = source_sizes(
             kernel.shape, False, effort.source_seconds, most=highest_order(channel)
         )
-        logits = jnp.tile(first_logits(channel, view.strategies), (kernel.shape[1] ** order, 1))
+        logits = SourceClass(order).first_logits(first_logits(channel, view.strategies))
         probs = climb_source(kernel, logits, climbing, steps)[0]
-        return Candidate(0, view, floor_and_proof(kernel, probs, judging)[1], judging)
+        return Candidate(0, view, rate_and_proof(kernel, probs, judging)[1], judging)
+
+
+class HiddenSourceSearch(Search):
+    """For a transmitter that sees a small state but not the outputs, as with a noisy battery."""
+
+    # The memories and the seconds at each effort. Effort 0 is left to a Markov source.
+    sizes = {1: (16, 1.0), 2: (32, 8.0), 3: (48, 24.0)}  # noqa: RUF012
+    most_states, most_inputs, most_outputs = 8, 16, 4
+
+    def applies(self, problem: Problem) -> bool:
+        channel = problem.channel
+        is_small = problem.states <= self.most_states and problem.outputs <= self.most_outputs
+        if not (is_small and channel._sees_state) or problem.knows_outputs:
+            return False
+        return len(channel._searched_rows) <= self.most_inputs
+
+    def on_host(self, problem: Problem, run: Run) -> Candidate | None:
+        return self._climb(problem, run.effort)
+
+    def in_jax(self, problem: Problem, effort: Effort) -> Candidate | None:
+        return self._climb(problem, effort.level) if self.applies(problem) else None
+
+    def _climb(self, problem: Problem, effort: int) -> Candidate | None:
+        if effort not in self.sizes:
+            return None
+        (memories, seconds), view = self.sizes[effort], searched_actions(problem.channel)
+        kernel = viewed_kernel(problem.channel, view)
+        _, climbing, judging, steps = hidden_sizes(kernel.shape, memories, seconds)
+        iid = first_logits(problem.channel, view.strategies)
+        logits = SourceClass(memories=memories).first_logits(iid)
+        probs = climb_source(kernel, logits, climbing, steps)[0]
+        nats, proof = rate_and_proof(kernel, probs, judging)
+        return Candidate(nats, view, proof, judging)
 
 
 class SourceCertificate(Certificate):
     def judge(self, problem: Problem, candidate: Candidate) -> Nats:
         kernel = viewed_kernel(problem.channel, candidate.view._replace(noiseless=False))
-        return source_floor(kernel, candidate.tables, candidate.sizes) - rounding(0.0)
+        return proved_rate(kernel, candidate.tables, candidate.sizes) - rounding(0.0)
 
     def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
         tables = candidate.tables._asdict() | {"strategies": candidate.view.strategies}
@@ -117,46 +149,56 @@ class SourceCertificate(Certificate):
 
 
 class SourceScheme(Scheme):
-    def rate(self, channel: Channel, candidate: Candidate) -> Nats:
-        return mean_floor(viewed_kernel(channel, candidate.view), candidate.tables, candidate.sizes)
+    """`params` holds the source over all the listed inputs, beside the sizes of its windows."""
 
-    def _source(self, channel: Channel, candidate: Candidate) -> MarkovSource:
-        """Over all the listed inputs. One that the search left out has probability 0."""
-        spread, probs = (
-            np.eye(listed_inputs(channel))[channel._searched_rows],
-            candidate.tables.probs,
-        )
-        histories = _histories(spread.argmax(0), len(spread), unchecked_source(probs).order)
-        return unchecked_source(probs[histories] @ spread)
+    def rate(self, channel: Channel, candidate: Candidate) -> Nats:
+        return mean_rate(viewed_kernel(channel, candidate.view), candidate.tables, candidate.sizes)
 
     def params(self, channel: Channel, candidate: Candidate) -> dict[str, Any]:
-        """Lengths of arrays are known even under `jit`, so they hold the sizes for `rebuilt`."""
+        """The lengths of arrays hold the sizes, since they are known under `jit` and in a file."""
         states, _, outputs, _ = channel._symbol_shape
         sizes = dict(zip(_SIZES, (states, outputs, *candidate.sizes), strict=True))
         lengths: dict[str, Any] = {name: np.ones(size, bool) for name, size in sizes.items()}
         merged = candidate.view.merged
         lengths["classes"] = np.ones(outputs if merged is None else merged.shape[1], bool)
         lengths["class_of"] = np.arange(outputs) if merged is None else merged.argmax(1)
-        return {self.name: self._source(channel, candidate), "source_sizes": lengths}
+        source = unchecked_source(candidate.tables.probs, self.name == "hidden_source")
+        return {self.name: _over_listed_inputs(source, channel), f"{self.name}_sizes": lengths}
 
     def rebuilt(self, problem: Problem, params: dict[str, Any]) -> Candidate:
-        channel, source = problem.channel, params[self.name]
-        states, outputs, *slots = (len(params["source_sizes"][name]) for name in _SIZES)
+        channel, source, sizes = problem.channel, params[self.name], params[f"{self.name}_sizes"]
+        states, outputs, *slots = (len(sizes[name]) for name in _SIZES)
         inputs, view = listed_inputs(channel), searched_actions(channel)
-        own = states, source.probs.shape[1], outputs
+        own = states, input_count(source), outputs
         check_fit("states, inputs and outputs", own, (problem.states, inputs, problem.outputs))
-        histories = _histories(channel._searched_rows, inputs, source.order)
-        probs = searched_part(source.probs[histories], channel, params)
-        count, class_of = (params["source_sizes"][name] for name in ("classes", "class_of"))
-        if len(count) < outputs:
-            view = view._replace(merged=_members(class_of, len(count)))
+        probs = source.probs
+        if not is_hidden(source):
+            probs = probs[_histories(channel._searched_rows, inputs, source.order)]
+        probs = searched_part(probs, channel, params).reshape(len(probs), -1)
+        if len(sizes["classes"]) < outputs:
+            view = view._replace(merged=_members(sizes["class_of"], len(sizes["classes"])))
         kernel = viewed_kernel(channel, view)
         windows = within_limits(Windows(*slots), kernel.shape, len(probs))
-        proof = floor_and_proof(kernel, probs, windows)[1]
-        return Candidate(0, view, proof, windows)
+        return Candidate(0, view, rate_and_proof(kernel, probs, windows)[1], windows)
 
     def transmitter(self, problem: Problem, candidate: Candidate, key: PRNGKeyArray) -> Transmitter:
-        return source_transmitter(candidate.tables.probs, np.array(candidate.view.strategies), key)
+        probs, symbols = candidate.tables.probs, jnp.array(candidate.view.strategies)
+        return source_transmitter(probs, for_each_letter(symbols.T, probs).T, key)
+
+
+SOURCE = Method("source", MarkovSourceSearch(), SourceCertificate(), SourceScheme("source"))
+HIDDEN_SOURCE = Method(
+    "hidden_source", HiddenSourceSearch(), SourceCertificate(), SourceScheme("hidden_source")
+)
+
+
+def _over_listed_inputs(source: Any, channel: Channel) -> Source:
+    """An input that the search left out has probability 0."""
+    spread = np.eye(listed_inputs(channel))[channel._searched_rows]
+    if is_hidden(source):
+        return unchecked_source((spread.T @ source.probs).reshape(source.memories, -1), True)
+    histories = _histories(spread.argmax(0), len(spread), source.order)
+    return unchecked_source(source.probs[histories] @ spread)
 
 
 def _histories(inputs: np.ndarray, base: int, order: int) -> np.ndarray:
@@ -167,10 +209,11 @@ def _histories(inputs: np.ndarray, base: int, order: int) -> np.ndarray:
     return histories
 
 
-def _merged_outputs(kernel: Kernel) -> Float[np.ndarray, "y class"] | None:
-    for count in (count for count in _CLASSES if 2 * count <= kernel.shape[2]):
+def _merged_outputs(kernel: Kernel | np.ndarray) -> Float[np.ndarray, "y class"] | None:
+    """Many outputs shorten a window, so take the fewest classes that lose under 0.001 nats."""
+    for count in (count for count in (8, 12, 16, 24, 32) if 2 * count <= kernel.shape[2]):
         classes = output_classes(kernel, count)
-        if lost_by_grouping(kernel, classes) < _SLIGHT_LOSS:
+        if lost_by_grouping(np.asarray(kernel), classes) < 1e-3:
             return _members(classes, count)
     return None
 
@@ -178,6 +221,3 @@ def _merged_outputs(kernel: Kernel) -> Float[np.ndarray, "y class"] | None:
 def _members(classes: Any, count: int) -> Any:
     """Each output is in exactly one class, whatever the table holds."""
     return 1.0 * (classes[:, None] % count == np.arange(count))
-
-
-SOURCE = Method("source", SourceSearch(), SourceCertificate(), SourceScheme("source"))

@@ -3,44 +3,59 @@
 import math
 from typing import NamedTuple
 
-from ehjax.finite_state._effort import COSTS, MOST_TABLE_ENTRIES, Costs, PowerLaw, Shape
+from ehjax.finite_state._effort import MOST_TABLE_ENTRIES, Shape
 from ehjax.finite_state.lower.source._judge import Windows
 
 LONGEST = 18  # slots in a window, however small its table
-# The floor of the source found is judged on tables this much larger than those it climbed on.
-_JUDGING = 16
-_NOISE_SHARE, _INPUTS_SHARE = 1 / 4, 1 / 2  # of the entries, for the noise term's two tables
-# Small tables get more steps: some work, over their entries and a step's overhead in entries.
-_FEWEST_STEPS, _MORE_WORK, _STEP_OVERHEAD = 30, PowerLaw(7.5e6, 0.5), 2e5
 
 
 class SourceSizes(NamedTuple):
+    """A source is climbed on short windows for so many steps, and then judged on longer ones."""
+
     order: int
     climbing: Windows
     judging: Windows
     steps: int
 
 
+def windows_within(shape: Shape, memories: int, entries: float, unifilar: bool = False) -> Windows:
+    """The longest whose table of outputs has so many entries. Those of the noise are smaller."""
+    states, inputs, outputs, _ = shape
+    entries = min(entries, MOST_TABLE_ENTRIES)
+    noise = min(
+        longest_window(states, inputs * outputs, entries / 4),
+        longest_window(memories, inputs, entries / 2),
+    )
+    return Windows(longest_window(memories * states, outputs, entries), 1 if unifilar else noise)
+
+
+def table_entries(states: int, seconds: float) -> float:
+    """Of the table of outputs that a whole climb can afford. The judge gets 16 times as many."""
+    return min(4.4e5 * seconds / (1 + states / 16), MOST_TABLE_ENTRIES / 2)
+
+
 def source_sizes(
     shape: Shape, unifilar: bool, seconds: float, *, order: int | None = None, most: int = 0
 ) -> SourceSizes:
     """Windows for this `order`, or for the highest up to `most` that leaves them long enough."""
-    states, inputs, outputs, _ = shape
-    entries = min(seconds / entry_seconds(states), MOST_TABLE_ENTRIES / 2)
+    entries = table_entries(shape[0], seconds)
 
     def windows(order: int, entries: float) -> Windows:
-        entries, histories = min(entries, MOST_TABLE_ENTRIES), inputs**order
-        noise = longest_window(states, inputs * outputs, _NOISE_SHARE * entries)
-        noise = min(noise, longest_window(histories, inputs, _INPUTS_SHARE * entries))
-        return Windows(
-            longest_window(histories * states, outputs, entries), 1 if unifilar else noise
-        )
+        return windows_within(shape, shape[1] ** order, entries, unifilar)
 
     if order is None:
         fitting = [m for m in range(1, most + 1) if windows(m, entries).outputs >= m + 2]
         order = max(fitting, default=min(most, int(windows(1, entries).outputs > 1)))
-    steps = round(_FEWEST_STEPS + _MORE_WORK.at(seconds) / (entries + _STEP_OVERHEAD))
-    return SourceSizes(order, windows(order, entries), windows(order, _JUDGING * entries), steps)
+    # Small tables get more steps. A step costs at least as much as 200,000 entries.
+    steps = round(30 + 7.5e6 * seconds**0.5 / (entries + 2e5))
+    return SourceSizes(order, windows(order, entries), windows(order, 16 * entries), steps)
+
+
+def hidden_sizes(shape: Shape, memories: int, seconds: float = 1.0) -> SourceSizes:
+    """A few memories are well trained on short windows, so most of the time goes to the steps."""
+    entries = table_entries(shape[0], seconds)
+    climbing = windows_within(shape, memories, entries / 20)
+    return SourceSizes(0, climbing, windows_within(shape, memories, 8 * entries), 400)
 
 
 def sizes_for_classes(
@@ -65,11 +80,6 @@ def within_limits(windows: Windows, shape: Shape, histories: int) -> Windows:
         min(windows.outputs, longest_window(histories * states, outputs, MOST_TABLE_ENTRIES)),
         min(windows.noise, longest_window(states, inputs * outputs, MOST_TABLE_ENTRIES)),
     )
-
-
-def entry_seconds(states: int, costs: Costs = COSTS) -> float:
-    """What each entry of the table of outputs adds to a whole search."""
-    return costs.source_entry + costs.source_entry_state * states
 
 
 def longest_window(rows: float, growth: int, entries: float) -> int:
