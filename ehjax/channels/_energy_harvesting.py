@@ -34,7 +34,7 @@ from ehjax.channels._strategies import (
     symbol_costs,
     threshold_strategies,
 )
-from ehjax.channels._variants import SETTINGS, VARIANTS, Trait, obstacle
+from ehjax.channels._variants import SETTINGS, VARIANTS, Trait, obstacle, with_alphabet
 from ehjax.channels.harvests._process import HarvestProcess, phase_moves
 from ehjax.channels.noise._gaussian import GaussianNoise
 from ehjax.channels.noise._matrices import alphabet_size, checked_noise
@@ -469,6 +469,7 @@ def channel_from_settings(q: Any, **settings: Any) -> EnergyHarvestingChannel:
     for name, setting in SETTINGS.items():
         if setting.needs and settings[setting.needs] is None and settings[name] != setting.default:
             raise ValueError(f"{name} has no effect without {setting.needs}")
+    settings = with_alphabet(settings)
     plain = {v.argument: settings[v.argument] for v in VARIANTS if v.build is None}
     # These come first, so that a bad size is refused by name before anything is built on it.
     EnergyHarvestingChannel(q, **plain)

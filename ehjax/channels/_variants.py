@@ -8,6 +8,7 @@ so that `ehjax --help` starts at once.
 
 import enum
 import functools
+import re
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -109,6 +110,32 @@ def _receiver_from(settings: Mapping[str, Any]) -> str | None:
     return None if settings["receiver_sees"] == "nothing" else settings["receiver_sees"]
 
 
+def constellation_points(name: str) -> Any:
+    """Silence, and then the points of a constellation such as 8psk, 16qam, 4pam, bpsk or qpsk."""
+    import numpy as np
+
+    from ehjax.channels.noise._constellations import pam, psk, qam
+
+    usual = {"bpsk": "2psk", "qpsk": "4psk"}.get(name, name)
+    if not (found := re.fullmatch(r"(\d{1,9})-?(psk|qam|pam)", usual)):
+        raise ValueError(
+            f"constellation must be a name such as qpsk, 8psk, 16qam or 4pam, got {name!r:.60}"
+        )
+    return np.append(0, {"psk": psk, "qam": qam, "pam": pam}[found[2]](int(found[1])))
+
+
+def with_alphabet(settings: dict[str, Any]) -> dict[str, Any]:
+    """The settings, with the number of symbols that their constellation has, if they name one."""
+    if (name := settings.get("constellation")) is None:
+        return settings
+    symbols = len(constellation_points(name))
+    if settings.get("snr_db") is None:
+        raise ValueError("constellation has no effect without snr_db")
+    if settings["alphabet"] not in (SETTINGS["alphabet"].default, symbols):
+        raise ValueError(f"{name} has {symbols} symbols with silence; leave alphabet out")
+    return settings | {"alphabet": symbols}
+
+
 def _noise_from(settings: Mapping[str, Any]) -> Any:
     """The stages act in the order miss, crossover, Gaussian noise, erasure."""
     import numpy as np
@@ -132,6 +159,9 @@ def _noise_from(settings: Mapping[str, Any]) -> Any:
     if settings["snr_db"] is None:
         return matrix
     points, sigma = np.linspace(0, 1, symbols), sigma_at(settings["snr_db"])
+    if settings["constellation"] is not None:
+        points = constellation_points(settings["constellation"])
+        sigma /= 2**0.5 if np.iscomplexobj(points) else 1  # the two axes share the noise's power
     erasure, bins = settings["erasure"] or None, settings["bins"] or None
     return GaussianNoise(points, sigma, before=matrix, erasure=erasure, bins=bins)
 
@@ -197,6 +227,14 @@ VARIANTS = (
                 int,
                 "N",
                 needs="snr_db",
+            ),
+            "constellation": Setting(
+                None,
+                "send silence or a point of bpsk, qpsk, 8psk, 16qam, 4pam and the like; snr_db is "
+                "then Es/N0, or Es/sigma^2 for PAM",
+                str,
+                "NAME",
+                needs="constellation",
             ),
         },
         _noise_from,
