@@ -45,12 +45,12 @@ def log_likelihood(
 ) -> Float[Array, "..."]:
     """log₂ p(y₁ … yₙ), in bits. It is differentiable in the source and in the channel.
 
-    They start from their stationary law, unless the channel has one `start` of its own. With a
-    `GaussianNoise` the outputs are real numbers, and p is their density.
+    They start from their stationary distribution, unless the channel has one `start` of its own.
+    With a `GaussianNoise` the outputs are real or complex numbers, and p is their density.
 
     Args:
         channel: Any channel. The shape of a batch of channels comes first in the result.
-        source: The law of the channel's inputs.
+        source: The process of the channel's inputs.
         outputs: Output symbols along the last axis. Leading axes hold separate sequences, so a
             column of shape (n, 1) is n sequences of one output each, and draws a warning.
         lengths: For sequences of unequal length, how many outputs of each row count. The rest
@@ -65,7 +65,8 @@ def log_likelihood(
     """
     channel = check_channel(channel)
     source, entries = check_real_model(channel, source)
-    symbols = as_symbols(outputs, warn_of_column=lengths is None)
+    is_complex = channel._gaussian is not None and channel._gaussian._is_complex
+    symbols = as_symbols(outputs, warn_of_column=lengths is None, or_complex=is_complex)
     within_limit((*symbols.shape[:-1], entries), MAX_BATCH_ENTRIES, "one step of this batch")
     counted = None if lengths is None else as_lengths(lengths, symbols.shape)
     bits = _over_grid(channel, source, symbols, counted)
@@ -93,11 +94,11 @@ def _over_grid(
     invalid |= is_stranger(sequences, _output_count(channel)).any(1)
 
     def at(single: Channel, probs: Array) -> Array:
-        model, law = model_and_first_law(with_finite_outputs(single), probs)
+        model, first = model_and_first_law(with_finite_outputs(single), probs)
         if single._gaussian is None:
-            nats = _log_probability(model, law, sequences.astype(jnp.int32), lengths)
+            nats = _log_probability(model, first, sequences.astype(jnp.int32), lengths)
         else:
-            nats = log_density(model, law, single._gaussian, sequences.astype(float), lengths)
+            nats = log_density(model, first, single._gaussian, sequences, lengths)
         return jnp.where(invalid, jnp.nan, nats / LN2).reshape(outputs.shape[:-1])
 
     return each_q(at, channel, probs_per_q(source, grid_shape(channel)))
@@ -109,11 +110,11 @@ def _output_count(channel: Channel) -> int | None:
 
 def _log_probability(
     model: Model,
-    law: Float[Array, "h s"],
+    first: Float[Array, "h s"],
     sequences: Int[Array, "b n"],
     lengths: Int[Array, " b"] | None,
 ) -> Float[Array, " b"]:
-    start = jnp.broadcast_to(law.ravel(), (len(sequences), law.size))
+    start = jnp.broadcast_to(first.ravel(), (len(sequences), first.size))
 
     def by_symbols() -> Array:
         return _step_by_symbols(model, start, sequences, lengths)

@@ -22,6 +22,8 @@ def as_symbols(outputs: Any, *, warn_of_column: bool, or_complex: bool = False) 
     symbols: Any = outputs if is_array else float_array(outputs, "outputs", or_complex=or_complex)
     if symbols.ndim == 0 or symbols.size == 0:
         raise ValueError(f"outputs must be a sequence of symbols, got shape {symbols.shape}")
+    if or_complex and symbols.dtype.kind != "c" and symbols.ndim > 1 and symbols.shape[-1] == 2:
+        raise ValueError("this channel's outputs are complex; for pairs of I and Q pass I + 1j * Q")
     if warn_of_column and symbols.ndim > 1 and symbols.shape[-1] == 1 < symbols.shape[-2]:
         warnings.warn(
             f"outputs of shape {symbols.shape} are read as {symbols.size} sequences of one output "
@@ -50,7 +52,7 @@ def as_lengths(lengths: Any, shape: tuple[int, ...]) -> Array:
 
 
 def is_stranger(symbols: Any, count: int | None) -> Any:
-    """Whether each entry is anything but a whole number below `count`, or a real one for None."""
+    """Whether each entry is anything but a whole number below `count`, or a finite one for None."""
     if count is None:
         return ~(abs(symbols * 1.0) < np.inf)
     return ~((symbols >= 0) & (symbols < count) & (symbols == symbols.round()))

@@ -93,3 +93,14 @@ def test_the_outputs_keep_their_numbers_when_all_harvests_have_one_size():
     bits = [ehjax.log_likelihood(one, source, [2, 3, 2]) for one in (channel, plain)]
     np.testing.assert_allclose(bits, -5.848, atol=5e-4)
     assert ehjax.with_noise(channel, np.eye(6)).kernel.shape[2] == 6
+
+
+def test_the_likelihood_of_complex_outputs_is_their_density():
+    points, outputs = np.array([0, 1j]), np.array([0.2 + 0.9j, -0.1j, 0.5])
+    channel = EnergyHarvestingChannel(1.0, noise=ehjax.GaussianNoise(points, 0.5))
+    source = ehjax.MarkovSource([[0.3, 0.7]])
+    densities = np.exp(-2 * abs(outputs[:, None] - points) ** 2) * 2 / np.pi
+    expected = np.log2(densities @ [0.3, 0.7]).sum()
+    np.testing.assert_allclose(ehjax.log_likelihood(channel, source, outputs.tolist()), expected)
+    with pytest.raises(ValueError, match="pairs of I and Q"):
+        ehjax.log_likelihood(channel, source, np.stack([outputs.real, outputs.imag], 1))
