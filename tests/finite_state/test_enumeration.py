@@ -7,9 +7,8 @@ import pytest
 
 import ehjax
 from ehjax.channels._views import every_action, viewed_kernel
-from ehjax.finite_state.upper.plans._judge import plan_bound, symbol_laws
-from ehjax.finite_state.upper.plans._plans import every_plan, plan_count
-from ehjax.finite_state.upper.plans._search import PlanSizes, search_plans
+from ehjax.finite_state.upper.delay._judge import delay_bound, every_plan
+from ehjax.finite_state.upper.delay._search import DelaySizes, search_delay
 from ehjax.finite_state.upper.window._judge import Window, window_bound
 from ehjax.finite_state.upper.window._search import WindowSizes, search_window
 from tests.enumeration import blocks, nats
@@ -50,62 +49,62 @@ def test_no_input_sequence_diverges_faster_than_the_window_bound(seed):
     assert bound - 0.01 <= (long - short) / 4 <= bound + 1e-3
 
 
-def sent_by(strategy, q, slots):
-    """The law of a unit battery's symbols. `strategy` sees every harvest so far."""
-    law = np.zeros(2**slots)
-    for harvests in itertools.product(range(2), repeat=slots - 1):
-        charged, sent = False, 0
-        for slot, harvest in enumerate([*harvests, 0]):
-            pulse = charged and strategy(harvests[:slot], sent)
-            charged, sent = (charged and not pulse) or harvest, 2 * sent + pulse
-        law[sent] += q ** sum(harvests) * (1 - q) ** (slots - 1 - sum(harvests))
-    return law
+def largest_divergence(kernel, noise, proof, past, slots, seed):
+    """Over trees of maps from a full battery, improved one node at a time from several starts."""
+    rng, (states, maps, _, _) = np.random.default_rng(seed), kernel.shape
+    through, losses = blocks(noise[None, ..., None], [1], slots), surprises(proof, past, slots)
+
+    def divergence(tree):
+        joint = np.eye(states)[-1:]
+        for chosen in tree:
+            joint = np.einsum("hs,shzt->hzt", joint, kernel[:, chosen]).reshape(-1, states)
+        outputs = joint.sum(1) @ through
+        return outputs @ losses - nats(outputs) + nats(outputs.reshape(2**past, -1).sum(1))
+
+    def climbed(tree):
+        for _, level in itertools.product(range(2), reversed(tree)):
+            for history in range(len(level)):
+                scores = []
+                for action in range(maps):
+                    level[history] = action
+                    scores.append(divergence(tree))
+                level[history] = np.argmax(scores)
+        return divergence(tree)
+
+    return max(climbed([rng.integers(maps, size=2**n) for n in range(slots)]) for _ in range(3))
 
 
-def test_no_harvesting_strategy_diverges_faster_than_the_plan_bound():
-    q, noise, window = 0.6, np.array([[0.9, 0.1], [0.2, 0.8]]), Window(2, 3, 2)
-    channel = ehjax.EnergyHarvestingChannel(q)
+@pytest.mark.long
+@pytest.mark.parametrize(("battery", "plan_slots"), [(1, 3), (2, 1)])
+def test_no_tree_of_maps_diverges_faster_than_the_delay_bound(battery, plan_slots):
+    noise, window = np.array([[0.9, 0.1], [0.2, 0.8]]), Window(2, plan_slots, 2)
+    channel = ehjax.EnergyHarvestingChannel(0.6, battery)
     kernel = np.asarray(viewed_kernel(channel, every_action(channel)))
-    estimate, proof = search_plans(
-        kernel, noise, kernel.any((0, 3)), PlanSizes(window, 6, 4, 15), None
-    )
-    bound = float(plan_bound(kernel, noise, every_plan(kernel.any((0, 3)), 3), proof, window))
-    strategies = [
-        *(lambda past, sent, n=n: len(past) % n == 0 for n in (1, 2, 4)),
-        lambda past, sent: sent % 2 == 0,
-        lambda past, sent: past[-1] == 0,
-        lambda past, sent: sum(past) % 2 == 1,
-    ]
-    short, long = (
-        divergences(
-            np.array([sent_by(one, q, n) for one in strategies])
-            @ blocks(noise[None, ..., None], [1], n),
-            proof,
-            2,
-        )
-        for n in (6, 10)
-    )
-    assert bound == pytest.approx(estimate, abs=1e-7)
-    assert (long <= 8 * bound + np.ptp(proof.values)).all()
-    assert bound - 0.01 <= (long - short).max() / 4 <= bound + 1e-3
+    sizes = DelaySizes(window, nodes=2, beliefs=12 * battery)
+    estimate, proof = search_delay(kernel, noise, np.zeros(battery + 1, int), sizes, None)
+    bound = float(delay_bound(kernel, noise, proof, window))
+    short, long = (largest_divergence(kernel, noise, proof, 2, n, battery) for n in (5, 8))
+    assert bound == pytest.approx(float(estimate), abs=1e-5)
+    assert long <= 6 * bound + np.ptp(proof.values)
+    assert bound - 0.02 <= (long - short) / 3 <= bound + 2e-3
 
 
 def test_the_plans_are_all_the_rules_of_the_symbols_sent():
-    channel = ehjax.EnergyHarvestingChannel(0.3)
-    kernel = np.asarray(viewed_kernel(channel, every_action(channel)))
-    plans = every_plan(kernel.any((0, 3)), 3)
-    laws = np.asarray(symbol_laws(kernel, plans))
-    # The first slot is silent from an empty battery, and then seven histories can occur.
-    rules = (
-        lambda past, sent, rule=rule: rule[2 ** (len(past) - 1) - 1 + sent]
-        for rule in itertools.product(range(2), repeat=7)
-    )
-    expected = {tuple(sent_by(rule, 0.3, 4)[:8].round(12)) for rule in rules}
-    oldest_first = ([0.7, 0.3] @ laws).reshape(-1, 2, 2, 2).transpose(0, 3, 2, 1).reshape(-1, 8)
-    assert {tuple(law) for law in oldest_first.round(12)} == expected
-    assert len(laws) == len(expected) == plan_count(kernel.any((0, 3)), 3)
-    shorter = np.asarray(symbol_laws(kernel, plans[:2]))[plans[2].prefix]
-    assert laws.reshape(-1, 2, 2, 4).sum(2) == pytest.approx(shorter)
+    def rule(lists, place):
+        """The map after each history of symbols."""
+        *shorter, plans = lists
+        later = [rule(shorter, one) for one in plans.onward[place]] if shorter else []
+        after = {(z, *past): u for z, one in enumerate(later) for past, u in one.items()}
+        return {(): plans.first[place]} | after
+
+    lists = every_plan(3, 2, 3)
+    rules = [rule(lists, place) for place in range(len(lists[2].first))]
+    assert len({tuple(one.values()) for one in rules}) == len(rules) == 3**7
+    for whole, prefix in zip(rules, lists[2].prefix, strict=True):
+        assert rule(lists[:2], prefix).items() <= whole.items()
+    extensions = lists[2].extensions()
+    assert (lists[2].prefix[extensions] == np.arange(27)).all()
+    assert sorted(extensions.ravel()) == list(range(3**7))
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -1,4 +1,4 @@
-"""The window, plan and delay bounds on a channel whose values are hidden."""
+"""The window and delay bounds on a channel whose values are hidden."""
 
 import jax
 import numpy as np
@@ -8,13 +8,11 @@ import ehjax
 from ehjax.finite_state._method import Problem
 from ehjax.finite_state._traced_effort import TRACED_EFFORTS
 from ehjax.finite_state.common._output_classes import output_classes
-from ehjax.finite_state.upper.plans import _method as plans
-from ehjax.finite_state.upper.window._contexts import last_outputs
+from ehjax.finite_state.common._q_graph import last_outputs
 from ehjax.methods._table import METHODS
 from experiments.kernels import swapping
 
 DEFAULT = TRACED_EFFORTS[1]
-BRIEF = DEFAULT._replace(window_seconds=1.0)
 
 
 def noisy(q, **variant):
@@ -27,31 +25,42 @@ def trapdoor(share):
     return ehjax.FiniteStateChannel(kernel)
 
 
-CHANNELS = {
-    "window": trapdoor,
-    "plans": noisy,
-    "delay": lambda q: noisy(q, receiver_sees="harvest"),
-}
+EVERY_SECOND_SLOT = ehjax.HarvestProcess([[0, 1], [1, 0]], [[0, 1], [1, 0]])
+CHANNELS = {"window": trapdoor, "delay": noisy}
 
 
-def bound(name, point, effort):
-    method, problem = METHODS[name], Problem(CHANNELS[name](point), False)
-    return method.judged(problem, method.searched_traced(problem, effort)).nats / np.log(2)
+def bound(name, channel, period=1):
+    method, problem = METHODS[name], Problem(channel, False, period=period)
+    return method.judged(problem, method.searched_traced(problem, DEFAULT)).nats / np.log(2)
+
+
+def clocked(erasure):
+    noise = ehjax.erasure_noise(erasure)
+    return ehjax.EnergyHarvestingChannel(1.0, noise=noise, harvest=EVERY_SECOND_SLOT)
 
 
 @pytest.mark.long
 @pytest.mark.parametrize(
-    ("name", "point", "achieved", "width"),
-    [("window", 1.0, 0.5749319, 3e-4), ("plans", 0.5, 0.3144, 4e-3), ("delay", 0.5, 0.3904, 5e-4)],
+    ("name", "build", "point", "achieved", "width"),
+    [
+        ("window", trapdoor, 1.0, 0.5749319, 3e-4),
+        ("delay", noisy, 0.5, 0.3144, 4e-3),
+        ("delay", lambda q: noisy(q, battery=2), 0.5, 0.4152, 0.014),
+        ("delay", lambda q: noisy(q, receiver_sees="harvest"), 0.5, 0.3904, 5e-4),
+        ("delay", clocked, 0.5, 0.433901, 1e-3),
+    ],
 )
-def test_a_traced_bound_lies_just_above_a_rate_that_is_achieved(name, point, achieved, width):
-    assert achieved < jax.jit(lambda point: bound(name, point, DEFAULT))(point) < achieved + width
+def test_a_traced_bound_lies_just_above_a_rate_that_is_achieved(
+    name, build, point, achieved, width
+):
+    period = build(point)._period
+    assert achieved < jax.jit(lambda at: bound(name, build(at), period))(point) < achieved + width
 
 
 @pytest.mark.long
 @pytest.mark.parametrize("name", CHANNELS)
 def test_a_traced_bound_lowers_for_cuda_without_a_host_callback(name):
-    program = jax.jit(jax.vmap(lambda point: bound(name, point, BRIEF)))
+    program = jax.jit(jax.vmap(lambda point: bound(name, CHANNELS[name](point))))
     text = jax.export.export(program, platforms=["cuda"])(np.array([0.3, 0.6])).mlir_module()
     targets = [line for line in text.splitlines() if "custom_call" in line]
     assert "stablehlo.while" in text
@@ -65,20 +74,6 @@ def test_nothing_is_searched_with_feedback(name):
 
 def test_a_transmitter_that_sees_the_state_gets_no_window_bound():
     assert METHODS["window"].searched_traced(Problem(noisy(0.5), False), DEFAULT) is None
-
-
-@pytest.mark.parametrize("variant", [{}, {"battery": 2}, {"receiver_sees": "harvest"}])
-def test_traced_plans_branch_as_those_of_the_known_channel(variant):
-    known = plans._kernel_and_sends(Problem(noisy(0.3, **variant), False))
-    traced = jax.jit(lambda q: plans._kernel_and_sends(Problem(noisy(q, **variant), False)))(0.3)
-    np.testing.assert_allclose(traced[0], known[0], atol=1e-15)
-    np.testing.assert_array_equal(traced[1], known[1])
-
-
-@pytest.mark.long
-def test_plans_that_miss_a_symbol_prove_nothing(monkeypatch):
-    monkeypatch.setattr(plans, "_may_send", lambda *_: np.eye(2, dtype=bool))
-    assert jax.jit(lambda q: bound("plans", q, BRIEF))(0.5) == np.inf
 
 
 def test_the_graph_remembers_the_last_outputs():

@@ -10,8 +10,8 @@ from ehjax.channels._views import View, every_action, every_action_shape, viewed
 from ehjax.finite_state._method import Candidate, Problem
 from ehjax.finite_state.lower.controller._judge import ControllerProof
 from ehjax.finite_state.lower.source._judge import SourceProof, Windows
+from ehjax.finite_state.upper.delay._judge import DelayProof
 from ehjax.finite_state.upper.dual._judge import DualProof
-from ehjax.finite_state.upper.plans._judge import PlanProof
 from ehjax.finite_state.upper.window._judge import Window, WindowProof
 from ehjax.methods._table import METHODS
 from ehjax.proofs import _offers
@@ -139,22 +139,38 @@ def contexts(rng, window):
     )
 
 
-@pytest.mark.parametrize(("window", "shorter"), [(Window(1, 2, 3), 2), (Window(3, 3, 2), 42)])
-def test_plans(window, shorter):
-    rng = generator("plans", window)
-    tables = PlanProof(
-        *contexts(rng, window),
-        np.vstack([np.eye(2), rng.dirichlet([1, 1], BELIEFS - 2)]),
-        rng.integers(BELIEFS, size=(BELIEFS, 2, 2, 2)),
-        rng.dirichlet([0.2, 0.2], (BELIEFS, 2, 2)),
-        rng.normal(size=(shorter, BELIEFS, 5)),
+def delay_candidate(window, shorter, beliefs):
+    rng = generator("delay", window, beliefs)
+    classes, successors, test = contexts(rng, window)
+    tables = DelayProof(
+        classes,
+        successors,
+        np.ones((5, 2), bool),
+        test,
+        np.vstack([np.eye(2), rng.dirichlet([1, 1], beliefs - 2)]),
+        rng.integers(beliefs, size=(beliefs, 2, 2, 2)),
+        rng.dirichlet([0.2, 0.2], (beliefs, 2, 2)),
+        rng.normal(size=(shorter, beliefs, 5 * 2**window.past)),
     )
-    candidate = Candidate(
-        0, every_action(NOISY)._replace(noiseless=True), tables, window, name="plans"
-    )
+    return Candidate(0, View(), tables, window, name="delay")
+
+
+@pytest.mark.parametrize(
+    ("window", "shorter"),
+    [(Window(3, 1, 3), 1), pytest.param(Window(1, 3, 2), 8, marks=pytest.mark.long)],
+)
+def test_delay_with_beliefs(window, shorter):
+    candidate = delay_candidate(window, shorter, BELIEFS)
     assert_agree("upper", NOISY, candidate)
     with pytest.raises(Unproved, match="does not hold with feedback"):
         bits("upper", NOISY, written(candidate), feedback=True)
+
+    live = np.ones((5, 2), bool)
+    live[candidate.tables.successors[0, 0], 0] = False
+    leaking = candidate._replace(tables=candidate.tables._replace(live=live))
+    assert METHODS["delay"].judged(Problem(NOISY, False), leaking).nats == np.inf
+    with pytest.raises(Unproved, match="leaves the live pairs"):
+        bits("upper", NOISY, written(leaking))
 
 
 def test_a_blind_controller_cannot_hide_the_outputs_in_its_clock():
@@ -192,13 +208,16 @@ def test_a_blind_controller_may_hear_the_harvests_and_no_more():
     [NOISY, ehjax.CausalStateChannel(NOISY.input_kernel, NOISY.feasible)],
     ids=["built in", "by hand"],
 )
-def test_delay(channel):
-    rng, window = generator("delay"), Window(2, 1, 2)
-    tables = WindowProof(*contexts(rng, window), rng.normal(size=(4, 5, 2)))
-    candidate = Candidate(0, View(), tables, window, name="delay")
+def test_delay_with_the_states_alone_is_the_bound_of_earlier_proofs(channel):
+    candidate = delay_candidate(Window(2, 1, 2), 1, 2)
     assert_agree("upper", channel, candidate)
+    fields = written(candidate, channel)
+    earlier = {name: fields[name] for name in fields.keys() - {"live", "beliefs", "corners"}}
+    del earlier["weights"], earlier["plan_slots"]
+    earlier |= {"method": "delay", "values": packed(candidate.tables.values[0].T.reshape(4, 5, 2))}
+    assert bits("upper", channel, earlier) == pytest.approx(bits("upper", channel, fields))
     with pytest.raises(Unproved, match="does not hold with feedback"):
-        bits("upper", channel, written(candidate, channel), feedback=True)
+        bits("upper", channel, earlier, feedback=True)
 
 
 def test_clean_outputs_that_misfit_are_paid_for():

@@ -110,6 +110,14 @@ def checked_at_nodes(table: Any, name: str, shape: tuple[int, ...]) -> Float[Arr
     return jnp.asarray(table) / jnp.where(fits.all(), sums, jnp.nan)
 
 
+def last_outputs(outputs: int, nodes: int) -> Int[np.ndarray, "n y"]:
+    """The de Bruijn graph of at most so many nodes. The newest output is a node's lowest digit."""
+    count = 1
+    while count < count * outputs <= nodes:
+        count *= outputs
+    return np.arange(count * outputs).reshape(count, outputs) % count
+
+
 @dataclass(frozen=True)
 class Graph:
     """Nodes are sorted by depth. The phase counts slots modulo the period of the channel."""
@@ -197,11 +205,11 @@ def outline(kernel: Kernel, most_layers: int, clock: int = 1) -> Outline:
         int(chances.argmax()),
         deepest if loud > _NEVER else 0,
         min(1 / max(loud, _NEVER), most_layers + 1),
-        _phases(moves.sum(1) > 0),
+        state_phases(moves.sum(1) > 0),
     )
 
 
-def _phases(possible: Bool[np.ndarray, "s s"]) -> Int[np.ndarray, " s"]:
+def state_phases(possible: Bool[np.ndarray, "s s"]) -> Int[np.ndarray, " s"]:
     """Labels that every move raises by 1, modulo the largest period for which there are any."""
     time = np.full(len(possible), np.nan)
     while np.isnan(time).any():

@@ -13,7 +13,7 @@ from ehjax.proofs.checker._controller import (
     controller_rate,
     noiseless_controller_rate,
 )
-from ehjax.proofs.checker._delay import delay_bound
+from ehjax.proofs.checker._delay import belief_delay_bound, delay_bound
 from ehjax.proofs.checker._dual import clocked_dual_bound, dual_bound
 from ehjax.proofs.checker._evidence import Evidence
 from ehjax.proofs.checker._genie import genie_bound, revealed_rate
@@ -71,7 +71,7 @@ _SOURCE = Method(
 METHODS = {
     "lower": {
         "zero": Method(lambda *_: arb(0)),
-        "memoryless": Method(memoryless_rate, "law"),
+        "memoryless": Method(memoryless_rate, "law", optional="lattice"),
         "unit_battery": Method(_unit_battery_rate, settings="policy", in_bits=True),
         "revealed": Method(revealed_rate, "policy values"),
         "source": _SOURCE,
@@ -87,7 +87,7 @@ METHODS = {
     },
     "upper": {
         "alphabet": Method(_alphabet_bound, in_bits=True),
-        "memoryless": Method(memoryless_bound, "test_law multiplier"),
+        "memoryless": Method(memoryless_bound, "test_law multiplier", optional="lattice"),
         "unit_battery": Method(_unit_battery_bound, settings="rho", in_bits=True),
         "infinite_storage": Method(infinite_storage_bound, "test_law multiplier values"),
         "throughput": Method(throughput_bound, "test_law prices levels lines harvest_rows worth"),
@@ -106,6 +106,12 @@ METHODS = {
             plan_bound, _CONTEXTS + " beliefs corners weights", "past noise_slots", optional="clean"
         ),
         "delay": Method(delay_bound, _CONTEXTS, "past", optional="clean"),
+        "belief_delay": Method(
+            belief_delay_bound,
+            _CONTEXTS + " live beliefs corners weights",
+            "past plan_slots",
+            optional="clean",
+        ),
     },
 }
 

@@ -4,7 +4,7 @@ An action extends the plan to p, of k + 1 slots, and earns
 
     E[−log r(Y_k | n, classes of Y_0 … Y_k−1) | p, β] − H(Y_j | Y_0 … Y_j−1, p, β).
 
-In a flat index the newest symbol is the highest digit. docs/proofs.md says why the bound holds.
+In a flat index the newest symbol is the highest digit. Only proofs up to version 3 use this bound.
 """
 
 import itertools
@@ -39,7 +39,7 @@ def plan_bound(channel: Channel, feedback: bool, evidence: Evidence) -> arb:
     evidence.sizes.update(s=s, u=u, x=x, y=y)
     past, noise_slots, members, successors, costs = read_contexts(evidence)
     n, c = successors.shape
-    lists = _every_plan(kernel.ball, kernel.possible.sum((0, 3)) > 0, past + 1)
+    lists = every_plan(kernel.ball, kernel.possible.sum((0, 3)) > 0, past + 1)
     action, onward, prefix, laws = lists[-1]
     evidence.sizes.update(w=len(lists[-2].action))
     beliefs, corners, weights, rest = read_splits(kernel.ball, evidence, "x")
@@ -50,15 +50,7 @@ def plan_bound(channel: Channel, feedback: bool, evidence: Evidence) -> arb:
 
     by_class, costs = clean_costs(noise, members, costs, past)
     gains = contract("bs,psn->pbn", beliefs, contract("an,psa->psn", costs.reshape(-1, n), laws))
-
-    short = lists[noise_slots].laws
-    parts = [
-        _entropies(short[some], beliefs, noise, noise_slots)
-        for some in blocks(short.shape[0], block)
-    ]
-    entropies = concatenate(parts, 0)
-    for longer in lists[noise_slots + 1 :]:
-        entropies = entropies[longer.prefix]
+    entropies = plan_entropies(lists, beliefs, noise, noise_slots)
 
     for symbol in range(x):
         ahead = contract("c,wbnc->wbn", by_class[symbol], values[..., successors])
@@ -68,6 +60,16 @@ def plan_bound(channel: Channel, feedback: bool, evidence: Evidence) -> arb:
     return (gains - entropies[..., None] - values[prefix]).largest() + misfit
 
 
+def plan_entropies(lists: list[_Plans], beliefs: Ball, noise: Ball, slots: int) -> Ball:
+    """H(the last of a plan's first `slots` outputs | the others), for each plan and belief."""
+    laws, block = lists[slots].laws, beliefs.shape[0] * max(noise.shape) ** slots
+    parts = [_entropies(laws[some], beliefs, noise, slots) for some in blocks(laws.shape[0], block)]
+    entropies = concatenate(parts, 0)
+    for longer in lists[slots + 1 :]:
+        entropies = entropies[longer.prefix]
+    return entropies
+
+
 def _entropies(laws: Ball, beliefs: Ball, noise: Ball, slots: int) -> Ball:
     (plans, states, _), (x, y) = laws.shape, noise.shape
     for slot in range(slots):
@@ -75,7 +77,7 @@ def _entropies(laws: Ball, beliefs: Ball, noise: Ball, slots: int) -> Ball:
     return last_entropy(contract("bs,psyr->pbry", beliefs, laws.reshape(plans, states, y, -1)))
 
 
-def _every_plan(kernel: Ball, sends: np.ndarray, slots: int) -> list[_Plans]:
+def every_plan(kernel: Ball, sends: np.ndarray, slots: int) -> list[_Plans]:
     """The plans of 0, 1 … `slots` slots, each list in lexical order."""
     states, _, symbols, _ = kernel.shape
     none = np.zeros(1, int)

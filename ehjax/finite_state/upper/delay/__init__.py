@@ -1,1 +1,1 @@
-"""The delay bound, for a transmitter that sees a state which its outputs nearly show."""
+"""The delay bound, for a transmitter that sees the state but not the outputs."""

@@ -1,9 +1,18 @@
 """The delay bound as a method of the general bracket."""
 
+import bisect
+from typing import NamedTuple
+
 import numpy as np
 
-from ehjax.channels._views import View, searched_actions, viewed_kernel
-from ehjax.finite_state._effort import MOST_TABLE_ENTRIES
+from ehjax.channels._views import (
+    View,
+    every_action,
+    every_action_shape,
+    members_of,
+    viewed_kernel,
+)
+from ehjax.core._checks import known_value
 from ehjax.finite_state._method import (
     Candidate,
     Certificate,
@@ -16,70 +25,129 @@ from ehjax.finite_state._method import (
     clean_table,
     is_unifilar,
     misfit_cost,
-    rounding,
 )
 from ehjax.finite_state._traced_effort import Effort
-from ehjax.finite_state.common._q_graph import Report
+from ehjax.finite_state.common._q_graph import Report, last_outputs, state_phases
+from ehjax.finite_state.upper._process_search import Rounds
 from ehjax.finite_state.upper.delay._judge import delay_bound
-from ehjax.finite_state.upper.delay._search import search_delay
+from ehjax.finite_state.upper.delay._search import DelaySizes, search_delay
+from ehjax.finite_state.upper.dual._method import with_checkable_splits
 from ehjax.finite_state.upper.window._judge import Window
-from ehjax.finite_state.upper.window._search import WindowSizes
-from ehjax.finite_state.upper.window._sizes import class_count
 
-# The graph has a few nodes for each state, so that it can follow the receiver's guess of it.
-_NODES_PER_STATE, _MOST_NODES = 4, 48
-_EVALUATIONS = 30
-# The entries of the decision process and of the test law that a second of search can handle.
-_ENTRIES_PER_SECOND = 4e4
-_LONGEST = 8
+
+class Budget(NamedTuple):
+    """What one effort allows.
+
+    Attributes:
+        work: In a sweep, where a pair of a state and an action counts 1, and more if it has many
+            next states.
+        beliefs: Their number beside the states, if they span 2, 3, 4 or more dimensions.
+        longest: The most slots k in the window.
+        shortest: Plans of several slots are used only if they leave room for this k.
+        sweeps: Of a round. Plans get twice as many, with a shorter step, since they act late.
+    """
+
+    work: float
+    beliefs: tuple[int, ...]
+    longest: int
+    shortest: int
+    sweeps: int
+
+
+BUDGETS = (
+    Budget(7e4, (), 8, 2, 6),
+    Budget(1e6, (16, 108, 192, 256), 6, 2, 6),
+    Budget(6e6, (24, 160, 288, 384), 9, 4, 9),
+    Budget(5e7, (40, 256, 512, 640), 12, 5, 12),
+)
+# A traced channel usually stands for a whole grid, and half the window costs a twentieth in width.
+TRACED_BUDGETS = BUDGETS[0], BUDGETS[1]._replace(work=5e5, longest=5), *BUDGETS[2:]
 
 
 class DelaySearch(Search):
     def applies(self, problem: Problem) -> bool:
-        if problem.knows_outputs or problem.split is None:
-            return False
-        return is_unifilar(problem.kernel(View()))
+        return not problem.knows_outputs and problem.split is not None
 
     def on_host(self, problem: Problem, run: Run) -> Candidate | None:
-        return self._descend(problem, run.seconds, run.report)
+        return _search(problem, BUDGETS[bisect.bisect((0.8, 8, 80), run.seconds)], run.report)
 
     def in_jax(self, problem: Problem, effort: Effort) -> Candidate | None:
-        """The kernel's zeros are hidden, but a receiver that sees more makes it unifilar."""
-        if problem.knows_outputs or problem.channel._seen_count == 1:
-            return None
-        return self._descend(problem, effort.window_seconds, None)
-
-    def _descend(self, problem: Problem, seconds: float, report: Report | None) -> Candidate | None:
-        split = problem.split
-        if split is None or not (sizes := _sizes(split.kernel.shape, problem.outputs, seconds)):
-            return None
-        driven = viewed_kernel(problem.channel, searched_actions(problem.channel))
-        nats, proof = search_delay(split.kernel, split.noise, driven, sizes, report)
-        return Candidate(nats, View(noiseless=True), proof, sizes.window)
+        budget = TRACED_BUDGETS[effort.level]
+        return _search(problem, budget, None) if self.applies(problem) else None
 
 
 class DelayCertificate(Certificate):
     def judge(self, problem: Problem, candidate: Candidate) -> Nats | float:
         if problem.feedback or (split := problem.split) is None:
             return np.nan
-        bound = delay_bound(split.kernel, split.noise, candidate.tables, candidate.sizes)
-        return bound + misfit_cost(split) + rounding(candidate.tables.values)
+        proof, window = candidate.tables, candidate.sizes
+        kernel = viewed_kernel(problem.channel, _view(problem, len(proof.beliefs), window))
+        return delay_bound(kernel, split.noise, proof, window) + misfit_cost(split)
 
     def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
-        tables = candidate.tables._asdict() | clean_table(problem.split)
-        return Evidence(candidate.name, tables, {"past": candidate.sizes.past})
+        tables = with_checkable_splits(candidate.tables) | clean_table(problem.split)
+        window = {"past": candidate.sizes.past, "plan_slots": candidate.sizes.noise}
+        return Evidence("belief_delay", tables, window)
 
 
 DELAY = Method("delay", DelaySearch(), DelayCertificate())
 
 
-def _sizes(clean_shape: tuple[int, ...], outputs: int, seconds: float) -> WindowSizes | None:
-    """The longest window that fits; None if not even one slot does."""
-    states, symbols, clean, _ = clean_shape
-    nodes, classes = min(_NODES_PER_STATE * states, _MOST_NODES), class_count(outputs)
-    most = min(_ENTRIES_PER_SECOND * seconds, MOST_TABLE_ENTRIES / 8)
-    for past in range(_LONGEST, 0, -1):
-        entries = nodes * (states * symbols * clean**past + outputs * classes**past)
-        if entries <= most:
-            return WindowSizes(Window(past, 1, classes), nodes, _EVALUATIONS)
+def _view(problem: Problem, beliefs: int, window: Window) -> View:
+    """Where every belief is sure of the state, a map for one slot is no more than a symbol."""
+    is_told = beliefs == problem.states and window.noise == 1
+    return (View() if is_told else every_action(problem.channel))._replace(noiseless=True)
+
+
+def _search(problem: Problem, budget: Budget, report: Report | None) -> Candidate | None:
+    if (split := problem.split) is None:
+        return None
+    phases, known = np.zeros(problem.states, int), known_value(split.kernel)
+    if known is None:
+        # Its zeros are hidden, but a receiver that sees the harvests makes it unifilar.
+        rank = 0 if problem.channel._seen_count > 1 else problem.states
+        if problem.period > 1:
+            phases = members_of(problem.channel, problem.period).argsort(None) * problem.period
+            phases //= problem.states
+    else:
+        phases = state_phases(known.sum((1, 2)) > 0)
+        rank = 0 if is_unifilar(known) else np.linalg.matrix_rank(known.reshape(-1, len(known)))
+    if (sizes := _sizes(problem, split.kernel.shape, rank, phases.max() + 1, budget)) is None:
+        return None
+    view = _view(problem, sizes.beliefs, sizes.window)
+    kernel = viewed_kernel(problem.channel, view)
+    nats, proof = search_delay(kernel, split.noise, phases, sizes, report)
+    return Candidate(nats, view, proof, sizes.window)
+
+
+def _sizes(
+    problem: Problem, shape: tuple[int, ...], rank: int, period: int, budget: Budget
+) -> DelaySizes | None:
+    """The longest plans that fit, and then the longest window. None if nothing useful does.
+
+    The beliefs span `rank` dimensions, which is 0 if the transmitter can follow the state.
+    """
+    (beliefs, maps, clean, _), outputs = shape, problem.outputs
+    classes, work = outputs if outputs <= max(clean, 4) else max(clean, 6), budget.work
+    if rank == 0:
+        work /= 7  # for all the sweeps that a descent takes
+    elif not budget.beliefs or (maps := every_action_shape(problem.channel)[1]) > 64:
+        return None
+    else:
+        beliefs += budget.beliefs[min(max(rank - 2, 0), 3)]
+    counts = [1, maps]  # of the plans of each length
+    while rank and len(counts) <= 3 and counts[-1] < 256:
+        counts.append(maps * counts[-1] ** clean)
+
+    for slots in range(len(counts) - 1, 0, -1):
+        pairs, nodes = counts[slots] * beliefs, len(last_outputs(clean, 9 if slots == 1 else 16))
+        if pairs * outputs**slots > 4 * work:
+            continue  # the entropies would take longer than the sweeps
+        per_window = pairs * (1 + counts[slots - 1] * beliefs / 150)
+        for past in range(budget.longest, 0 if slots == 1 else budget.shortest - 1, -1):
+            if period * nodes * (per_window * clean**past + outputs * classes**past) <= work:
+                rounds = Rounds(sweeps=budget.sweeps)
+                if slots > 1:
+                    rounds = Rounds(sweeps=2 * budget.sweeps, step=0.6)
+                return DelaySizes(Window(past, slots, classes), nodes, beliefs, rounds)
     return None

@@ -1,71 +1,90 @@
 """Choosing a finite set of beliefs about the state, and splitting every other belief over it.
 
-Splitting a belief β into a mixture Σ w_k β_k tells the transmitter k for free, which can only raise
-an upper bound (Lovejoy, 1991, Operations Research 39(1)). So every set and every split is valid,
-and good ones tell it little. What a split tells is H(β) − Σ w_k H(β_k) nats, so the best split is
-a small linear program. The first beliefs of every set are the states themselves.
+Splitting a belief β into a mixture Σ w_k β_k tells the transmitter k for free. So every set and
+every split gives a true upper bound, and good ones tell it little. A split tells
+H(β) − Σ w_k H(β_k) nats, so the best one is a small linear program. The first beliefs of every set
+are the states themselves. The set grows by the posteriors whose splits tell most.
+
+Each step exists twice: on the host, where the set can grow, and in JAX, where it has a fixed
+number of places that start as copies of the states.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+import optax
 import scipy
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
 from ehjax.finite_state.common._q_graph import NOT_ZERO, Kernel, normalised
-
-_ENTRIES_AT_ONCE = 2**18  # bounds the tables of the simplex method
-_DIGITS = 10  # posteriors whose fingerprints agree to these share a split
-_PIVOTS_PER_STATE = 6  # the most; a split that is cut short is still valid
-_LEAST_RISE = 1e-6  # nats for a belief to enter a split; less may be float32 rounding
-_LEAST_PIVOT = 1e-11  # dividing by less would spoil the inverse
-SPOILT = 1e-6  # the relative error of a mixture at which it is given up
-
-OUT_OF_FAVOUR = 0.01  # unused inputs count this much, or a coarse split would keep them unused
-# Only the posteriors that tell most are candidates, which keeps each choice cheap.
-_SHORTLIST_PER_BELIEF, _LEAST_SHORTLIST = 8, 64
-_LEAST_TOLD = 1e-11  # nats per slot; if no split tells more, the set is complete
-# A path of new beliefs ends when only this share of the flow is still on it. It keeps at most
-# `_MOST_KEPT` in a slot, so that it always ends.
-_FADED, _FIRST_FADED, _MOST_KEPT = 0.6, 0.1, 0.995
-_KNOWN, _AT_REST = 1e-9, 1e-6  # it also ends this near to an old belief, or to its own last one
-# In mean silences: the slots for the first beliefs' mass to settle, and the fewest added at once.
-_SETTLING_SILENCES, _ADDED_SILENCES = 6, 3
+from ehjax.finite_state.upper._process_search import Rounds
+from ehjax.finite_state.upper.dual._judge import BeliefMoves, DenseMoves
 
 Beliefs = Float[np.ndarray, "b s"]
+
+
+class BeliefSettings(NamedTuple):
+    """How beliefs are split and chosen.
+
+    Attributes:
+        spoilt: If rounding leaves a mixture this relative error, the states replace its corners.
+        unused: An input that is not in use counts with this share, or a coarse split of its
+            posteriors would keep it unused.
+        least_told: If no split tells more nats per slot, the set is complete.
+        fading: Adding one posterior only postpones its split by a slot, so each comes with the
+            path that it most likely follows. The path ends when only this share is still on it.
+        long_fading: The same for the first beliefs, and for a set of fixed size.
+        at_rest: A path also ends where a slot moves the belief less, in squared Hellinger distance.
+    """
+
+    spoilt: float = 1e-6
+    unused: float = 0.01
+    least_told: float = 1e-11
+    fading: float = 0.6
+    long_fading: float = 0.1
+    at_rest: float = 1e-6
+
+
+BELIEFS = BeliefSettings()
 
 
 class Splits(NamedTuple):
     """For each belief, input and output, the next belief as a mixture of those in the set."""
 
-    chances: Float[np.ndarray, "b u y"]
-    posteriors: Float[np.ndarray, "b u y s"]
-    corners: Int[np.ndarray, "b u y s"]
-    weights: Float[np.ndarray, "b u y s"]
-    told: Float[np.ndarray, "b u y"]
+    chances: Float[Any, "b u y"]
+    posteriors: Float[Any, "b u y s"]
+    corners: Int[Any, "b u y s"]
+    weights: Float[Any, "b u y s"]
+    told: Float[Any, "b u y"]
 
 
-def splits_of(kernel: Kernel, beliefs: Beliefs) -> Splits:
-    """Split what each belief becomes in one slot."""
-    joint = np.tensordot(beliefs, kernel, 1)
+def splits_of(kernel: Any, beliefs: Any, solver: Callable[[Any, Any], Any]) -> Splits:
+    """Split what each belief becomes in one slot: on the host or in JAX, as the solver is."""
+    xp, entr = (
+        (np, scipy.special.entr)
+        if isinstance(beliefs, np.ndarray)
+        else (jnp, jax.scipy.special.entr)
+    )
+    joint = xp.tensordot(beliefs, kernel, 1)
     chances = joint.sum(-1)
-    posteriors = joint / np.where(chances > 0, chances, 1)[..., None]
-    corners, weights = split(posteriors.reshape(-1, len(kernel)), beliefs)
-    corners, weights = corners.reshape(joint.shape), weights.reshape(joint.shape)
-    told = scipy.special.entr(posteriors).sum(-1) - (
-        weights * scipy.special.entr(beliefs).sum(1)[corners]
-    ).sum(-1)
-    return Splits(chances, posteriors, corners, weights, np.maximum(told, 0))
+    posteriors = joint / xp.where(chances > 0, chances, 1)[..., None]
+    found = solver(posteriors.reshape(-1, len(kernel)), beliefs)
+    corners, weights = (one.reshape(joint.shape) for one in found)
+    told = entr(posteriors).sum(-1) - (weights * entr(beliefs).sum(1)[corners]).sum(-1)
+    return Splits(chances, posteriors, corners, weights, xp.maximum(told, 0))
 
 
 def split(
-    targets: Float[np.ndarray, "p s"], beliefs: Beliefs
+    targets: Float[np.ndarray, "p s"], beliefs: Beliefs, pause: Callable[[], None] = lambda: None
 ) -> tuple[Int[np.ndarray, "p s"], Float[np.ndarray, "p s"]]:
     """The corners and weights of each target's mixture of most entropy."""
-    states = targets.shape[1]
+    states, entries_at_once = targets.shape[1], 2**18
     # Many posteriors are equal but for rounding, and each is solved once.
     fingerprint = np.log(targets + NOT_ZERO) @ np.sqrt(np.arange(2, states + 2) + np.pi)
-    _, first, copies = np.unique(fingerprint.round(_DIGITS), return_index=True, return_inverse=True)
+    _, first, copies = np.unique(fingerprint.round(10), return_index=True, return_inverse=True)
     targets = targets[first]
     corners, weights = np.zeros(targets.shape, np.int32), np.zeros(targets.shape)
     supports, kinds = np.unique(np.packbits(targets > 0, axis=1), axis=0, return_inverse=True)
@@ -75,8 +94,9 @@ def split(
             continue
         allowed = np.flatnonzero(~beliefs[:, ~support].any(1))
         rows, candidates = np.flatnonzero(kinds.ravel() == kind), beliefs[allowed][:, support]
-        batches = -(-len(rows) * max(len(allowed), size**2) // _ENTRIES_AT_ONCE)
+        batches = -(-len(rows) * max(len(allowed), size**2) // entries_at_once)
         for some in np.array_split(rows, min(batches, len(rows))):
+            pause()
             found, weights[some, :size] = _simplex(targets[some][:, support], candidates)
             corners[some, :size] = allowed[found]
     return corners[copies], weights[copies]
@@ -85,25 +105,25 @@ def split(
 def _simplex(
     targets: Float[np.ndarray, "p s"], beliefs: Beliefs
 ) -> tuple[Int[np.ndarray, "p s"], Float[np.ndarray, "p s"]]:
-    """The revised simplex method on all targets at once, starting from the states."""
-    count, states = targets.shape
+    """The revised simplex method on all targets at once. A split that is cut short is valid."""
+    (count, states), least_rise, least_pivot = targets.shape, 1e-6, 1e-11
     entropy = scipy.special.entr(beliefs).sum(1)
     lifted = np.vstack([-beliefs.T, entropy]).astype(np.float32)
     corners, weights = np.tile(np.arange(states), (count, 1)), targets.copy()
     inverse, open_ = np.tile(np.eye(states), (count, 1, 1)), np.arange(count)
-    for _ in range(_PIVOTS_PER_STATE * states):
+    for _ in range(6 * states):
         # The plane through the entropies of the corners; the belief farthest above it enters.
         plane = np.ones((len(open_), states + 1), np.float32)
         plane[:, :-1] = (entropy[corners[open_]][:, None] @ inverse)[:, 0]
         above = plane @ lifted
         entering = above.argmax(1)
-        improves = above[np.arange(len(open_)), entering] > _LEAST_RISE
+        improves = above[np.arange(len(open_)), entering] > least_rise
         open_, inverse, entering = open_[improves], inverse[improves], entering[improves]
         if not len(open_):
             break
         rows, now = np.arange(len(open_)), weights[open_]
         direction = (inverse @ beliefs[entering][..., None])[..., 0]
-        room = np.where(direction > _LEAST_PIVOT, now / np.maximum(direction, _LEAST_PIVOT), np.inf)
+        room = np.where(direction > least_pivot, now / np.maximum(direction, least_pivot), np.inf)
         leaving = room.argmin(1)
         length = np.minimum(room[rows, leaving], 1)
         pivot = inverse[rows, leaving] / direction[rows, leaving, None]
@@ -112,9 +132,8 @@ def _simplex(
         now = np.maximum(now - length[:, None] * direction, 0)
         now[rows, leaving] = length
         weights[open_], corners[open_, leaving] = now, entering
-    # Where rounding spoilt a mixture, the states themselves are safe.
     mixtures = np.einsum("pk,pks->ps", weights, beliefs[corners])
-    spoilt = ~(np.abs(mixtures - targets) <= SPOILT * targets).all(1)
+    spoilt = ~(np.abs(mixtures - targets) <= BELIEFS.spoilt * targets).all(1)
     corners[spoilt], weights[spoilt] = np.arange(states), targets[spoilt]
     return corners, weights
 
@@ -126,42 +145,38 @@ def new_beliefs(
     use: Float[np.ndarray, "b u"],
     quiet: int,
     count: int,
-    faded: float = _FADED,
+    fading: float = BELIEFS.fading,
 ) -> tuple[Beliefs, Int[np.ndarray, " new"]]:
-    """Up to `count` posteriors whose splits tell most, and the old belief nearest to each.
-
-    Adding one posterior only postpones its split by a slot, so each comes with the path that it
-    drifts along while the output stays quiet.
-    """
+    """Up to `count` new beliefs, and the old one nearest to each. Paths follow the quiet output."""
     states = len(kernel)
     flow = (use[..., None] * splits.chances).ravel()
     told, posteriors = splits.told.ravel(), splits.posteriors.reshape(-1, states)
-    shortlist = np.argsort(-flow * told)[: _SHORTLIST_PER_BELIEF * count + _LEAST_SHORTLIST]
+    shortlist = np.argsort(-flow * told)[: 8 * count + 64]  # which keeps each choice cheap
     flow, told, posteriors = flow[shortlist], told[shortlist].copy(), posteriors[shortlist]
     roots, old_roots = np.sqrt(posteriors), np.sqrt(beliefs)
     policy = normalised(use, 1)
     found, parents = [], []
     while len(found) < count:
-        # Twice the squared Hellinger distance is about the divergence, and stands in for a split.
         seed = (flow * told).argmax()
-        if flow[seed] * told[seed] < _LEAST_TOLD:
+        if flow[seed] * told[seed] < BELIEFS.least_told:
             break
         belief, share = posteriors[seed], 1.0
-        while share > faded and len(found) < count:
+        while share > fading and len(found) < count:
             root = np.sqrt(belief)
             nearness = old_roots @ root
             parent = nearness.argmax()
-            if share < 1 and nearness[parent] > 1 - _KNOWN:
+            if share < 1 and nearness[parent] > 1 - 1e-9:
                 break
             found.append(belief)
             parents.append(parent)
+            # The divergence from the new belief, by the Hellinger distance, estimates a new split.
             told = np.minimum(told, np.maximum(4 - 4 * roots @ root, 0))
             onward = np.tensordot(belief, kernel[:, :, quiet], 1)
             chances = policy[parent] * onward.sum(1)
             likeliest = chances.argmax()
-            share *= min(chances[likeliest], _MOST_KEPT)
+            share *= min(chances[likeliest], 0.995)  # so that every path ends
             after = onward[likeliest] / max(onward[likeliest].sum(), NOT_ZERO)
-            if np.sqrt(after) @ root > 1 - _AT_REST:
+            if np.sqrt(after) @ root > 1 - BELIEFS.at_rest:
                 break
             belief = after
         told[seed] = 0
@@ -178,17 +193,126 @@ def first_beliefs(kernel: Kernel, quiet: int, silence: float, count: int) -> Bel
     policy = np.full(inputs, 1 / silence / max(inputs - 1, 1))
     policy[0] = 1 - 1 / silence
     while len(beliefs) < count:
-        splits, known = splits_of(kernel, beliefs), len(beliefs)
+        splits, known = splits_of(kernel, beliefs, split), len(beliefs)
         chances = splits.weights * (policy[:, None] * splits.chances)[..., None]
         edges = splits.corners.ravel(), np.arange(known).repeat(chances[0].size)
         onward = scipy.sparse.csr_array((chances.ravel(), edges), (known, known))
-        mass = np.full(known, 1 / known)
-        for _ in range(round(_SETTLING_SILENCES * silence)):
-            mass = onward @ mass
-        wanted = min(count - known, max(known // 2, round(_ADDED_SILENCES * silence)))
-        use = np.outer(mass, policy)
-        fresh, _ = new_beliefs(kernel, beliefs, splits, use, quiet, wanted, _FIRST_FADED)
+        visited = np.full(known, 1 / known)
+        for _ in range(round(6 * silence)):
+            visited = onward @ visited
+        wanted, use = (
+            min(count - known, max(known // 2, round(3 * silence))),
+            np.outer(visited, policy),
+        )
+        fresh, _ = new_beliefs(kernel, beliefs, splits, use, quiet, wanted, BELIEFS.long_fading)
         if not len(fresh):
             break
         beliefs = np.concatenate([beliefs, fresh])
     return beliefs
+
+
+class BeliefSet(NamedTuple):
+    """A fixed number of beliefs in JAX.
+
+    `origins` holds the earlier belief, the input and the output that lead to each. It is −1 where
+    the place still holds a state.
+    """
+
+    beliefs: Float[Array, "b s"]
+    origins: Int[Array, "b 3"]
+    splits: Splits
+
+    @staticmethod
+    def of_states(kernel: Float[Array, "s u y s"], places: int) -> "BeliefSet":
+        def onto_states(targets: Array, _: Array) -> tuple[Array, Array]:
+            return jnp.broadcast_to(jnp.arange(len(kernel)), targets.shape), targets
+
+        beliefs = jnp.eye(len(kernel))[jnp.arange(places) % len(kernel)]
+        return BeliefSet(
+            beliefs, jnp.full((places, 3), -1), splits_of(kernel, beliefs, onto_states)
+        )
+
+    def moves(self) -> DenseMoves:
+        chances, _, corners, weights, _ = self.splits
+        return BeliefMoves(corners, chances[..., None] * weights, 0 * weights).dense()
+
+    def grown(
+        self, kernel: Array, use: Float[Array, "b u"], rounds: Rounds, turn: Int[Array, ""]
+    ) -> tuple["BeliefSet", Int[Array, " b"]]:
+        """With this round's share of the places filled, and the old belief nearest to each."""
+        places, states = self.beliefs.shape
+        turns = turn + jnp.array([0, 2])
+        first, last = (states + (places - states) * rounds.grown(turns) ** 1.5).astype(int)
+        use = use.astype(float) + NOT_ZERO
+        use += BELIEFS.unused * use.mean(1, keepdims=True)
+        beliefs, origins, parents = _fill_places(kernel, self, use, first, last)
+        return BeliefSet(beliefs, origins, splits_of(kernel, beliefs, _split_in_jax)), parents
+
+
+def _fill_places(
+    kernel: Array, old: BeliefSet, use: Float[Array, "b u"], first: Array, last: Array
+) -> tuple[Array, Array, Array]:
+    """`new_beliefs` in JAX, with paths that follow the likeliest output."""
+    roots, old_roots = jnp.sqrt(old.splits.posteriors), jnp.sqrt(old.beliefs)
+    flow, policy = use[..., None] * old.splits.chances, use / use.sum(1, keepdims=True)
+
+    def joint_after(belief: Array) -> Float[Array, "u y s"]:
+        return (belief[:, None, None, None] * kernel).sum(0)
+
+    def add(place: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        beliefs, origins, parents, told, onward, share = carry
+        seed = jnp.unravel_index(jnp.where(flow > 0, flow * told, -1).argmax(), flow.shape)
+        on_path = share > BELIEFS.long_fading
+        origin = jnp.where(on_path, onward, jnp.stack(seed))
+        belief = joint_after(beliefs[origin[0]])[origin[1], origin[2]]
+        belief /= belief.sum()
+        beliefs, root = beliefs.at[place].set(belief), jnp.sqrt(belief)
+        parent = (old_roots @ root).argmax()
+        told = jnp.minimum(told, 2 * ((roots - root) ** 2).sum(-1))
+
+        joint = policy[parent, :, None, None] * joint_after(belief)
+        output = joint.sum((0, 2)).argmax()
+        action = joint[:, output].sum(1).argmax()
+        after = joint[action, output]
+        is_new = (jnp.sqrt(beliefs) @ jnp.sqrt(after / after.sum())).max() < 1 - BELIEFS.at_rest
+        share = jnp.where(on_path, share, 1) * after.sum() * is_new
+        tables = beliefs, origins.at[place].set(origin), parents.at[place].set(parent)
+        return *tables, told, jnp.stack([place, action, output]), share
+
+    places = jnp.arange(len(old_roots))
+    start = old.beliefs, old.origins, places, old.splits.told, old.origins[0], jnp.zeros(())
+    return jax.lax.fori_loop(first, last, add, start)[:3]
+
+
+def _split_in_jax(targets: Float[Array, "p s"], beliefs: Array) -> tuple[Array, Array]:
+    """`split` with a fixed number of pivots, on a few hundred targets at a time."""
+    states, least_rise, least_pivot = beliefs.shape[1], 1e-12, 1e-7
+    entropy = jax.scipy.special.entr(beliefs).sum(1)
+
+    def solve(target: Float[Array, " s"]) -> tuple[Array, Array]:
+        allowed = ((beliefs > 0) <= (target > 0)).all(1)
+
+        def pivot(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            corners, inverse, weights = carry
+            above = jnp.where(allowed, entropy - beliefs @ (entropy[corners] @ inverse), -jnp.inf)
+            entering = above.argmax()
+            direction = inverse @ beliefs[entering]
+            room = jnp.where(direction > least_pivot, weights / direction, jnp.inf)
+            leaving = room.argmin()
+            swapped, row = jnp.arange(states) == leaving, inverse[leaving] / direction[leaving]
+            weights = jnp.maximum(weights - direction * room[leaving], 0)
+            after = (
+                jnp.where(swapped, entering, corners),
+                jnp.where(swapped[:, None], row, inverse - direction[:, None] * row),
+                jnp.where(swapped, room[leaving], weights),
+            )
+            return optax.tree.where(above[entering] > least_rise, after, carry)
+
+        start = jnp.arange(states), jnp.eye(states), target
+        corners, _, weights = jax.lax.fori_loop(0, 4 * states, pivot, start)
+        exact = (jnp.abs(weights @ beliefs[corners] - target) <= BELIEFS.spoilt * target).all()
+        return jnp.where(exact, corners, start[0]), jnp.where(exact, weights, target)
+
+    # Equal batches, since a remainder would be compiled a second time.
+    batch = max(size for size in range(1, 513) if len(targets) % size == 0)
+    return jax.lax.map(solve, targets, batch_size=batch)

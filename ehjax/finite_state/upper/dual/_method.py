@@ -7,6 +7,7 @@ import numpy as np
 
 from ehjax.channels._channel import Channel
 from ehjax.channels._views import (
+    View,
     every_action,
     every_action_shape,
     every_local_action,
@@ -14,8 +15,7 @@ from ehjax.channels._views import (
     members_of,
     viewed_kernel,
 )
-from ehjax.finite_state import _traced_effort
-from ehjax.finite_state._effort import in_turn, most_layers
+from ehjax.finite_state._effort import Shape, in_turn, most_layers
 from ehjax.finite_state._method import (
     Candidate,
     Certificate,
@@ -25,117 +25,89 @@ from ehjax.finite_state._method import (
     Problem,
     Run,
     Search,
-    rounding,
+    is_unifilar,
 )
+from ehjax.finite_state._traced_effort import Effort
 from ehjax.finite_state.common._graph_judge import Kernel
 from ehjax.finite_state.common._padding import padded
 from ehjax.finite_state.common._q_graph import outline
 from ehjax.finite_state.upper.dual import _traced_search
-from ehjax.finite_state.upper.dual._judge import DualProof, dual_bound
+from ehjax.finite_state.upper.dual._judge import judge_dual
 from ehjax.finite_state.upper.dual._search import search_dual
-from ehjax.finite_state.upper.dual._sizes import dual_sizes
-
-# Where no output is the rule, the transmitter turns the thin deep layers against the test law.
-_EVEN_SILENCE = 2.02  # slots
-# Anything less would drown in the radius of a ball, and its whole mixture would not surely fit.
-_LEAST_BELIEF, _LEAST_WEIGHT = 1e-110, 1e-15
+from ehjax.finite_state.upper.dual._sizes import dual_sizes, traced_sizes
 
 
 class DualSearch(Search):
+    """With a clock, a belief covers the states of one phase, and a map reads those alone."""
+
+    def __init__(self, name: str, clocked: bool) -> None:
+        self.name, self.clocked = name, clocked
+
     def applies(self, problem: Problem) -> bool:
-        return problem.period == 1
+        return (problem.period > 1) == self.clocked
 
     def on_host(self, problem: Problem, run: Run) -> Candidate | None:
-        shape = every_action_shape(problem.channel)
-        if dual_sizes(shape, 1, run.seconds) is None:
+        channel, clock = problem.channel, problem.period if self.clocked else 1
+        shape, symbols = _shape(channel, clock), channel.feasible.shape[1]
+        splits = self.clocked or not is_unifilar(problem.kernel(View()))
+        if dual_sizes(shape, clock, run.seconds, clock, symbols, splits) is None:
+            return None  # before the kernel of every map is built
+        kernel = np.asarray(_kernel(channel, clock))
+        graph = outline(kernel, most_layers(run.seconds), clock)
+        # Where no output is the rule, the transmitter turns the thin deep layers against the test.
+        graph = graph if graph.silence > 2.02 else graph._replace(deepest=0)
+        if (sizes := dual_sizes(shape, graph.layers, run.seconds, clock, symbols, splits)) is None:
             return None
-        view = every_action(problem.channel)
-        kernel = problem.kernel(view)
-        graph = outline(kernel, most_layers(run.seconds))
-        graph = graph if graph.silence > _EVEN_SILENCE else graph._replace(deepest=0)
-        if (sizes := dual_sizes(shape, graph.deepest + 1, run.seconds)) is None:
-            return None
+        step = run.earlier[self.name].resume if self.name in run.earlier else 1.0
         with in_turn(run.seconds, graph.layers):
-            nats, proof, step = search_dual(
-                kernel, graph, sizes, _last_step(run, "dual"), run.report
-            )
-        return Candidate(nats, view, proof, resume=step)
+            nats, proof, step = search_dual(kernel, graph, sizes, step, run.report)
+        return Candidate(nats, tables=proof, resume=step)
 
-    def in_jax(self, problem: Problem, effort: _traced_effort.Effort) -> Candidate | None:
-        if not (sizes := _traced_effort.dual_sizes(effort, every_action_shape(problem.channel))):
+    def in_jax(self, problem: Problem, effort: Effort) -> Candidate | None:
+        if self.clocked or not (sizes := traced_sizes(_shape(problem.channel, 1), effort.level)):
             return None
-        view = every_action(problem.channel)
-        kernel = viewed_kernel(problem.channel, view)
-        return Candidate(0, view, _traced_search.search_dual(kernel, *sizes, effort.sweeps))
+        return Candidate(tables=_traced_search.search_dual(_kernel(problem.channel, 1), *sizes))
 
 
 class DualCertificate(Certificate):
     def judge(self, problem: Problem, candidate: Candidate) -> Nats:
-        kernel = viewed_kernel(problem.channel, every_action(problem.channel))
-        return dual_bound(kernel, _padded(candidate.tables)) + rounding(candidate.tables.values)
+        clock = 1 if candidate.tables.phases is None else problem.period
+        rows = "successors", "live", "test_law", "phases", "beliefs", "corners", "weights"
+        proof = padded(candidate.tables, values=(0, 1), **dict.fromkeys(rows, (0,)))
+        return judge_dual(_kernel(problem.channel, clock), proof, clock)
 
     def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
-        return Evidence(candidate.name, with_checkable_splits(candidate.tables))
+        tables = with_checkable_splits(candidate.tables)
+        clocked = tables["phases"] is not None
+        del tables["live" if clocked else "phases"]
+        return Evidence(candidate.name, tables, {"period": problem.period} if clocked else {})
 
 
-class ClockedDualSearch(DualSearch):
-    """A belief covers the states of one phase, and the actions are the maps on those alone."""
-
-    def applies(self, problem: Problem) -> bool:
-        return problem.period > 1
-
-    def on_host(self, problem: Problem, run: Run) -> Candidate | None:
-        period, members = problem.period, members_of(problem.channel, problem.period)
-        states, maps = members.shape[1], problem.channel.feasible[members[0]].sum(1).tolist()
-        shape = states, math.prod(maps), problem.outputs, states
-        if (sizes := dual_sizes(shape, period, run.seconds, period)) is None:
-            return None
-        kernel = np.asarray(_folded_kernel(problem.channel, period))
-        graph = outline(kernel, most_layers(run.seconds), period)
-        with in_turn(run.seconds, graph.layers):
-            nats, proof, step = search_dual(
-                kernel, graph, sizes, _last_step(run, "clocked_dual"), run.report
-            )
-        return Candidate(nats, tables=proof, resume=step)
-
-    def in_jax(self, problem: Problem, effort: _traced_effort.Effort) -> None:
-        return None
+DUAL = Method("dual", DualSearch("dual", clocked=False), DualCertificate())
+CLOCKED_DUAL = Method("clocked_dual", DualSearch("clocked_dual", clocked=True), DualCertificate())
 
 
-class ClockedDualCertificate(DualCertificate):
-    def judge(self, problem: Problem, candidate: Candidate) -> Nats:
-        kernel, proof = _folded_kernel(problem.channel, problem.period), candidate.tables
-        return dual_bound(kernel, _padded(proof), problem.period) + rounding(proof.values)
-
-    def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
-        tables = with_checkable_splits(candidate.tables) | {"phases": candidate.tables.phases}
-        del tables["live"]
-        return Evidence(candidate.name, tables, {"period": problem.period})
+def _shape(channel: Channel, clock: int) -> Shape:
+    """That of the kernel of one phase, without building it."""
+    if clock == 1:
+        return every_action_shape(channel)
+    symbols = channel.feasible[members_of(channel, clock)[0]].sum(1).tolist()
+    return len(symbols), math.prod(symbols), channel._symbol_shape[2], len(symbols)
 
 
-DUAL = Method("dual", DualSearch(), DualCertificate())
-CLOCKED_DUAL = Method("clocked_dual", ClockedDualSearch(), ClockedDualCertificate())
-
-
-def _last_step(run: Run, name: str) -> float:
-    """The step size at which the last run of this search ended."""
-    return run.earlier[name].resume if name in run.earlier else 1.0
-
-
-def _padded(proof: DualProof) -> DualProof:
-    rows = "successors", "live", "test_law", "phases", "beliefs", "corners", "weights"
-    return padded(proof, values=(0, 1), **dict.fromkeys(rows, (0,)))
-
-
-def _folded_kernel(channel: Channel, period: int) -> Kernel:
-    members = members_of(channel, period)
+def _kernel(channel: Channel, clock: int) -> Kernel:
+    if clock == 1:
+        return viewed_kernel(channel, every_action(channel))
+    members = members_of(channel, clock)
     return folded(viewed_kernel(channel, every_local_action(channel, members)), members)
 
 
 def with_checkable_splits(proof: Any) -> dict[str, Any]:
-    """The tables of a proof that has beliefs, without the crumbs in its mixtures."""
-    beliefs = np.where(proof.beliefs < _LEAST_BELIEF, 0, proof.beliefs)
+    """The tables of a proof that has beliefs, without entries that a ball's radius would drown.
+
+    The checker could not be sure that a mixture with such an entry fits under its posterior.
+    """
+    beliefs = np.where(proof.beliefs < 1e-110, 0, proof.beliefs)
     beliefs[: beliefs.shape[1]] = np.eye(beliefs.shape[1])
-    weights = np.where(proof.weights < _LEAST_WEIGHT, 0, proof.weights)
-    tables = {name: table for name, table in proof._asdict().items() if name != "phases"}
-    return tables | {"beliefs": beliefs, "weights": weights}
+    weights = np.where(proof.weights < 1e-15, 0, proof.weights)
+    return proof._asdict() | {"beliefs": beliefs, "weights": weights}

@@ -1,98 +1,107 @@
-"""How large the search for a dual bound is, for a budget in seconds."""
+"""How large the searches for a dual bound are."""
 
 import math
+from typing import NamedTuple
 
-from ehjax.finite_state._effort import (
-    COSTS,
-    DEEP,
-    MOST_TABLE_ENTRIES,
-    Costs,
-    PowerLaw,
-    Shape,
-    left_for_tables,
-)
-from ehjax.finite_state.upper.dual._search import DualSizes
-from ehjax.finite_state.upper.dual._search_growth import MOST_ACTIVE
-
-# Rounds of growth rise slowly with the budget, and the sweeps of settling faster.
-_FEWEST_ROUNDS, _MORE_ROUNDS, _SETTLING = 8, PowerLaw(14, 0.15), PowerLaw(66, 0.45)
-_MOST_NODES = PowerLaw(2500, 0.4)  # the model leaves out regraphing, which costs nodes²
-
-# What the schedule of `_search` amounts to. Most rounds are far smaller than the last.
-_FULL_SWEEPS = 14  # besides one for each round, and those of settling
-_PASSES, _SETTLING_PER_PASS = 6, 4  # over all inputs, to choose among them and for the proof
-_SWEEPS_PER_ROUND, _SWEEPS_PER_SETTLING = 6.5, 1.3  # of any size, for the overhead of the layers
-FULL_SPLITTINGS, _PIVOTS_PER_STATE = 3, 1.5
-
-# A pair holds so many numbers besides its arrivals, and all pairs may fill so many largest tables.
-_ENTRIES_PER_PAIR, _MOST_TABLES = 8, 4
-_STATES_TO_BALANCE = 3  # with this many states, there are as many beliefs as nodes
-# With no more, a few hundred beliefs cover all. A small game that settles longer then does as well
-# in a share of the time, unless that is very short.
-_MORE_SETTLING, _LESS_TIME = 2, 0.65
-_NODES_PER_LAYER = 1.5  # that the beliefs must leave room for
-# Shares of the time: what splitting should take, and the most that the nodes give up to it.
-_SPLITTING_SHARE, _MOST_GIVEN_UP = 0.4, 0.5
-_SHRINK = 0.9  # of the beliefs, until their splitting fits
-_SPLITTING_OVERRUN, _SWEEPING_OVERRUN = 4, 8  # budgets; past these, the search is left out
-# With few beliefs, a transmitter with many inputs gains more from splits than from the genie.
-_FEW_BELIEFS, _MANY_INPUTS = 3, 4  # for each state
+from ehjax.finite_state._effort import DEEP, MOST_TABLE_ENTRIES, Shape, left_for_tables
+from ehjax.finite_state.upper._process_search import Rounds
 
 
-def dual_sizes(shape: Shape, layers: int, seconds: float, clock: int = 1) -> DualSizes | None:
-    """None if not even the states and a few beliefs fit. `shape` is that of one phase."""
+class DualSizes(NamedTuple):
+    nodes: int
+    beliefs: int
+    rounds: int  # of growth
+    settling: int  # sweeps, once all has grown
+    active: int = 4  # inputs in play at each belief; the others are tried only between rounds
+
+
+class DualCosts(NamedTuple):
+    """Seconds for each unit of the host's work, from which a budget's sizes follow.
+
+    Attributes:
+        layer: A layer of the Q-graph in a sweep, whatever its size.
+        arrival: A node, a belief and an output in a sweep.
+        input: A node, a belief and an input in a sweep.
+        move: Those three with an output and a state.
+        pivot: A pivot of the simplex method that splits one posterior.
+        pivot_belief: What each belief adds to it.
+        pivot_inverse: What each pair of states adds to it.
+        splitting_share: Of the budget. The beliefs shrink until their splits take no more.
+        overrun: If the states alone take so many budgets to split, or twice as many to sweep, the
+            search is left out.
+    """
+
+    layer: float = 8e-5
+    arrival: float = 4e-9
+    input: float = 4e-9
+    move: float = 3e-10
+    pivot: float = 3e-7
+    pivot_belief: float = 5e-10
+    pivot_inverse: float = 3e-9
+    splitting_share: float = 0.4
+    overrun: float = 4
+
+
+COSTS = DualCosts()
+
+
+def dual_sizes(
+    shape: Shape, layers: int, seconds: float, clock: int = 1, symbols: int = 2, splits: bool = True
+) -> DualSizes | None:
+    """None if not even the states and a few beliefs fit.
+
+    `shape` is that of one phase. `splits` is false if the transmitter can follow the state.
+    """
     states, inputs, outputs, _ = shape
     if inputs > MOST_TABLE_ENTRIES // (clock * states**2 * outputs):
         return None
-    is_small = clock == 1 and states <= _STATES_TO_BALANCE
-    seconds *= _LESS_TIME if is_small and seconds > 1 else 1
-    rounds, settling = (
-        round(_FEWEST_ROUNDS + _MORE_ROUNDS.at(seconds)),
-        round(_SETTLING.at(seconds)),
-    )
-    settling *= _MORE_SETTLING if is_small else 1
+    # A few hundred beliefs cover three states, and such a game does better by settling for longer.
+    is_small = clock == 1 and states <= 3
+    seconds *= 0.65 if is_small and seconds > 1 else 1
+    rounds, settling = round(8 + 14 * seconds**0.15), round(66 * seconds**0.45) * (1 + is_small)
+    active = max(symbols, 4)  # the best policy may well use every symbol
+
     seconds *= max(layers / DEEP, 1)
-    spare = left_for_tables(seconds, layer_seconds(layers, rounds, settling))
-    pairs = min(
-        spare / pair_seconds(shape, rounds, settling),
-        _MOST_TABLES * MOST_TABLE_ENTRIES / (outputs + _ENTRIES_PER_PAIR),
-    )
+    spare = left_for_tables(seconds, (6.5 * rounds + 1.3 * settling) * layers * COSTS.layer)
+    per_input = COSTS.input + COSTS.move * outputs * states
+    per_sweep = COSTS.arrival * outputs + min(inputs, active) * per_input
+    per_pair = (14 + rounds + settling) * per_sweep + (6 + settling / 4) * inputs * per_input
+    pairs = min(spare / per_pair, 4 * MOST_TABLE_ENTRIES / (outputs + 2 * active))
 
-    beliefs = min(
-        math.sqrt(pairs * states / _STATES_TO_BALANCE / math.sqrt(clock)),
-        pairs / (_NODES_PER_LAYER * layers),
-    )
-    every_phase = states, clock * inputs, outputs, states
-    while beliefs > states and splitting_seconds(every_phase, beliefs) > _SPLITTING_SHARE * seconds:
-        beliefs *= _SHRINK
+    def splitting_share(beliefs: float) -> float:
+        every_phase = states, clock * inputs, outputs, states
+        return splitting_seconds(every_phase, beliefs if splits else states) / seconds
+
+    beliefs = min(math.sqrt(pairs * states / 3 / math.sqrt(clock)), pairs / (1.5 * layers))
+    while splits and beliefs > states and splitting_share(beliefs) > COSTS.splitting_share:
+        beliefs *= 0.9
     beliefs = max(round(beliefs), states)
-    splitting = splitting_seconds(every_phase, beliefs) / seconds
-    starved = beliefs < _FEW_BELIEFS * states and inputs > _MANY_INPUTS * states
-    if starved or splitting > _SPLITTING_OVERRUN or beliefs * layers > _SWEEPING_OVERRUN * pairs:
+    # With few beliefs, a transmitter with many inputs gains more from splits than from the genie.
+    starved = splits and beliefs < 3 * states and inputs > 4 * states
+    if starved or max(splitting_share(beliefs), beliefs * layers / pairs / 2) > COSTS.overrun:
         return None
-    nodes = min((1 - min(splitting, _MOST_GIVEN_UP)) * pairs / beliefs, _MOST_NODES.at(seconds))
-    return DualSizes(max(round(nodes), layers + 2), beliefs, rounds, settling)
+    # The cap is for the regraphing, which takes a time of nodes² and is not in the model.
+    nodes = min((1 - min(splitting_share(beliefs), 0.5)) * pairs / beliefs, 2500 * seconds**0.4)
+    return DualSizes(max(round(nodes), layers + 2), beliefs, rounds, settling, active)
 
 
-def layer_seconds(layers: int, rounds: int, settling: int, costs: Costs = COSTS) -> float:
-    """The part of a whole search that does not depend on the sizes of its tables."""
-    return (
-        (_SWEEPS_PER_ROUND * rounds + _SWEEPS_PER_SETTLING * settling) * layers * costs.dual_layer
-    )
-
-
-def pair_seconds(shape: Shape, rounds: int, settling: int, costs: Costs = COSTS) -> float:
-    """What each pair of a node and a belief adds to a whole search."""
+def splitting_seconds(shape: Shape, beliefs: float) -> float:
+    """What a whole search on the host spends on splitting posteriors."""
     states, inputs, outputs, _ = shape
-    per_input = costs.dual_input + costs.dual_move * outputs * states
-    per_sweep = costs.dual_arrival * outputs + min(inputs, MOST_ACTIVE) * per_input
-    passes = _PASSES + settling / _SETTLING_PER_PASS
-    return (_FULL_SWEEPS + rounds + settling) * per_sweep + passes * inputs * per_input
+    per_pivot = COSTS.pivot + beliefs * COSTS.pivot_belief * (1 + states / 16)
+    per_pivot += COSTS.pivot_inverse * states**2
+    return 4.5 * beliefs * inputs * outputs * states * per_pivot
 
 
-def splitting_seconds(shape: Shape, beliefs: float, costs: Costs = COSTS) -> float:
-    """What a whole search spends on splitting posteriors."""
-    states, inputs, outputs, _ = shape
-    per_belief = costs.pivot_belief + costs.pivot_belief_state * states
-    per_pivot = beliefs * per_belief + costs.pivot_inverse * states**2 + costs.pivot
-    return FULL_SPLITTINGS * beliefs * inputs * outputs * _PIVOTS_PER_STATE * states * per_pivot
+def traced_sizes(shape: Shape, effort: int) -> tuple[int, int, Rounds] | None:
+    """The beliefs, the nodes and the schedule in JAX. None if the channel is too large."""
+    # For battery 2. A larger channel gets fewer nodes, down to 16, and then fewer beliefs.
+    table = (48, 48, 3), (160, 512, 5), (256, 1024, 10), (384, 3072, 14)
+    (beliefs, nodes, sweeps), (states, inputs, outputs, _) = table[effort], shape
+    moves, excess = inputs * outputs, max(inputs * outputs / 16, 1)
+    fewer = max(int(nodes / excess), 16)
+    # Splitting every posterior costs moves × (states × beliefs)², whatever the nodes.
+    beliefs *= min(40 / math.sqrt(moves) / states, 1) * min(math.sqrt(nodes / excess / fewer), 1)
+    beliefs = round(min(beliefs, math.sqrt(MOST_TABLE_ENTRIES / moves)))
+    rounds = Rounds(60, 24, sweeps, step=0.6, temperatures=(0.05, 0.01, 0.0005))
+    return (beliefs, fewer, rounds) if beliefs >= 4 * states else None

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ehjax.channels._views import View, viewed_kernel
+from ehjax.core._checks import known_value
 from ehjax.finite_state._effort import PowerLaw
 from ehjax.finite_state._method import (
     Candidate,
@@ -14,14 +15,12 @@ from ehjax.finite_state._method import (
     Run,
     Search,
     is_unifilar,
-    rounding,
 )
 from ehjax.finite_state._traced_effort import Effort
 from ehjax.finite_state.common._output_classes import lost_by_grouping, output_classes
 from ehjax.finite_state.common._q_graph import Report
 from ehjax.finite_state.upper.window._judge import window_bound
-from ehjax.finite_state.upper.window._search import mixed_laws, search_window
-from ehjax.finite_state.upper.window._sizes import class_counts, window_sizes
+from ehjax.finite_state.upper.window._search import mixed_rows, search_window, window_sizes
 
 
 class WindowSearch(Search):
@@ -31,37 +30,17 @@ class WindowSearch(Search):
         return _holds(problem)
 
     def on_host(self, problem: Problem, run: Run) -> Candidate | None:
-        kernel = problem.kernel(View())
-        counts = class_counts(problem.outputs)
-        losses = {n: lost_by_grouping(kernel, output_classes(kernel, n)) for n in counts}
-        return self._descend(problem, is_unifilar(kernel), run.seconds, losses, run.report)
+        return _search(problem, run.seconds, run.report)
 
     def in_jax(self, problem: Problem, effort: Effort) -> Candidate | None:
-        """The zeros of the kernel cannot be seen, so it may not be unifilar."""
-        return self._descend(problem, False, effort.window_seconds) if _holds(problem) else None
-
-    def _descend(
-        self,
-        problem: Problem,
-        unifilar: bool,
-        seconds: float,
-        losses: dict[int, float] | None = None,
-        report: Report | None = None,
-    ) -> Candidate | None:
-        kernel = viewed_kernel(problem.channel, View())
-        mixed = None if (laws := mixed_laws(kernel)) is None else len(laws)
-        if (sizes := window_sizes(kernel.shape, unifilar, seconds, losses, mixed)) is None:
-            return None
-        nats, proof = search_window(kernel, sizes, report)
-        return Candidate(nats, View(), proof, sizes.window)
+        return _search(problem, (0.02, 3, 24, 200)[effort.level], None) if _holds(problem) else None
 
 
 class WindowCertificate(Certificate):
     def judge(self, problem: Problem, candidate: Candidate) -> Nats | float:
         if not _holds(problem):
             return np.nan
-        bound = window_bound(problem.channel.input_kernel, candidate.tables, candidate.sizes)
-        return bound + rounding(candidate.tables.values)
+        return window_bound(problem.channel.input_kernel, candidate.tables, candidate.sizes)
 
     def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
         window = {"past": candidate.sizes.past, "noise_slots": candidate.sizes.noise}
@@ -74,3 +53,20 @@ WINDOW = Method("window", WindowSearch(), WindowCertificate())
 def _holds(problem: Problem) -> bool:
     """A message must be a fixed sequence of inputs."""
     return not (problem.feedback or problem.channel._sees_state)
+
+
+def _search(problem: Problem, seconds: float, report: Report | None) -> Candidate | None:
+    """Many outputs are grouped into classes, since the contexts grow as a power of their number."""
+    kernel, outputs = viewed_kernel(problem.channel, View()), problem.outputs
+    losses = {outputs if outputs <= 8 else 4 if outputs <= 16 else 8: 0.0}
+    if (known := known_value(kernel)) is not None and outputs > 8:
+        counts = (count for count in (4, 6, 8, 12, 16, 24) if count <= outputs)
+        losses = {n: lost_by_grouping(known, output_classes(known, n)) for n in counts}
+    unifilar, mixed = known is not None and is_unifilar(known), mixed_rows(kernel)
+    sizes = window_sizes(
+        kernel.shape, unifilar, seconds, losses, mixed if mixed is None else len(mixed)
+    )
+    if sizes is None:
+        return None
+    nats, proof = search_window(kernel, sizes, report)
+    return Candidate(nats, View(), proof, sizes.window)

@@ -1,1 +1,0 @@
-"""The plan bound, for a transmitter that sees the state but not the outputs."""
