@@ -12,7 +12,7 @@ import jax
 
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel, channel_from_settings
 from ehjax.channels._variants import SETTINGS
-from ehjax.channels.noise._real_output import CLOSING_TOL
+from ehjax.channels.noise._real_output import default_width
 from ehjax.cli._runtime import configure
 from ehjax.proofs._certificate import certify, certify_channel
 from ehjax.sweeps._atomic import check_writable, replacing
@@ -31,7 +31,7 @@ def run(options: argparse.Namespace) -> int:
         check_writable(options.out)
     configure()
     with warnings.catch_warnings(record=True) as shortfalls:
-        proof = _proof(q, options)
+        proof = _proof(q, channel := channel_from_options(options), options)
     for shortfall in shortfalls:
         _log.warning("%s", shortfall.message)
     text = json.dumps(proof, allow_nan=False) + "\n"
@@ -42,7 +42,8 @@ def run(options: argparse.Namespace) -> int:
     else:
         sys.stdout.write(text)
     closes = "rho" in proof or proof["upper_evidence"]["method"] in _CLOSING
-    usual = 1e-9 if options.snr_db is None else None if options.bins else CLOSING_TOL
+    noise = channel and channel._gaussian
+    usual = 1e-9 if noise is None else None if options.bins else default_width(noise)
     tol = usual if options.tol is None and closes else options.tol
     width = Decimal(proof["upper"]) - Decimal(proof["lower"])
     if tol is not None and width > Decimal(repr(tol)):
@@ -51,10 +52,10 @@ def run(options: argparse.Namespace) -> int:
     return 0
 
 
-def _proof(q: str, options: argparse.Namespace) -> dict[str, Any]:
+def _proof(q: str, channel: Any, options: argparse.Namespace) -> dict[str, Any]:
     effort = 1 if options.effort is None else options.effort
     asked = {"feedback": options.feedback, "effort": effort, "tol": options.tol}
-    if (channel := channel_from_options(options)) is None:
+    if channel is None:
         return certify(q, alphabet=options.alphabet, **asked)
     return certify_channel(channel, str(Decimal(q)), **asked)
 

@@ -15,8 +15,8 @@ from ehjax.core._decoding import UNREADABLE
 from ehjax.sweeps._rates import FIGURES, RATES, RESULT_COLUMNS, settings_in_use
 
 _MARK = "'"
-# Words and numbers with single spaces between them. A number alone is not plain.
-_PLAIN = re.compile(r"[^\W\d_]\S*( \S+)*|\d+( \d+)+")
+# Words or numbers with single spaces between them, and constellations. A number alone is not plain.
+_PLAIN = re.compile(r"[^\W\d_]\S*( \S+)*|\d+( \d+)+|\d+-?(psk|qam|pam)")
 # A spreadsheet takes "mar1" or "Juni 3" for a date, but not every word that begins like a month.
 _MONTH = (
     "jan(uary?|vier)?|feb(ruary?|rero)?|mar(ch|s|zo)?|apr(ile?)?|mayo?|jun(e|io?)?|jul(y|io?)?|"

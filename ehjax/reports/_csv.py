@@ -47,7 +47,7 @@ def csv_lines(sweep: Sweep) -> Iterator[str]:
     has_marks = header != list(sweep.columns) or list(texts) != list(texts.values())
     last: dict[str, Any] = {_CODE_COLUMN: code} if (code := _made_by(sweep.metadata)) else {}
     last[_VERSION_COLUMN] = 3 if code or has_marks else version_for(sweep.columns)
-    if is_built_in(sweep.columns) and other_settings(sweep.columns):
+    if is_built_in(sweep.columns) and (other_settings(sweep.columns) or "constellation" in header):
         last[_VERSION_COLUMN] = 4  # earlier readers would take those for notes, and drop them
     yield csv_line([*header, *last])
     for start in range(0, len(sweep), _ROWS_AT_ONCE):

@@ -20,7 +20,7 @@ from ehjax.channels._batching import Channel, grid_shape
 from ehjax.channels._description import describe
 from ehjax.channels._energy_harvesting import channel_from_settings
 from ehjax.channels._unit_battery import unit_battery_obstacle
-from ehjax.channels._variants import SETTINGS, Scalar
+from ehjax.channels._variants import SETTINGS, Scalar, with_alphabet
 from ehjax.core._checks import is_whole, probability, size_of
 from ehjax.sweeps._fingerprint import digest_of, fingerprint
 from ehjax.sweeps._grid import check_size, parse_grid
@@ -53,9 +53,11 @@ def setting_values(settings: dict[str, Any], *, built_in: bool) -> dict[str, lis
         if name.lower() in (*RESULT_COLUMNS, "params", "format_version"):
             raise ValueError(f"a setting cannot be called {name!r}, which is a result's column")
     if built_in:
-        if (seen := settings.get("receiver_sees")) is not None:
-            settings = settings | {"receiver_sees": _words(seen)}
-        settings = {name: given for name, given in settings.items() if given is not None}
+        settings = {
+            name: _words(given) if name in ("receiver_sees", "constellation") else given
+            for name, given in settings.items()
+            if given is not None
+        }
         used = settings_in_use(settings)
         for name in settings.keys() - used:
             raise ValueError(f"{name} has no effect without {SETTINGS[name].needs}")
@@ -74,11 +76,10 @@ def check_setting(name: str) -> None:
         )
 
 
-def combinations(values: dict[str, list[Scalar]]) -> list[dict[str, Scalar]]:
+def combinations(values: dict[str, list[Scalar]], built_in: bool = True) -> list[dict[str, Scalar]]:
     check_size(math.prod(map(len, values.values())), "combinations of settings", MAX_COMBINATIONS)
-    return [
-        dict(zip(values, chosen, strict=True)) for chosen in itertools.product(*values.values())
-    ]
+    each = [dict(zip(values, one, strict=True)) for one in itertools.product(*values.values())]
+    return list(map(with_alphabet, each)) if built_in else each
 
 
 def check_call(function: Any, name: str, first: list[str], keywords: Collection[str]) -> None:

@@ -95,17 +95,19 @@ def result_cell(columns: Columns, row: int, most_decimals: int = _MOST_DECIMALS)
 
 
 def varying_settings(columns: Columns) -> list[str]:
-    return [
-        name
-        for name, values in columns.items()
-        if name not in RESULT_COLUMNS and (values != values[0]).any()
-    ]
+    return [name for name in _settings(columns) if (columns[name] != columns[name][0]).any()]
 
 
 def fixed_settings(columns: Columns) -> str:
     """The settings that all rows share and that differ from the paper's channel."""
-    skipped = (*RESULT_COLUMNS, *varying_settings(columns))
-    return point_label({name: values[0] for name, values in columns.items() if name not in skipped})
+    varying = varying_settings(columns)
+    return point_label({n: columns[n][0] for n in _settings(columns) if n not in varying})
+
+
+def _settings(columns: Columns) -> list[str]:
+    """Without the alphabet where a constellation decides it."""
+    is_decided = "constellation" in columns and all(columns["constellation"].tolist())
+    return [name for name in columns if name not in (*RESULT_COLUMNS, *["alphabet"] * is_decided)]
 
 
 def point_label(point: dict[str, Any]) -> str:

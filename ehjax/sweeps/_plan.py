@@ -166,7 +166,8 @@ def groups(request: Request) -> Iterator[Group]:
 
 def _shardable_rates(request: Request, settings: dict[str, Scalar]) -> list[str]:
     """The rates that give the same result when the channel is traced."""
-    if request.make_channel is not built_in_channel:
+    # A constellation has so many quantised outputs that a full batch would cost too much.
+    if request.make_channel is not built_in_channel or "constellation" in settings:
         return []
     channel = built_in_channel(0.5, **settings)
     if unit_battery_obstacle(channel):

@@ -22,7 +22,7 @@ from ehjax.sweeps._channels import (
     survey,
 )
 from ehjax.sweeps._checkpoint import Checkpoint
-from ehjax.sweeps._fingerprint import fingerprint, package_versions
+from ehjax.sweeps._fingerprint import digest_of, fingerprint, package_versions
 from ehjax.sweeps._grid import MAX_ROWS, check_size
 from ehjax.sweeps._own_rates import OwnRate, split_rates, takes_channel
 from ehjax.sweeps._plan import Request, covering_rates, is_long_search
@@ -105,7 +105,7 @@ def sweep(
         check_call(channel, "channel", ["q"] * (q is not None), of_channel)
     grid = None if q is None else q_grid(q)
     values = setting_values(of_channel, built_in=make is built_in_channel)
-    channel_settings = combinations(values)
+    channel_settings = combinations(values, make is built_in_channel)
     values |= setting_values({name: settings[name] for name in spare}, built_in=False)
     points = (1 if grid is None else len(grid)) * math.prod(map(len, values.values()))
     check_size(points, "points")
@@ -119,7 +119,7 @@ def sweep(
         names = covering_rates(names, channels.kinds)
     request = Request(
         q=grid,
-        settings=combinations(values),
+        settings=combinations(values, make is built_in_channel),
         make_channel=make,
         rates=names,
         tol=None if tol is None else tolerance(tol),
@@ -226,8 +226,15 @@ def _check_all_is_used(request: Request) -> None:
 
 
 def _metadata(request: Request, values: dict[str, list[Any]]) -> dict[str, Any]:
-    own = request.make_channel is not built_in_channel
-    functions = {name: rate.digest for name, rate in request.own.items()}
+    make = request.make_channel
+    own = make is not built_in_channel
+    # The order of the spare settings is that of the rows, and only this digest holds it.
+    functions = {
+        name: digest_of((rate.digest, rate.keywords, request.spare))
+        for name, rate in request.own.items()
+    }
+    if not own and "constellation" in values:  # which decides the alphabet
+        values = values | {"alphabet": list(dict.fromkeys(s["alphabet"] for s in request.settings))}
     return {
         "packages": dict(package_versions()),
         "settings": {
@@ -235,7 +242,7 @@ def _metadata(request: Request, values: dict[str, list[Any]]) -> dict[str, Any]:
             "tol": request.tol,
             "feedback": "feedback" in request.options,
             "effort": request.options.get("effort"),
-            "channel": getattr(request.make_channel, "__name__", "function") if own else None,
+            "channel": getattr(make, "__name__", "function" if make else "none") if own else None,
             **{name: listed[0] if len(listed) == 1 else listed for name, listed in values.items()},
         },
         "seed": request.seed,

@@ -98,7 +98,8 @@ class Sweep:
         axes = [*varying_settings(self.columns), *["q"] * ("q" in self.columns), "rate"]
         if frame.duplicated(axes).any():
             raise ValueError(f"several rows have the same {', '.join(axes)}; use to_pandas")
-        fixed = {n: x[0] for n, x in self.columns.items() if n not in (*axes, *RESULT_COLUMNS)}
+        others = {n: x for n, x in self.columns.items() if n not in (*axes, *RESULT_COLUMNS)}
+        fixed = {name: values[0] for name, values in others.items() if (values == values[0]).all()}
         grid = xarray.Dataset.from_dataframe(frame.drop(columns=list(fixed)).set_index(axes))
         grid = grid.sel({axis: list(dict.fromkeys(self[axis].tolist())) for axis in axes})
         truths = {n: grid[n] == 1 for n in grid.data_vars if self[str(n)].dtype == bool}

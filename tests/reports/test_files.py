@@ -148,6 +148,7 @@ def test_pandas_reads_every_rate_by_its_name_in_the_manual(tmp_path):
 def test_pandas_reads_every_setting_as_the_manual_gives_it(tmp_path):
     given = {"strategies": ["all", "threshold"], "harvest_first": [False, True], "snr_db": -3.0}
     given |= {"receiver_sees": ["nothing", "harvest", "battery"], "battery": [0, 2], "miss": 0.1}
+    given["constellation"] = ["bpsk", "qpsk", "8psk", "16-qam", "4pam"]
     manual = (SAMPLES.parents[1] / "docs" / "sweeps.md").read_text()
     for costs, text in [(None, "unit"), ([0, 2], "0 2")]:
         rows = combinations(setting_values(given | {"costs": costs}, built_in=True))

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import ehjax
+from ehjax.channels.noise import _constellations
 from ehjax.sweeps._channels import built_in_channel, combinations, setting_values
 from ehjax.sweeps._plan import Request, covering_rates, groups
 from tests.quadrature import information
@@ -127,6 +128,30 @@ def test_gaussian_rows_close_for_any_alphabet_and_any_rate():
     assert table["converged"].all() and not table["quantised_only"].any()
 
 
+@pytest.mark.parametrize(
+    ("name", "points", "sigma"),
+    [("8-PSK", "psk 8", 0.05**0.5), ("16qam", "qam 16", 0.05**0.5), ("4pam", "pam 4", 0.1**0.5)],
+)
+def test_a_constellation_has_silence_and_the_ratio_of_its_energy_to_the_noise(name, points, sigma):
+    kind, order = points.split()
+    built = channel(constellation=name, snr_db=10)
+    expected = getattr(_constellations, kind)(int(order))
+    np.testing.assert_array_equal(built.noise.points, [0, *expected])
+    assert built.noise.sigma == pytest.approx(sigma) and built.alphabet == int(order) + 1
+
+
+@pytest.mark.long
+def test_constellations_are_one_axis_and_meet_quadrature():
+    """With a harvest in every slot the channel has no memory."""
+    table = ehjax.sweep(1, "zero-storage", constellation="bpsk, qpsk", snr_db=0, bins=12)
+    assert table["alphabet"].tolist() == [3, 5]
+    assert table.to_xarray()["value"].dims == ("constellation", "q", "rate")
+    # Silence is not worth sending at this ratio, and QPSK is BPSK on each axis at half the energy.
+    truth = [information([0.5, 0.5], [-1, 1], 0.5**0.5), 2 * information([0.5, 0.5], [-1, 1], 1)]
+    assert (table["lower"] <= truth).all() and (truth <= table["upper"]).all()
+    assert (table["upper"] - table["lower"] < 0.1).all()  # 3 dB would move each by more
+
+
 def test_float64_in_a_float32_program():
     with jax.enable_x64(False):
         value = ehjax.sweep(0.5, "zero-storage")["value"]
@@ -224,6 +249,10 @@ def test_settings_build_the_channel_that_they_name():
         ({"channel": lambda snr: None, "snr": 1}, r"calls channel\(q, snr=...\)"),
         ({"q": None, "channel": lambda snr: None, "snr_db": 1}, r"takes \(snr\)"),
         ({"channel": lambda q: ehjax.MemorylessChannel(np.eye(2), [0, 1], q)}, "cost budget"),
+        ({"constellation": "8psk"}, "no effect without snr_db"),
+        ({"constellation": "psk", "snr_db": 0}, "a name such as qpsk"),
+        ({"constellation": "8qam", "snr_db": 0}, "a square"),
+        ({"constellation": "qpsk", "snr_db": 0, "alphabet": 4}, "5 symbols with silence"),
         ({"bins": 8}, "no effect without snr_db"),
         ({"snr_db": np.nan}, "snr_db must be a number"),
         ({"workers": 0}, "workers"),
