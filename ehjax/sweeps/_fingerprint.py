@@ -21,6 +21,7 @@ import ehjax
 
 _PACKAGE = Path(__file__).parents[1]
 _NUMERICAL_PACKAGES = ("jax", "jaxlib", "equinox", "optax", "numpy", "scipy")
+_JITTED: Any = type(jax.jit(abs))
 _GLOBAL_READS = ("LOAD_GLOBAL", "LOAD_NAME")
 
 
@@ -112,7 +113,9 @@ def _parts(value: Any, names: frozenset[str]) -> Any:
         return value.__module__, value.__name__, value.__bases__, {n: own[n] for n in kept}
     if isinstance(value, property | functools.cached_property):
         return [value.fget if isinstance(value, property) else value.func]
-    if hasattr(value, "__wrapped__") and not dataclasses.is_dataclass(value):  # as by `jax.jit`
+    if isinstance(value, _JITTED):  # whose `__wrapped__` does not survive pickling
+        return [value.__getstate__()["fun"]]
+    if hasattr(value, "__wrapped__") and not dataclasses.is_dataclass(value):  # as by a cache
         return [value.__wrapped__]
     pickled: Any = value.__reduce_ex__(4)  # pyright: ignore[reportCallIssue]
     return [list(part) if isinstance(part, Iterator) else part for part in pickled]

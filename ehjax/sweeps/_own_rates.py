@@ -118,5 +118,5 @@ def _received(pickled: bytes, digest: str) -> Callable[..., Any]:
         raise NotPortableError("a worker cannot unpickle or import the function") from error
     # Of an imported module only the name travels, and not what the user has since changed in it.
     if digest_of(function) != digest:
-        raise NotPortableError("a module that the function reads is not as a worker imports it")
+        raise NotPortableError("a worker's copy of the function, or of a module it reads, differs")
     return function

@@ -102,6 +102,16 @@ def test_a_checkpoint_resumes_until_what_the_function_reads_changes(sweep, tmp_p
     assert run() == 2 and "changed (the function own)" in caplog.text
 
 
+def test_a_checkpoint_notices_the_order_of_the_settings_and_which_are_given(sweep, tmp_path):
+    def values(**settings):
+        rates = {"own": lambda channel, a, b, battery=100: 10 * a + b + battery}
+        return sweep(0.5, rates, checkpoint=tmp_path, **settings)["value"].tolist()
+
+    assert values(a=[1, 2], b=[3, 4]) == [113, 114, 123, 124]
+    assert values(b=[3, 4], a=[1, 2]) == [113, 123, 114, 124]
+    assert values(b=[3, 4], a=[1, 2], battery=1) == [14, 24, 15, 25]
+
+
 SCRIPT = """
 import dataclasses, functools, types, jax, numpy as np, pandas, equinox as eqx
 snr, taps, unread = 10, np.array([1.0, 2.0]), 5
@@ -207,7 +217,8 @@ def test_workers_use_a_function_as_it_is_now(tmp_path, monkeypatch, caplog):
     module = importlib.import_module("link_budget")
     monkeypatch.setitem(sys.modules, "link_budget", module)
     third, lock = jnp.array(1 / 3), threading.Lock()
-    rates = {"own": lambda q: third * module.rate(q), "process": lambda q: os.getpid()}
+    same = jax.jit(lambda x: jax.nn.relu(x))
+    rates = {"own": lambda q: third * module.rate(q), "process": lambda q: same(os.getpid())}
     with jax.enable_x64(False):
         first = ehjax.sweep(0.5, rates, workers=1)["value"]
     assert first[0] == 1 / 6 and first[1] != os.getpid() and not caplog.text
