@@ -46,7 +46,7 @@ class Resolution(NamedTuple):
     entries: int = 2**22  # of a kernel, or of the densities that make a matrix
     batch_entries: int = 2**26  # of all the kernels of a batch
     fewest_outputs: int = 32  # even if the kernel then has more entries
-    cells_per_bin: int = 64  # a complex output has at most this many cells for each bin asked for
+    cells_per_bin: int = 32  # a complex output has at most this many cells for each bin asked for
     refinements: int = 2  # doublings of the bins, while a bracket is too wide
     few_amplitudes: int = 16  # so many complex ones close as far as real ones do, by default
     widest_lattice: float = 2**-4  # bits; past this, bins do as well
