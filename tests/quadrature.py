@@ -1,4 +1,4 @@
-"""The information of Gaussian noise with a real or complex output, with no bins and no code of ehjax."""
+"""The information of a real or complex AWGN output, with no bins and no code of ehjax."""
 
 import numpy as np
 from scipy.special import logsumexp

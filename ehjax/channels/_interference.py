@@ -34,7 +34,7 @@ def isi_channel(
         points: The amplitude of each symbol.
     """
     response, amplitudes = finite_amplitudes(taps, "taps"), checked_points(points)
-    warn_of_iq_pairs(amplitudes, sigma)
+    warn_of_iq_pairs(amplitudes, sigma, stacklevel=2)
     if response.ndim == 0:
         raise ValueError("taps must list the impulse response, such as [1, -1]; got one number")
     length, symbols = response.shape[-1], amplitudes.shape[-1]

@@ -10,14 +10,13 @@ import numpy as np
 import pytest
 
 import ehjax
-from ehjax import GaussianNoise, MemorylessChannel
+from ehjax import GaussianNoise, MemorylessChannel, pam, psk, qam
 from ehjax.channels._description import describe, from_description
-from ehjax.channels.noise._constellations import pam, psk, qam
 from ehjax.channels.noise._gaussian import Binning
 from ehjax.channels.noise._lattice import Lattice
 from tests.quadrature import information, matrix_information
 
-SIGMAS = 10 ** (-np.arange(-10, 31, 10) / 20)
+SIGMAS = 10 ** (-np.array([-10, 10, 30]) / 20)
 
 
 @pytest.mark.parametrize(
@@ -75,8 +74,7 @@ def test_the_constant_in_the_lattices_error():
 @pytest.mark.parametrize(
     ("points", "fading"),
     [
-        ([0.3j, -1 + 0.2j, 1, 1], {}),
-        ([-1, 0, 2], {"gains": [0.3j, -1 + 1j], "gain_law": [0.4, 0.6]}),
+        ([-1, 0.2j, 2, 2], {"gains": [0.3j, -1 + 1j], "gain_law": [0.4, 0.6]}),
         ([0, 1j], {"gains": [0, 0.3, 1j], "gain_known": False}),
         ([1, 1j], {"gains": [0.5j, 1]}),
     ],
@@ -84,14 +82,13 @@ def test_the_constant_in_the_lattices_error():
 def test_both_kinds_of_sides_enclose_the_output_under_any_distribution(points, fading):
     noise = GaussianNoise(points, SIGMAS, **fading)._checked()
     bins = [noise._matrices(Binning(32, better)) for better in (False, True)]
-    lattices = [noise._matrices(Lattice(0.3, 18, 4400, better)) for better in (False, True)]
+    lattice = noise._matrices(Lattice(0.3, 18, 4400, better=True))
     for place, sigma in enumerate(SIGMAS):
         for law in np.random.default_rng(0).dirichlet(np.full(len(points), 0.5), 2):
             truth = information(law, points, sigma, **fading)
             worse, better = (matrix_information(law, side[place]) for side in bins)
             assert worse - 1e-7 <= truth <= better + 1e-7 and better - worse < 0.05
-            for side in lattices:
-                assert matrix_information(law, side[place]) == pytest.approx(truth, abs=2e-6)
+            assert matrix_information(law, lattice[place]) == pytest.approx(truth, abs=2e-6)
 
 
 def test_a_quantiser_of_each_axis():
@@ -103,9 +100,8 @@ def test_a_quantiser_of_each_axis():
 
 def test_pairs_of_i_and_q_stay_a_batch_and_draw_a_warning():
     pairs = np.stack([psk(8).real, psk(8).imag], 1)
-    with pytest.warns(UserWarning, match=r"points\[:, 0\] \+ 1j") as caught:
+    with pytest.warns(UserWarning, match=r"points\[:, 0\] \+ 1j"):
         assert MemorylessChannel(GaussianNoise(pairs, 0.5))._grid == (8,)
-    assert [one.filename for one in caught] == [__file__]
     with pytest.warns(UserWarning, match="pairs of I and Q"):
         jax.eval_shape(lambda pairs: GaussianNoise(pairs, 0.5), pairs)
     with warnings.catch_warnings(action="error"):

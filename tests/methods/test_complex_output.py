@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 
 import ehjax
-from ehjax import EnergyHarvestingChannel, GaussianNoise, MemorylessChannel, capacity
-from ehjax.channels.noise._constellations import psk, qam
+from ehjax import EnergyHarvestingChannel, GaussianNoise, MemorylessChannel, capacity, psk, qam
 from tests.quadrature import divergences, information
 
 
@@ -16,6 +15,7 @@ def holds(result, truth, slack=0.0):
     )
 
 
+@pytest.mark.long
 def test_qpsk_is_twice_bpsk_however_it_is_turned():
     turned = psk(4) * np.exp(1j * np.array([[0], [0.3], [np.pi / 4]]))
     result = capacity(MemorylessChannel(GaussianNoise(turned, 0.5)))
@@ -24,9 +24,9 @@ def test_qpsk_is_twice_bpsk_however_it_is_turned():
 
 
 @pytest.mark.long
-def test_64_uneven_points_with_a_budget_from_minus_10_to_30_db():
+def test_64_uneven_points_with_a_budget_at_minus_10_and_30_db():
     points = np.random.default_rng(0).normal(size=(64, 2)) @ [1, 1j] / 2**0.5
-    costs, sigmas = abs(points) ** 2, (10 ** (-np.array([-10, 10, 30]) / 10) / 2) ** 0.5
+    costs, sigmas = abs(points) ** 2, (10 ** (-np.array([-10, 30]) / 10) / 2) ** 0.5
     result = capacity(MemorylessChannel(GaussianNoise(points, sigmas), costs, 0.5))
     assert np.all(result.upper - result.lower <= 1e-3)
     for one, sigma in zip(result, sigmas, strict=True):

@@ -74,7 +74,7 @@ def finite_amplitudes(values: Any, name: str) -> Inexact[Array, "..."]:
     return finite_reals(array.real, name) + 1j * finite_reals(array.imag, name)
 
 
-def warn_of_iq_pairs(points: Inexact[Array, "*batch z"], sigma: Any) -> None:
+def warn_of_iq_pairs(points: Inexact[Array, "*batch z"], sigma: Any, stacklevel: int) -> None:
     """Real points of shape (n, 2) are n binary channels, but may be meant as n pairs of I and Q.
 
     A batch shows itself by a sigma for each row, or by rows on one line, such as (0, a) or (−a, a).
@@ -89,5 +89,5 @@ def warn_of_iq_pairs(points: Inexact[Array, "*batch z"], sigma: Any) -> None:
             f"points of shape {points.shape} are read as a batch of {len(points)} real channels "
             "with two points each. For pairs of I and Q pass points[:, 0] + 1j * points[:, 1]; if "
             "you mean the batch, give sigma one entry for each row",
-            stacklevel=4,
+            stacklevel=stacklevel + 1,
         )

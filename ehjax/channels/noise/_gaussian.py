@@ -101,7 +101,7 @@ class GaussianNoise(Batched):
         self.points, self.sigma, self.gains, self.gain_law, self.before, self.erasure = given
         given = self._constructed_fields().values()
         self.points, self.sigma, self.gains, self.gain_law, self.before, self.erasure = given
-        warn_of_iq_pairs(self.points, sigma)
+        warn_of_iq_pairs(self.points, sigma, stacklevel=4)
 
     def __repr__(self) -> str:
         shown = self._arguments | {"gain_known": None if self.gains is None else self.gain_known}

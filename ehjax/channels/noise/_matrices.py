@@ -131,7 +131,7 @@ def gaussian_noise(
     """
     within_limit(size_of(sigma), MAX_KERNEL_ENTRIES, "sigma")
     points, sigma = checked_points(points), finite_reals(sigma, "sigma", positive=True)
-    warn_of_iq_pairs(points, sigma)
+    warn_of_iq_pairs(points, sigma, stacklevel=3)
     bins, better = whole_number(bins, "bins", 2, MAX_BINS), flag(better, "better")
     batches = {"points": points.shape[:-1], "sigma": sigma.shape}
     cuts = None if thresholds is None else _checked_thresholds(thresholds, bins)
