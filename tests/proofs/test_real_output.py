@@ -30,6 +30,7 @@ def proof():
     [
         GaussianNoise([0, 1], 0.4, [0, -1, 2.5], [0.2, 0.3, 0.5], erasure=0.1),
         GaussianNoise([0, 1, 1, 90], 0.4, [1, 0.3], before=[[0.5, 0.5, 0, 0], [0, 0.1, 0.2, 0.7]]),
+        GaussianNoise([0, 1j, 1 - 1j], 0.4, [1, 0.3 + 1j]),
     ],
 )
 def test_the_checker_and_the_solver_find_the_same_matrices(noise):
