@@ -3,6 +3,7 @@
 import functools
 import inspect
 import pickle
+import uuid
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 
@@ -87,6 +88,7 @@ class OwnRate:
         self.keywords = [one for one in dict.fromkeys([*columns, *_OPTIONS]) if takes(one)]
         check_call(function, name, ["channel"] * self.takes_channel, self.keywords)
         self.digest = digest_of(function)
+        self._sweep = uuid.uuid4()
         self._function: Callable[..., Any] | None = function
         try:
             self._pickled = cloudpickle.dumps(function)
@@ -98,7 +100,7 @@ class OwnRate:
         return vars(self) | {"_function": None}
 
     def __call__(self, channel: Any, /, **keywords: Any) -> Result:
-        function = self._function or _received(self._pickled, self.digest)
+        function = self._function or _received(self._pickled, self.digest, self._sweep)
         found = function(*[channel] * self.takes_channel, **keywords)
         value = np.asarray(found.value if isinstance(found, Result) else found)
         if value.shape or value.dtype.kind not in "biuf":
@@ -110,8 +112,9 @@ class OwnRate:
         return Result(**dict(zip(FIGURES, figures, strict=True)), params={})
 
 
-@functools.lru_cache(maxsize=16)  # so that what it has compiled serves the next row
-def _received(pickled: bytes, digest: str) -> Callable[..., Any]:
+@functools.lru_cache(maxsize=16)
+def _received(pickled: bytes, digest: str, sweep: uuid.UUID) -> Callable[..., Any]:
+    """A worker keeps a function, and what it has compiled, for the rows of one sweep alone."""
     try:
         function = pickle.loads(pickled)
     except Exception as error:

@@ -66,7 +66,18 @@ def test_the_samples_of_version_2_open():
     assert gaussian["quantised_only"].tolist() == [False, True]
 
 
-@pytest.mark.parametrize("name", sorted(path.name for path in SAMPLES.glob("sweep*")))
+def test_the_samples_with_a_function_of_ones_own_open():
+    packed, plain = (load_sweep(SAMPLES / name) for name in ("sweep-3.json", "sweep-4.csv"))
+    assert packed.rows() == plain.rows()
+    assert plain["blocklength"].tolist() == [64, 256] and plain["value"].tolist() == [32, 128]
+    assert set(plain["constellation"]) == {"8psk"}
+    np.testing.assert_equal(packed.params[1], {"points": [1, 1j], "ramp": np.arange(256)})
+
+
+# Packed arrays are left out, since builds of zlib differ in the bytes that they write.
+@pytest.mark.parametrize(
+    "name", sorted({p.name for p in SAMPLES.glob("sweep*")} - {"sweep-3.json"})
+)
 def test_saving_what_was_loaded_gives_the_same_bytes(tmp_path, name):
     save_sweep(load_sweep(SAMPLES / name), tmp_path / "new" / name)
     assert (tmp_path / "new" / name).read_bytes() == (SAMPLES / name).read_bytes()

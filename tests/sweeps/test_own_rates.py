@@ -229,6 +229,16 @@ def test_workers_use_a_function_as_it_is_now(tmp_path, monkeypatch, caplog):
 
 
 @pytest.mark.long
+def test_a_worker_follows_a_class_that_changes_and_changes_back():
+    class Link:
+        gain = 0
+
+    for gain in (1, 2, 1):
+        Link.gain = gain
+        assert ehjax.sweep(0.5, {"own": lambda q: Link.gain}, workers=1)["value"] == gain
+
+
+@pytest.mark.long
 def test_a_dask_worker_runs_a_function_of_ones_own(caplog):
     rates = {"own": lambda channel, n: n * channel.q, "process": lambda q: os.getpid()}
     with dask_cluster(workers=1) as client:
