@@ -3,11 +3,9 @@
 from typing import Any
 
 import numpy as np
-from jaxtyping import PRNGKeyArray
 
 from ehjax.channels._battery import arrivals
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
-from ehjax.channels._transmitter import Transmitter
 from ehjax.channels._unit_battery import can_act_as_unit_battery, has_hidden_battery, sizing_q
 from ehjax.core._compiling import jit_brief
 from ehjax.core._entropy import LN2
@@ -19,20 +17,13 @@ from ehjax.finite_state._method import (
     Method,
     Nats,
     Problem,
-    Scheme,
     Search,
-    refusal,
 )
 from ehjax.methods._ceiling import trivial_bits
+from ehjax.methods._plain_schemes import ModuloScheme
 from ehjax.methods._storage import infinite_storage_capacity, infinite_storage_tables, without_modes
-from ehjax.timing._grid import just_below_one
 from ehjax.timing._modulo import modulo_rate, modulo_shapes
-from ehjax.timing._modulo_judge import modulo_rate_nats
-from ehjax.timing._transmitters import attempting_transmitter
 
-IMITATION = "a channel that can act as the noiseless unit battery"
-
-_modulo_nats = jit_brief()(modulo_rate_nats)
 _trivial_nats = jit_brief()(lambda channel: trivial_bits(channel) * LN2)
 _storage_nats = jit_brief()(lambda channel: infinite_storage_capacity(channel).upper * LN2)
 
@@ -60,13 +51,13 @@ class InfiniteStorageCertificate(Certificate):
         return _storage_nats(without_modes(problem.channel))
 
     def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
-        _, test_law, multiplier = infinite_storage_tables(without_modes(problem.channel))
+        _, test, multiplier = infinite_storage_tables(without_modes(problem.channel))
         # The values make the mean harvest, counted with their change, the same in every mode.
         harvests, sizes = map(np.asarray, arrivals(problem.channel))
         modes = len(harvests)
         equations = np.column_stack([np.eye(modes) - harvests.sum(2), np.ones(modes)])
         values = np.linalg.lstsq(equations, harvests.sum(1) @ sizes)[0][:-1]
-        tables = {"test_law": test_law, "multiplier": abs(multiplier), "values": values}
+        tables = {"test_law": test, "multiplier": abs(multiplier), "values": values}
         return Evidence(candidate.name, tables)
 
 
@@ -79,7 +70,7 @@ class ModuloSearch(Search):
 
 class ModuloCertificate(Certificate):
     def judge(self, problem: Problem, candidate: Candidate) -> Nats:
-        return ModuloScheme("modulo").rate(problem.channel, candidate)
+        return BestModuloScheme("modulo").rate(problem.channel, candidate)
 
     def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
         """The unit battery's best policy does at least as well."""
@@ -88,27 +79,19 @@ class ModuloCertificate(Certificate):
         return Evidence("unit_battery", {}, {"policy": tables["policy"]})
 
 
-class ModuloScheme(Scheme):
-    needs = IMITATION
+class BestModuloScheme(ModuloScheme):
+    """A candidate without tables stands for the best scheme."""
 
     def rate(self, channel: Any, candidate: Candidate) -> Nats:
-        """A candidate without tables stands for the best scheme."""
         if candidate.tables is None:
             return _best_modulo(channel)[0]
-        return _modulo_nats(just_below_one(channel.q), channel.alphabet - 1.0, **candidate.tables)
+        return super().rate(channel, candidate)
 
     def params(self, channel: Any, candidate: Candidate) -> dict[str, Any]:
         return {self.name: _best_modulo(channel)[1]}
 
     def rebuilt(self, problem: Problem, params: dict[str, Any]) -> Candidate:
-        if not can_act_as_unit_battery(problem.channel):
-            raise refusal(self.name, self.needs)
-        return Candidate(tables=params[self.name])
-
-    def transmitter(self, problem: Problem, candidate: Candidate, key: PRNGKeyArray) -> Transmitter:
-        channel: Any = problem.channel
-        law, frame = candidate.tables["p_u"], candidate.tables["frame"]
-        return attempting_transmitter(channel, law[None], frame, key)
+        return super().rebuilt(problem, params[self.name])
 
 
 TRIVIAL = Method("trivial", TrivialSearch(), TrivialCertificate(), needs_kernel=False)
@@ -116,7 +99,7 @@ INFINITE_STORAGE = Method(
     "infinite_storage", InfiniteStorageSearch(), InfiniteStorageCertificate(), needs_kernel=False
 )
 MODULO = Method(
-    "modulo", ModuloSearch(), ModuloCertificate(), ModuloScheme("modulo"), needs_kernel=False
+    "modulo", ModuloSearch(), ModuloCertificate(), BestModuloScheme("modulo"), needs_kernel=False
 )
 
 

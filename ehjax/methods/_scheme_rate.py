@@ -13,10 +13,10 @@ from jax.core import eval_context
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ehjax.channels._batching import Channel, check_channel, grid_shape
-from ehjax.channels._battery import seen_count
 from ehjax.channels._channel import refuse_real_output
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
-from ehjax.channels._parameters import known_copy, map_grid, one_by_one
+from ehjax.channels._parameters import Shape, known_copy, map_grid, one_by_one
+from ehjax.channels._source import unchecked_source
 from ehjax.channels._transmitter import Transmitter
 from ehjax.channels.noise._gaussian import Binning
 from ehjax.channels.noise._real_output import between, binned, bins_for, on_either_side
@@ -25,18 +25,23 @@ from ehjax.core._entropy import LN2
 from ehjax.core._envelope import envelope
 from ehjax.core._precision import require_float64
 from ehjax.core._result import Result, bracket
-from ehjax.finite_state._method import Candidate, Method, Problem, refusal
+from ehjax.finite_state._method import Candidate, Problem, refusal
 from ehjax.methods._ceiling import trivial_bits
+from ehjax.methods._graph_rate import GRAPH, GRAPH_SCHEME
 from ehjax.methods._memoryless import is_memoryless
-from ehjax.methods._plain_schemes import PLAIN_SCHEMES, Params, PlainScheme, driven_transmitter
+from ehjax.methods._plain_schemes import PLAIN_SCHEMES, SOURCE, PlainScheme
 from ehjax.methods._source_rate import source_rate
 from ehjax.methods._table import METHODS, SCHEMES
 
-_SETTLED = 1e-6  # nats by which a floor may lie below what its tables would settle to
+Params = dict[str, Any]
+
+_METHODS, _SCHEMES = METHODS | {GRAPH.name: GRAPH}, SCHEMES | {GRAPH.name: GRAPH_SCHEME}
 
 
 @require_float64
-def scheme_rate(channel: Channel, result: Result, *, feedback: bool | None = None) -> Result:
+def scheme_rate(
+    channel: Channel, result: Result | Params, *, feedback: bool | None = None
+) -> Result:
     """The proved rate of the scheme behind `result.lower`, on any channel of the same shape.
 
     The transmitter stays as it is, and the receiver knows the new channel. Nothing is searched, so
@@ -46,7 +51,8 @@ def scheme_rate(channel: Channel, result: Result, *, feedback: bool | None = Non
     Args:
         channel: Any channel, or a grid of them.
         result: From `capacity` or another function that finds an achievable rate. It holds one
-            scheme, or one for each point of the channel's grid.
+            scheme, or one for each point of the channel's grid. A row of a sweep's `params` serves
+            too.
         feedback: Whether the transmitter sees the outputs; by default as when the scheme was found.
 
     Returns:
@@ -58,19 +64,18 @@ def scheme_rate(channel: Channel, result: Result, *, feedback: bool | None = Non
             may instead be NaN and not converged.
     """
     channel = check_channel(channel)
-    params, feedback = _read(channel, result, feedback)
-    if "rates" in params:
-        rate = functools.partial(_method_rate, feedback=feedback)
-        if known_copy(channel) is None or 0 in grid_shape(channel):
-            return _at_each_point(jax.lax.map, rate, channel, params, np.shape(result.value))
-        # Each point stays concrete, so that it is seen to be noiseless, say, as `capacity` saw it.
-        return _at_each_point(one_by_one, rate, channel, params, np.shape(result.value))
-    if params.keys() == {"source"}:
+    params, feedback, own_grid = _read(channel, result, feedback)
+    scheme = PLAIN_SCHEMES.get(frozenset(params))
+    if scheme is None:
+        # Concrete points stay so, to be seen as noiseless, say, just as `capacity` saw them.
+        is_concrete = known_copy(channel) is not None and 0 not in grid_shape(channel)
+        mapping = one_by_one if is_concrete else jax.lax.map
+        rate = functools.partial(_judged_rate, feedback=feedback)
+        return _at_each_point(mapping, rate, channel, params, own_grid)
+    if scheme is SOURCE:
         return dataclasses.replace(source_rate(channel, params["source"]), params={})
-    scheme = PLAIN_SCHEMES[frozenset(params)]
-    if not scheme.suits(channel):
-        raise refusal(scheme.name, scheme.needs)
-    rate = functools.partial(_plain_rate, scheme, params=params, own_grid=np.shape(result.value))
+    candidate = scheme.rebuilt(Problem(channel, feedback), params)
+    rate = functools.partial(_plain_rate, scheme, params=candidate.tables, own_grid=own_grid)
     if channel._gaussian is None:
         rated = rate(channel)
     else:
@@ -82,7 +87,7 @@ def scheme_rate(channel: Channel, result: Result, *, feedback: bool | None = Non
 
 @require_float64
 def transmitter(
-    channel: Channel, result: Result, *, key: PRNGKeyArray, feedback: bool | None = None
+    channel: Channel, result: Result | Params, *, key: PRNGKeyArray, feedback: bool | None = None
 ) -> Transmitter:
     """The scheme behind `result.lower`, for `simulate_battery`.
 
@@ -95,7 +100,7 @@ def transmitter(
         feedback: Whether the transmitter sees the outputs; by default as when the scheme was found.
     """
     check_key(key)
-    given, channel = channel, check_channel(channel)
+    channel = check_channel(channel)
     if not isinstance(channel, EnergyHarvestingChannel):
         raise ValueError(
             f"a Transmitter runs on an EnergyHarvestingChannel, got {type(channel).__name__}; "
@@ -103,7 +108,7 @@ def transmitter(
         )
     if channel._gaussian is not None:
         refuse_real_output()
-    params, feedback = _read(channel, result, feedback)
+    params, feedback, _ = _read(channel, result, feedback)
     if grid_shape(channel):
         raise ValueError("transmitter takes one channel and one result; take result[i] of a grid")
     if known_copy((channel, params)) is None:
@@ -111,27 +116,26 @@ def transmitter(
             "transmitter must see the channel and the result, to know that the scheme is legal; "
             "build it outside jit and vmap, though the key may be traced"
         )
-    if params.keys() == {"source"}:
-        return driven_transmitter(channel, params, key)
+    problem = Problem(channel, feedback)
     with eval_context():  # an enclosing `jit` must not hide an illegal scheme
-        if "rates" not in params:
-            scheme_rate(channel, result)
-            build: Any = PLAIN_SCHEMES[frozenset(params)].transmitter
-            build = functools.partial(build, channel, params)
-        elif (name := _winner(params["rates"])) is None:
-            return Transmitter(lambda memory, level: (memory, 0))
+        if (scheme := PLAIN_SCHEMES.get(frozenset(params))) is not None:
+            candidate = scheme.rebuilt(problem, params)
+        elif (name := _winner(params["rates"])) is not None:
+            scheme, candidate = _SCHEMES[name], _proved(name, problem, params)[0]
         else:
-            method, problem = METHODS[name], Problem(channel, feedback)
-            candidate = _proved(method, problem, params)[0]
-            build = functools.partial(SCHEMES[name].transmitter, problem, candidate)
-    return _for_outputs_of(given, channel, build(key))
+            return Transmitter(lambda memory, level: (memory, 0))
+    return scheme.transmitter(problem, candidate, key)
 
 
-def _read(channel: Channel, result: Any, feedback: bool | None) -> tuple[Params, bool]:
-    """The params, checked to hold a scheme, and whether there is feedback."""
-    if not isinstance(result, Result):
+def _read(channel: Channel, result: Any, feedback: bool | None) -> tuple[Params, bool, Shape]:
+    """The params, whether there is feedback, and the result's own grid.
+
+    The params are those of a plain scheme, or else name their schemes under `rates`.
+    """
+    if not isinstance(result, Result | dict):
         raise ValueError(f"expected a Result, as capacity returns, got {type(result).__name__}")
-    params, grid = result.params if isinstance(result.params, dict) else {}, np.shape(result.value)
+    params, lower = (result, 1.0) if isinstance(result, dict) else (result.params, result.lower)
+    params, grid = _nested(params) if isinstance(params, dict) else {}, np.shape(lower)
     if grid and grid != grid_shape(channel):
         raise ValueError(
             f"a result of shape {grid} needs a channel of that shape, got {grid_shape(channel)}; "
@@ -139,14 +143,28 @@ def _read(channel: Channel, result: Any, feedback: bool | None) -> tuple[Params,
         )
     feedback = "feedback" in params if feedback is None else flag(feedback, "feedback")
     by_state = params.keys() == {"p_x"} and np.ndim(params["p_x"]) > len(grid) + 1
-    if by_state and not is_memoryless(channel):  # as the genie bound has
-        params = {"rates": {"revealed": result.lower}, "revealed": {"policy": params["p_x"]}}
-    if not ("rates" in params or params.keys() == {"source"} or frozenset(params) in PLAIN_SCHEMES):
+    if by_state and not is_memoryless(channel):  # of the genie bound
+        params = {"rates": {"revealed": lower}, "revealed": {"policy": params["p_x"]}}
+    if params.keys() >= {"successors", "policy", "update", "feedback"}:
+        params = params | {"rates": {GRAPH.name: lower}}
+    if "rates" not in params and frozenset(params) not in PLAIN_SCHEMES:
         raise ValueError(
-            "this result holds no scheme; take one from capacity, markov_rate, naive_rate, "
-            "modulo_rate, extended_modulo_rate or zero_storage_capacity"
+            "this result holds no scheme; take one from capacity, graph_rate, markov_rate, "
+            "naive_rate, modulo_rate, extended_modulo_rate or zero_storage_capacity"
         )
-    return params, feedback
+    return params, feedback, grid
+
+
+def _nested(params: Params) -> Params:
+    """Undo the dotted names by which a sweep holds its params, such as `source.probs`."""
+    tree: Params = {}
+    for dotted, leaf in params.items():
+        *parents, name = dotted.split(".")
+        if name == "probs" and parents and parents[-1].endswith("source"):
+            table = np.reshape(leaf, (len(leaf), -1))
+            name, leaf = parents.pop(), unchecked_source(table, np.ndim(leaf) == 3)
+        functools.reduce(lambda node, key: node.setdefault(key, {}), parents, tree)[name] = leaf
+    return tree
 
 
 def _at_each_point(
@@ -154,7 +172,7 @@ def _at_each_point(
     rate: Callable[[Any, Params], Result],
     channel: Channel,
     params: Params,
-    own_grid: tuple[int, ...],
+    own_grid: Shape,
 ) -> Result:
     if own_grid:
         per_point: Any = params
@@ -163,11 +181,9 @@ def _at_each_point(
 
 
 @functools.partial(jax.jit, static_argnames=("scheme", "own_grid"))
-def _plain_rate(
-    scheme: PlainScheme, channel: Channel, params: Params, own_grid: tuple[int, ...]
-) -> Result:
+def _plain_rate(scheme: PlainScheme, channel: Channel, params: Params, own_grid: Shape) -> Result:
     def rate(single: Channel, params: Params) -> Result:
-        bits = scheme.nats(single, params) / LN2
+        bits = scheme.rate(single, Candidate(tables=params)) / LN2
         upper = bits if scheme.is_exact(single) else envelope(trivial_bits(single), bits)
         # A tiny q scales every term of a rate down with it.
         size = 4 * jnp.minimum(getattr(single, "q", 1.0), 1) + 4 * bits
@@ -178,14 +194,16 @@ def _plain_rate(
     return _at_each_point(jax.lax.map, rate, channel, params, own_grid)
 
 
-def _method_rate(channel: Channel, params: Params, *, feedback: bool) -> Result:
+def _judged_rate(channel: Channel, params: Params, *, feedback: bool) -> Result:
     fixed = known_copy(channel) or jax.tree.map(_held, channel)
     params, problem = jax.tree.map(_held, params), Problem(fixed, feedback)
     moves = any(map(is_traced, jax.tree.leaves(channel)))
 
     def rated(name: str) -> Float[Array, "3"]:
-        candidate, nats = _proved(METHODS[name], problem, params)
-        moving = SCHEMES[name].rate(binned(channel, candidate.binning), candidate) if moves else 0.0
+        candidate, nats = _proved(name, problem, params)
+        moving = (
+            _SCHEMES[name].rate(binned(channel, candidate.binning), candidate) if moves else 0.0
+        )
         return jnp.stack([nats, candidate.nats - nats, moving * jnp.where(nats == nats, 1, nats)])
 
     def rated_if_possible(name: str) -> Float[Array, "3"]:
@@ -204,15 +222,16 @@ def _method_rate(channel: Channel, params: Params, *, feedback: bool) -> Result:
         nats, unsettled, moving = jax.lax.switch(winner, [silent, *options])
     else:
         nats, unsettled, moving = rated(name) if (name := _winner(rates)) else silent()
-    return _floor_result(nats, unsettled, moving, trivial_bits(fixed))
+    return _lower_bound_result(nats, unsettled, moving, trivial_bits(fixed))
 
 
 @jax.jit
-def _floor_result(nats: Array, unsettled: Array, moving: Array, ceiling: Array) -> Result:
+def _lower_bound_result(nats: Array, unsettled: Array, moving: Array, ceiling: Array) -> Result:
     lower = jnp.maximum(jax.lax.stop_gradient(nats), 0) / LN2
     ends = (envelope(end, moving / LN2) for end in (lower, ceiling + 0 * lower))
+    # `unsettled` is the nats by which the bound lies below what its tables would settle to.
     found = bracket(*ends, quote="lower", tol=math.inf, params={}, ceiling=ceiling)
-    return dataclasses.replace(found, converged=found.converged & (unsettled <= _SETTLED))
+    return dataclasses.replace(found, converged=found.converged & (unsettled <= 1e-6))
 
 
 def _held(leaf: Any) -> Any:
@@ -224,31 +243,18 @@ def _winner(rates: dict[str, Any]) -> str | None:
     return max((name for name in rates if rates[name] != 0), key=rates.__getitem__, default=None)
 
 
-def _proved(method: Method, problem: Problem, params: Params) -> tuple[Candidate, Array]:
+def _proved(name: str, problem: Problem, params: Params) -> tuple[Candidate, Array]:
     """The rebuilt candidate, and what its judge finds: NaN if the scheme is not legal."""
     binning = None
     if problem.channel._gaussian is not None:
-        if (bins := params.get(f"{method.name}_bins")) is None:
+        if (bins := params.get(f"{name}_bins")) is None:
             raise ValueError(
                 "the scheme was made for finitely many outputs, but this channel's is a real "
                 "number; use the matrix gaussian_noise(points, sigma, thresholds=...) as the noise"
             )
         binning = Binning(len(bins), False)
-    candidate = SCHEMES[method.name].rebuilt(problem.on(binning), params)._replace(binning=binning)
-    nats = method.judged(problem, candidate).nats
+    candidate = _SCHEMES[name].rebuilt(problem.on(binning), params)._replace(binning=binning)
+    nats = _METHODS[name].judged(problem, candidate).nats
     if (known := known_value(nats)) is not None and not np.isfinite(known):
-        raise refusal(method.name, SCHEMES[method.name].needs)
+        raise refusal(name, _SCHEMES[name].needs)
     return candidate, jnp.where(jnp.isfinite(nats), nats, jnp.nan)
-
-
-def _for_outputs_of(given: Any, checked: Channel, built: Transmitter) -> Transmitter:
-    """A checked channel tells a receiver only whether a harvest came, if it has just one size."""
-    count = seen_count(given)
-    if not built.informed or count == seen_count(checked):
-        return built
-
-    def send(memory: Any, level: Array, state: Array, output: Array) -> Any:
-        merged = 2 * (output // count) + (output % count > 0)
-        return built.send(memory, level, state, jnp.where(output < 0, output, merged))
-
-    return Transmitter(send, built.memory, informed=True)

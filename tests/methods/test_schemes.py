@@ -181,7 +181,7 @@ def test_behind_a_lower_end_of_0_stands_silence():
 def test_what_is_no_scheme_for_the_channel_is_named():
     law = ehjax.modulo_objective(Battery(0.5), [0.5, 0.5])
     for channel, result, message in [
-        (Battery(0.5), law.params, "expected a Result"),
+        (Battery(0.5), law.value, "expected a Result"),
         (Battery(0.5), dataclasses.replace(law, params={"p_t": law.value}), "holds no scheme"),
         (Battery(0.5), jax.tree.map(lambda leaf: leaf[None], law), "needs a channel of that shape"),
         (FAMILIES["noisy"](0.5), law, "noiseless unit battery"),

@@ -14,8 +14,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from ehjax.channels._channel import Channel
 from ehjax.core._reductions import strict_max, strict_min
 
 Table = Float[Array, "*state"]
@@ -40,6 +42,12 @@ class RewardChain(NamedTuple):
     expectation: Callable[[Table], Table]
     support: Bool[ArrayLike, "*#state"] = True
     drift: Callable[[Table], tuple[Table, Table]] | None = None
+
+
+def first_states(channel: Channel) -> Bool[np.ndarray, " s"]:
+    """Those from which a bound must hold. Both sides know which of them it is."""
+    states = np.arange(len(channel.feasible))
+    return np.isin(states, channel._first_states or states)
 
 
 def bellman_residual(chain: RewardChain, distribution: Table, values: Table) -> tuple[Table, Table]:

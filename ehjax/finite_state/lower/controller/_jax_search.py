@@ -8,18 +8,21 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jaxtyping import Array, Bool, Float
 
+from ehjax.core._compiling import jit_loop
 from ehjax.finite_state.common import _traced_graph as graphs
 from ehjax.finite_state.common._chain_judge import bellman_residual
-from ehjax.finite_state.common._chain_solver import LongRun, Sweeps, long_run
+from ehjax.finite_state.common._chain_solver import LongRun, Sweeps, iterate, long_run
 from ehjax.finite_state.common._q_graph import MOVE
 from ehjax.finite_state.lower.controller._judge import (
     ControllerProof,
     Kernel,
     Table,
     controller_chain,
+    possible_moves,
 )
 from ehjax.finite_state.lower.controller._search import Ascent, first_controller
 
@@ -59,7 +62,7 @@ def search_in_jax(kernel: Kernel, memories: int, nodes: int, sweeps: int) -> Con
     """In float32, while the graph grows from one node."""
     (states, inputs, outputs, _), single = kernel.shape, kernel.astype(jnp.float32)
     update = first_controller(kernel, jnp.full(states, 1 / states), memories, 1, None)[1]
-    start = uniform_start(
+    start = _start(
         graphs.single_node(nodes, outputs),
         jnp.ones((nodes, inputs, memories), jnp.float32),
         jax.nn.softmax(update).astype(jnp.float32),
@@ -84,19 +87,85 @@ def search_in_jax(kernel: Kernel, memories: int, nodes: int, sweeps: int) -> Con
             successors=successors, policy=proof.policy[parents], mass=mass, values=values
         )
 
-    found = ascend(single, start, ASCENT._replace(sweeps=sweeps), move_edges=move_edges)[1]
+    found = _ascend(single, start, ASCENT._replace(sweeps=sweeps), move_edges=move_edges)[1]
     live = graphs.in_use(found.successors, found.mass)[:, None] & jnp.ones(states, bool)
     found = ControllerProof(found.successors, live, *(table.astype(float) for table in found[2:]))
     return settled(kernel, found, Sweeps(20 * sweeps, 1e-5, 1e-7))[1]
 
 
-def uniform_start(successors: Any, policy: Any, update: Any, weights: Table) -> ControllerProof:
+def search_on_graph(
+    kernel: Kernel, successors: Array, policy: Array | None, update: Array | None, memories: int
+) -> ControllerProof:
+    """Find the tables that are None: the best of four ascents.
+
+    On a unifilar channel, two of them keep the update under which the memory is the state.
+    """
+    (states, inputs, _, _), nodes, possible = kernel.shape, len(successors), kernel > 0
+    everywhere = jnp.ones((nodes, states, memories))
+    if policy is not None and update is not None:
+        return _start(successors, policy, update, everywhere)
+    is_unifilar = (possible.sum(3) <= 1).all() & (memories >= states) & (update is None)
+    # After an output that its state cannot give, the memory goes to a state that can follow it.
+    following = (possible * 1 + possible.any(0))[np.arange(memories) % states].argmax(3)
+    tracking = jax.nn.one_hot(following.swapaxes(0, 1), memories)
+    guess = jax.nn.softmax(
+        first_controller(kernel, jnp.ones(states) / states, memories, 1, None)[1]
+    )
+    # The ripple breaks a symmetry between the nodes, at which the gradient would vanish.
+    ripple = jnp.sin(jnp.arange(nodes * inputs * memories) ** 2.0).reshape(nodes, inputs, memories)
+    terms = nodes * kernel[..., 0].size * memories * (states + memories)
+    ascent = ASCENT._replace(rounds=min(max(2**26 // terms, 10), 200), sweeps=16, fixed_update=0.1)
+
+    def from_start(place: Array) -> tuple[Array, ControllerProof]:
+        tracks = is_unifilar & (place < 2)
+        start = _start(
+            successors,
+            jax.nn.softmax((0.1 + place % 2) * ripple, 1) if policy is None else policy,
+            jnp.where(tracks, tracking, guess) if update is None else update,
+            everywhere * jnp.where(tracks, jnp.eye(states, memories), 1),
+        )
+        return _ascend(kernel, start, ascent, (policy is None, (update is None) & ~tracks))
+
+    rates, proofs = jax.lax.map(from_start, jnp.arange(4))
+    return jax.tree.map(lambda tables: tables[rates.argmax()], proofs)
+
+
+@jit_loop()
+def from_best_start(
+    kernel: Kernel, first: Bool[Array, " s"], proof: ControllerProof
+) -> tuple[Float[Array, ""], ControllerProof]:
+    """As `settled`, on what can follow the node and memory of most value for each first state.
+
+    The others may never be left, as when a memory that tracks the state starts out of step.
+    """
+    terms = proof.mass.size * kernel[0, ..., 0].size * sum(proof.mass.shape[1:])
+    most = min(max(2**35 // terms, 100), 5000)
+    one_slot_on = jax.vjp(possible_moves(kernel, proof), proof.mass)[1]
+
+    def spread(reached: Table) -> tuple[Table, Array]:
+        fresh = (one_slot_on(reached)[0] > 0) * (1 - reached)
+        return fresh, fresh.any()
+
+    def settle(turn: Array, last: tuple[Array, ControllerProof]) -> tuple[Array, ControllerProof]:
+        """The first turn only ranks the starts."""
+        sweeps = Sweeps(jnp.where(turn, most, 100), 1e-10, 1e-9)
+        gain, proof = settled(kernel, last[1], sweeps if last[1].mass.size > 1024 else None)
+        values = proof.values.swapaxes(0, 1)
+        best = jax.nn.one_hot(values.reshape(len(values), -1).argmax(1), values[0].size)
+        starts = (best * first[:, None]).reshape(values.shape).swapaxes(0, 1)
+        live = iterate(spread, starts, Sweeps((1 - turn) * starts.size, damping=1)) > 0
+        return gain, proof._replace(live=jnp.where(turn, proof.live, live))
+
+    return jax.lax.fori_loop(0, 2, settle, (0.0, proof._replace(live=proof.mass >= 0)))
+
+
+def _start(successors: Any, policy: Any, update: Any, weights: Table) -> ControllerProof:
     mass = weights / weights.sum() + graphs.LEAST_MASS
     live = jnp.ones(mass.shape[:2], bool)
     return ControllerProof(successors, live, policy, update, mass, _log_memory(mass))
 
 
-def ascend(
+def _ascend(
     kernel: Kernel,
     start: ControllerProof,
     ascent: Ascent,

@@ -88,15 +88,16 @@ def possible_moves(kernel: Kernel, proof: ControllerProof) -> Callable[[Table], 
 @jit_brief()
 def controller_bounds(
     kernel: Kernel, first: Bool[Array, " s"], proof: ControllerProof
-) -> Float[Array, " 2"]:
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """Below and above the mean reward, from each `first` state. NaN if a condition fails."""
     chain, distribution = controller_chain(kernel, proof), proof.mass.astype(float)
     live = jnp.broadcast_to(chain.support, distribution.shape)
     is_closed = ~(possible_moves(kernel, proof)(1.0 - live) > 0).any(where=live)
     can_start = live.any((0, 2)).all(where=first)
     is_signed = (distribution > 0).all() & (proof.policy >= 0).all() & (proof.update >= 0).all()
-    bounds = jnp.stack(reward_bounds(chain, distribution, proof.values.astype(float)))
-    return jnp.where(is_closed & can_start & is_signed, bounds, jnp.nan)
+    lower, upper = reward_bounds(chain, distribution, proof.values.astype(float))
+    valid = jnp.where(is_closed & can_start & is_signed, 1, jnp.nan)
+    return valid * lower, valid * upper
 
 
 @jit_brief()

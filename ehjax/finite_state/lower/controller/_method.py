@@ -41,7 +41,7 @@ from ehjax.finite_state._method import (
     searched_part,
 )
 from ehjax.finite_state._traced_effort import Effort
-from ehjax.finite_state.common._chain_judge import mean_reward
+from ehjax.finite_state.common._chain_judge import first_states, mean_reward
 from ehjax.finite_state.common._chain_solver import Sweeps
 from ehjax.finite_state.common._padding import padded
 from ehjax.finite_state.common._q_graph import outline
@@ -78,7 +78,8 @@ class ControllerCertificate(Certificate):
     def judge(self, problem: Problem, candidate: Candidate) -> Nats | float:
         kernel = viewed_kernel(problem.channel, View(candidate.view.strategies))
         proof = _padded(candidate.tables)
-        return jnp.where(reads_only(problem.heard, proof), _lower_bound(kernel, proof), jnp.nan)
+        lower, _ = controller_bounds(kernel, first_states(problem.channel), proof)
+        return jnp.where(reads_only(problem.heard, proof), lower, jnp.nan)
 
     def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
         tables = candidate.tables._asdict() | {"strategies": candidate.view.strategies}
@@ -183,7 +184,8 @@ class NoiselessControllerCertificate(ControllerCertificate):
         if problem.split is None:
             return np.nan
         kernel = viewed_kernel(problem.channel, candidate.view._replace(noiseless=True))
-        return _lower_bound(kernel, _padded(candidate.tables)) - _lost(problem.split)
+        first, proof = first_states(problem.channel), _padded(candidate.tables)
+        return controller_bounds(kernel, first, proof)[0] - _lost(problem.split)
 
     def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
         tables = super().evidence(problem, candidate).tables
@@ -255,11 +257,6 @@ def _blocks(channel: Channel, kernel: np.ndarray, silence: float, reads_outputs:
 
 def _padded(proof: ControllerProof) -> ControllerProof:
     return padded(proof, **dict.fromkeys(("successors", "live", "policy", "mass", "values"), (0,)))
-
-
-@jit_brief()
-def _lower_bound(kernel: Kernel, proof: ControllerProof) -> Nats:
-    return controller_bounds(kernel, np.ones(len(kernel), bool), proof)[0]
 
 
 @jit_brief()

@@ -4,7 +4,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ehjax.channels._channel import Channel
@@ -24,6 +23,7 @@ from ehjax.finite_state._method import (
     Search,
     check_fit,
 )
+from ehjax.finite_state.common._chain_judge import first_states
 from ehjax.finite_state.lower.revealed._judge import Policy, classes, is_revealed, revealed_rate
 from ehjax.finite_state.upper.genie._judge import GenieTables, Kernel, divergences, outcome_law
 from ehjax.finite_state.upper.genie._slope import first_order
@@ -115,6 +115,5 @@ def _is_revealed(problem: Problem) -> Any:
 
 
 def _worst_class(channel: Channel, candidate: Candidate) -> tuple[Nats, Float[Array, " s"]]:
-    states = np.arange(len(channel.feasible))
-    first = np.isin(states, channel._first_states or states)
+    first = first_states(channel)
     return revealed_rate(channel.input_kernel, channel.feasible, first, candidate.tables.policy)
