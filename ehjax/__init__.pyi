@@ -47,6 +47,8 @@ from .proofs.checker._verify import verify as verify
 from .reports._files import load_sweep as load_sweep
 from .reports._files import save_sweep as save_sweep
 from .reports._plot import plot_sweep as plot_sweep
+from .reports._results import load_result as load_result
+from .reports._results import save_result as save_result
 from .simulation._battery import simulate_battery as simulate_battery
 from .simulation._information_rate import information_rate as information_rate
 from .simulation._likelihood import log_likelihood as log_likelihood

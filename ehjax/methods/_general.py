@@ -24,7 +24,8 @@ from ehjax.core._envelope import envelope
 from ehjax.core._result import Result, bracket
 from ehjax.finite_state._method import Candidate, Problem
 from ehjax.methods._ceiling import trivial_bits
-from ehjax.methods._scheduler import best_candidates, traced_candidates
+from ehjax.methods._one_program import Task, grid_candidates, traced_candidates
+from ehjax.methods._scheduler import best_candidates
 from ehjax.methods._schemes import of_one_shape
 from ehjax.methods._table import METHODS, SCHEMES
 from ehjax.methods._threads import one_blas_thread
@@ -34,45 +35,62 @@ _ENDS = {"lower": "rates", "upper": "bounds"}
 
 def general_capacity(channel: Channel, feedback: bool, effort: int, tol: Any) -> Result:
     """The best achievable rate and the least upper bound that apply. Call it in float64."""
+    task = Task(feedback, effort, channel._period)
     if known_copy(channel) is None or 0 in grid_shape(channel):
-        result = _traced_bracket(channel, feedback, effort, channel._period, tol)
+        result = _traced_bracket(channel, task, tol)
+    elif grid_shape(channel):
+        brackets = functools.partial(_concrete_grid, task=task, tol=tol)
+        result = map_grid(brackets, lambda point: point, jax.tree.map(at_hand, channel))
     else:
-        leaves_at_hand = jax.tree.map(at_hand, channel)
-        solve = functools.partial(_searched_bracket, feedback=feedback, effort=effort, tol=tol)
-        result = map_grid(_one_by_one, solve, leaves_at_hand)
+        result = _concrete_bracket(jax.tree.map(at_hand, channel), task, tol)
     # The entry is there only with feedback, so that `scheme_rate` can tell even under `jit`.
     setting = {"feedback": np.ones(grid_shape(channel), bool)} if feedback else {}
     params = jax.device_put(result.params | setting)  # `asarray` would compile for each shape
     return dataclasses.replace(result, params=refuse_derivative(params, channel))
 
 
-def _searched_bracket(channel: Channel, *, feedback: bool, effort: int, tol: Any) -> Result:
+def _concrete_grid(channel_at: Callable[[Any], Channel], rows: Any, task: Task, tol: Any) -> Result:
+    places = range(len(jax.tree.leaves(rows)[0]))
+    points = [channel_at(jax.tree.map(lambda leaf, at=at: leaf[at], rows)) for at in places]
+    known: Any = [known_copy(point) for point in points]
+    with eval_context():
+        found = {} if None in known else grid_candidates(known, task)
+    results = [_concrete_bracket(points[at], task, tol, found.get(at)) for at in places]
+    for at in found:  # a program may read this name, which a plain call has
+        results[at].params["rates"]["blind_controller"] = 0.0
+    return _joined(results)
+
+
+def _concrete_bracket(
+    channel: Channel, task: Task, tol: Any, found: list[Candidate] | None = None
+) -> Result:
     if (fixed := known_copy(channel)) is None:
-        return _traced_bracket(channel, feedback, effort, channel._period, tol)
+        return _traced_bracket(channel, task, tol)
     wanted = None if tol is None else known_value(tol)
+    wanted = None if wanted is None else float(wanted)
     # An enclosing `jit` must not trace the search, and the two ends have a core each already.
     with eval_context(), one_blas_thread():
-        problem = Problem(fixed, feedback, None if wanted is None else float(wanted), fixed._period)
-        found = best_candidates(problem, effort)
+        problem = Problem(fixed, task.feedback, wanted, fixed._period)
+        found = found or best_candidates(problem, task.effort)
         rates, standings = _rates(found)
         winner = rates[int(np.argmax(standings))] if rates else None
         params = _params(problem, found)
     moves = winner is not None and any(map(is_traced, jax.tree.leaves(channel)))
-    moving = _slope(channel, winner) if winner and moves else 0.0
+    moving = _differentiable_rate(channel, winner) if winner and moves else 0.0
     return _bracket(fixed, params, jnp.asarray(moving), tol)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3))
-def _traced_bracket(channel: Channel, feedback: bool, effort: int, period: int, tol: Any) -> Result:
+@functools.partial(jax.jit, static_argnums=1)
+def _traced_bracket(channel: Channel, task: Task, tol: Any) -> Result:
     def solve(single: Channel) -> Result:
         fixed = jax.lax.stop_gradient(single)
-        problem = Problem(fixed, feedback, period=period)
-        found = traced_candidates(problem, effort)
+        problem = Problem(fixed, task.feedback, period=task.period)
+        found = traced_candidates(fixed, task)
         rates, standings = _rates(found)
         won = jnp.stack(standings).argmax() == jnp.arange(len(rates))
-        # A loser sees the fixed channel, so that its slope cannot leak in even if it is NaN.
+        # A loser sees the fixed channel, so that its gradient cannot leak in even if it is NaN.
         moving = [
-            _slope(optax.tree.where(wins, single, fixed), one)
+            _differentiable_rate(optax.tree.where(wins, single, fixed), one)
             for wins, one in zip(won, rates, strict=True)
         ]
         slope_of = jnp.where(won, jnp.stack(moving), 0).sum()
@@ -82,14 +100,14 @@ def _traced_bracket(channel: Channel, feedback: bool, effort: int, period: int, 
 
 
 def _rates(found: list[Candidate]) -> tuple[list[Candidate], list[Array]]:
-    """The candidates for the lower end, and how each stands in the contest to give the slope."""
+    """The candidates for the lower end, and how each stands in the contest to give the gradient."""
     rates = [one for one in found if METHODS[one.name].end == "lower"]
     # At q = 1 the unit battery's scheme ties with every larger battery's, but has another gradient.
     found_nats = [(at_hand(one.nats), 1e-9 * (one.name == "modulo")) for one in rates]
     return rates, [nats - handicap * (nats > 0) for nats, handicap in found_nats]
 
 
-def _slope(channel: Channel, rate: Candidate) -> Float[Array, ""]:
+def _differentiable_rate(channel: Channel, rate: Candidate) -> Float[Array, ""]:
     return SCHEMES[rate.name].rate(binned(channel, rate.binning), rate)
 
 
@@ -103,6 +121,8 @@ def _params(problem: Problem, found: list[Candidate]) -> dict[str, Any]:
         shown = [_scheme_params(problem, one) for one in rivals]
         for entry in shown[0]:
             params[entry] = _pick(of_one_shape([one[entry] for one in shown]), nats.argmax())
+    if "delay" in params["bounds"]:  # the plan bound is the delay bound with plans of several slots
+        params["bounds"]["plans"] = params["bounds"]["delay"]
     if (strategies := problem.channel._listed_strategies) is not None:
         params["strategies"] = strategies
     return params
@@ -133,10 +153,8 @@ def _ends(
     return bracket(lower, upper, quote="lower", tol=tol, params={}, ceiling=trivial_bits(channel))
 
 
-def _one_by_one(solve: Callable[[Any], Result], rows: Any) -> Result:
-    """Like `jax.lax.map`, where the points may differ in their routes and the sizes found."""
-    count = len(jax.tree.leaves(rows)[0])
-    results = [solve(jax.tree.map(lambda leaf, row=row: leaf[row], rows)) for row in range(count)]
+def _joined(results: list[Result]) -> Result:
+    """The points of a grid, which may differ in their methods and in the sizes found."""
     points = [result.params for result in results]
     for end, nothing in (("rates", 0.0), ("bounds", math.inf)):
         names = {name for params in points for name in params[end]}

@@ -22,7 +22,6 @@ from ehjax.core._entropy import LN2
 from ehjax.finite_state._effort import EFFORTS
 from ehjax.finite_state._method import Candidate, Method, Problem, Run
 from ehjax.finite_state._progress import searches
-from ehjax.finite_state._traced_effort import TRACED_EFFORTS
 from ehjax.methods._table import METHODS, methods_for
 from ehjax.methods._threads import in_two_threads, stop_if_abandoned
 
@@ -40,8 +39,8 @@ class Schedule(NamedTuple):
         estimate_error: The nats by which a search's float32 estimate may miss its judge's figure.
         report_every: The seconds of budget between two lines of progress.
         slow_proposals: Methods whose proposals take seconds, and so wait for the first stage.
-        compiled: Methods whose time is mostly compilation. Each gets a whole stage beside the
-            others, and runs again only with `least_growth` times its last budget.
+        compiled: Methods of fixed sizes, or whose time is mostly compilation. Each gets a whole
+            stage beside the others, and runs again only with `least_growth` times its last budget.
     """
 
     stages: tuple[float, ...] = EFFORTS
@@ -52,7 +51,7 @@ class Schedule(NamedTuple):
     estimate_error: float = 2e-5
     report_every: float = 5.0
     slow_proposals: tuple[str, ...] = ("throughput",)
-    compiled: tuple[str, ...] = ("virtual_battery", "codeword", "hidden_source")
+    compiled: tuple[str, ...] = ("virtual_battery", "codeword", "hidden_source", "delay")
     least_growth: float = 4.0
 
 
@@ -81,21 +80,6 @@ def best_candidates(problem: Problem, effort: int) -> list[Candidate]:
             at_both_ends(_End.climb, seconds / 2)
     upper, lower = in_two_threads(bounds.judge, rates.judge)
     return lower + upper
-
-
-def traced_candidates(problem: Problem, effort: int) -> list[Candidate]:
-    """Every candidate of this effort and of those below it, judged. The channel may be traced."""
-    methods = methods_for(problem.channel)
-    found = [method.judged(problem, one) for method in methods for one in method.proposals(problem)]
-    for sizes in TRACED_EFFORTS[: effort + 1]:
-        stage: dict[str, Candidate] = {}
-        for method in methods:
-            if method.name == "source" and "controller" in stage and problem.knows_outputs:
-                continue  # a controller can do all that a source does
-            if (candidate := method.searched_traced(problem, sizes)) is not None:
-                stage[method.name] = method.judged(problem, candidate)
-        found += stage.values()
-    return found
 
 
 class _Opposite(NamedTuple):
@@ -233,5 +217,7 @@ def _gains_less(rival: Method, leader: Method, problem: Problem) -> bool:
     """Whether more time is known to do less for this rival than for the leader."""
     if leader.name == "codeword":  # only a controller that reads the outputs can catch up
         return not problem.knows_outputs
+    if leader.name == "hidden_source":  # it has the longest windows and memory already
+        return True
     # With few outputs a source's window is long enough to see all that a controller would.
     return (leader.name, rival.name) == ("source", "blind_controller") and problem.outputs <= 4
