@@ -33,6 +33,7 @@ from .exact._policy_judge import policy_from_logits as policy_from_logits
 from .exact._policy_judge import policy_rate as policy_rate
 from .methods._capacity import capacity as capacity
 from .methods._genie import genie_bound as genie_bound
+from .methods._graph_rate import graph_rate as graph_rate
 from .methods._markov import markov_rate as markov_rate
 from .methods._naive import naive_rate as naive_rate
 from .methods._scheme_rate import scheme_rate as scheme_rate
