@@ -198,12 +198,12 @@ class Descent(NamedTuple):
 
 
 class Found(NamedTuple):
-    """The least bound so far with its tables, and the last distribution of state and action."""
+    """The least bound so far with its tables, and the last soft policy."""
 
     bound: Float[Array, ""]
     values: PerState
     test: PerOutput
-    flow: PerAction
+    policy: PerAction
 
 
 class _Reply(NamedTuple):
@@ -275,14 +275,13 @@ def _cooled(
         gains = (process.rewards(-logits) + process.expectation(reply.values)) / temperature
         policy, test = soft_maximum(gains + cooling.log_weights, axis)[1], jnp.exp(logits)
         bound, values = value_iteration(process, test, reply.values, settings.final_sweeps)
-        flow = policy * jnp.expand_dims(reply.distribution, axis)
-        found = Found(bound, values, test, flow)
+        found, best = Found(bound, values, test, policy), cooling.best._replace(policy=policy)
         return _Cooling(
             logits,
             reply,
             jnp.maximum(jnp.log(policy), settings.least_log_weight),
             jnp.where(temperature >= settings.warm, reply.caused, cooling.caused_when_warm),
-            optax.tree.where(bound < cooling.best.bound, found, cooling.best._replace(flow=flow)),
+            optax.tree.where(bound < best.bound, found, best),
         )
 
     return jax.lax.fori_loop(first, last, colder, cooling)

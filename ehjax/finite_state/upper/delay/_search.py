@@ -87,9 +87,8 @@ def search_delay(
         turns = rounds.total + rounds.settling
         beliefs, _, game, bound = in_parts(advance, search, turns, turns, report)
         values, test = game.values, game.test
-    corners, weights = beliefs.splits.corners, beliefs.splits.weights
     values = values.reshape(-1, sizes.beliefs, values.shape[1])
-    return bound, DelayProof._make((*frame[:3], test, beliefs.beliefs, corners, weights, values))
+    return bound, DelayProof._make((*frame[:3], test, *beliefs.tables(), values))
 
 
 @jit_brief(3, 4)

@@ -232,6 +232,13 @@ class BeliefSet(NamedTuple):
             beliefs, jnp.full((places, 3), -1), splits_of(kernel, beliefs, onto_states)
         )
 
+    def tables(self) -> tuple[Array, Array, Array]:
+        """The beliefs, corners and weights of a proof. The states alone need no mixtures."""
+        corners, weights = self.splits.corners, self.splits.weights
+        if len(self.beliefs) == corners.shape[3]:
+            corners, weights = corners[..., :1], 0 * weights[..., :1]
+        return self.beliefs, corners, weights
+
     def moves(self) -> DenseMoves:
         chances, _, corners, weights, _ = self.splits
         return BeliefMoves(corners, chances[..., None] * weights, 0 * weights).dense()
@@ -246,7 +253,7 @@ class BeliefSet(NamedTuple):
         use = use.astype(float) + NOT_ZERO
         use += BELIEFS.unused * use.mean(1, keepdims=True)
         beliefs, origins, parents = _fill_places(kernel, self, use, first, last)
-        return BeliefSet(beliefs, origins, splits_of(kernel, beliefs, _split_in_jax)), parents
+        return BeliefSet(beliefs, origins, splits_of(kernel, beliefs, split_in_jax)), parents
 
 
 def _fill_places(
@@ -254,7 +261,8 @@ def _fill_places(
 ) -> tuple[Array, Array, Array]:
     """`new_beliefs` in JAX, with paths that follow the likeliest output."""
     roots, old_roots = jnp.sqrt(old.splits.posteriors), jnp.sqrt(old.beliefs)
-    flow, policy = use[..., None] * old.splits.chances, use / use.sum(1, keepdims=True)
+    places, policy = jnp.arange(len(use)), use / use.sum(1, keepdims=True)
+    flow = (use * (places < first)[:, None])[..., None] * old.splits.chances
 
     def joint_after(belief: Array) -> Float[Array, "u y s"]:
         return (belief[:, None, None, None] * kernel).sum(0)
@@ -279,21 +287,20 @@ def _fill_places(
         tables = beliefs, origins.at[place].set(origin), parents.at[place].set(parent)
         return *tables, told, jnp.stack([place, action, output]), share
 
-    places = jnp.arange(len(old_roots))
     start = old.beliefs, old.origins, places, old.splits.told, old.origins[0], jnp.zeros(())
     return jax.lax.fori_loop(first, last, add, start)[:3]
 
 
-def _split_in_jax(targets: Float[Array, "p s"], beliefs: Array) -> tuple[Array, Array]:
-    """`split` with a fixed number of pivots, on a few hundred targets at a time."""
+def split_in_jax(targets: Float[Array, "p s"], beliefs: Array) -> tuple[Array, Array]:
+    """`split` on arrays of fixed size, a few hundred targets at a time."""
     states, least_rise, least_pivot = beliefs.shape[1], 1e-12, 1e-7
     entropy = jax.scipy.special.entr(beliefs).sum(1)
 
     def solve(target: Float[Array, " s"]) -> tuple[Array, Array]:
         allowed = ((beliefs > 0) <= (target > 0)).all(1)
 
-        def pivot(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            corners, inverse, weights = carry
+        def pivot(carry: tuple[tuple[Array, ...], Array]) -> tuple[tuple[Array, ...], Array]:
+            (corners, inverse, weights), left = carry
             above = jnp.where(allowed, entropy - beliefs @ (entropy[corners] @ inverse), -jnp.inf)
             entering = above.argmax()
             direction = inverse @ beliefs[entering]
@@ -306,10 +313,11 @@ def _split_in_jax(targets: Float[Array, "p s"], beliefs: Array) -> tuple[Array, 
                 jnp.where(swapped[:, None], row, inverse - direction[:, None] * row),
                 jnp.where(swapped, room[leaving], weights),
             )
-            return optax.tree.where(above[entering] > least_rise, after, carry)
+            improves = above[entering] > least_rise
+            return optax.tree.where(improves, after, carry[0]), (left - 1) * improves
 
         start = jnp.arange(states), jnp.eye(states), target
-        corners, _, weights = jax.lax.fori_loop(0, 4 * states, pivot, start)
+        corners, _, weights = jax.lax.while_loop(lambda c: c[1] > 0, pivot, (start, 10 * states))[0]
         exact = (jnp.abs(weights @ beliefs[corners] - target) <= BELIEFS.spoilt * target).all()
         return jnp.where(exact, corners, start[0]), jnp.where(exact, weights, target)
 

@@ -44,9 +44,7 @@ def search_dual(kernel: Kernel, beliefs: int, nodes: int, rounds: Rounds) -> Dua
     sweeps = Sweeps(30 * rounds.sweeps, value_tol=2e-6)
     with jax.default_matmul_precision("highest"):
         values = value_iteration(process, game.test, game.values, sweeps)[1]
-    live, splits = used.repeat(len(kernel), 1), found.splits
-    tables = game.test.T, found.beliefs, splits.corners, splits.weights, values
-    return DualProof(successors, live, *tables)
+    return DualProof(successors, used.repeat(len(kernel), 1), game.test.T, *found.tables(), values)
 
 
 @jax.default_matmul_precision("highest")
