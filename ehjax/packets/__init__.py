@@ -1,1 +1,1 @@
-"""Short packets: the dispersion, and the best rate at a given length and error probability."""
+"""Finite blocklength: the dispersion, and the best rate at a given length and error probability."""

@@ -1,8 +1,9 @@
-"""The best rate of a code of given length and error probability."""
+"""The best rate of a code at a finite blocklength and a given error probability."""
 
 import dataclasses
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -13,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
 
 from ehjax.channels._batching import Channel, check_channel, each_q, grid_shape
 from ehjax.channels._finite_state import checked_start, first_states
-from ehjax.channels._source import MarkovSource, probs_per_q
+from ehjax.channels._source import Source, is_hidden, probs_per_q
 from ehjax.channels.noise._real_output import on_either_side
 from ehjax.core._checks import check_key, float_array, known_value, whole_number, within_limit
 from ehjax.core._derivatives import refuse_derivative, with_slope_of
@@ -21,40 +22,35 @@ from ehjax.core._entropy import LN2
 from ehjax.core._envelope import envelope
 from ehjax.core._precision import require_float64
 from ehjax.core._result import Result, bracket
-from ehjax.finite_state.memoryless._judge import Budget, MemorylessTables, judge_memoryless
 from ehjax.methods._memoryless import is_memoryless
-from ehjax.packets._best_law import BestLaw, Letters, best_laws, checked_shape, letters_of, moments
-from ehjax.packets._default_source import default_source
-from ehjax.packets._densities import FEWEST_PACKETS, sample_densities, whole_batches
-from ehjax.packets._meta_converse import log_most_words
-from ehjax.packets._sampled_bound import SURPRISE, sampled_bound
-from ehjax.packets._state_converse import fano, state_converses
-from ehjax.packets._sums import Scalar
+from ehjax.packets import _random_coding as sampling
+from ehjax.packets._dispersion import default_source
+from ehjax.packets._meta_converse import (
+    MAX_INPUTS_TIMES_SLOTS,
+    MAX_MATRIX_ENTRIES,
+    memoryless_converses,
+)
+from ehjax.packets._optimal_input import checked_shape, letters_of, moments, optimal_inputs
+from ehjax.packets._state_converse import state_converses
+from ehjax.packets._sums import Scalar, room_for
 from ehjax.packets._union_bound import log_rivals
 from ehjax.simulation._hidden_chain import build_model
 from ehjax.simulation._models import check_model
 from ehjax.simulation._sampling import seeds
 
-MAX_BLOCKLENGTH = 2**14
+MAX_BLOCKLENGTH, MAX_LENGTHS = 2**14, 1024
 LEAST_ERROR = 1e-30
 MAX_PACKETS, MAX_SAMPLED_SLOTS = 2**24, 2**34
-# Without a cache of sums, each of a memoryless channel's bounds visits these many entries.
-MAX_MATRIX_ENTRIES, MAX_INPUTS_TIMES_SLOTS = 2**14, 2**18
 
-# By default enough packets are drawn to see about this many fail, if that takes at most these
-# many slots. With a traced error probability the number of packets is fixed.
-_FAILURES, _DEFAULT_SLOTS, _TRACED_PACKETS = 200, 2**27, 2**16
-# For two points and a real output. They widen a bracket by about 2 / bins² bits.
-_BINS, _BINS_WITH_A_STATE = 64, 16
 _WHOLE = 1e-9  # covers the rounding of log M, before M is cut to a whole number
 
 
 @require_float64
 def coding_rate(
     channel: Channel,
-    blocklength: int,
+    blocklength: int | Sequence[int],
     error: Float[ArrayLike, ""],
-    source: MarkovSource | None = None,
+    source: Source | None = None,
     key: PRNGKeyArray | None = None,
     *,
     start: int | None = None,
@@ -66,14 +62,15 @@ def coding_rate(
     There is no feedback, and with a budget every codeword must meet it. On a memoryless channel
     both ends are computed. On any other the lower end is sampled, and holds with a confidence of
     99.95%; one code then works from every first state, unless the channel or `start` names one.
-    Both ends carry the slope of the lower one, with any default source held fixed.
+    Both ends carry the gradient of the lower one, with any default source held fixed.
 
     Args:
         channel: Any channel.
-        blocklength: The number of slots n, up to 16,384.
+        blocklength: The number of slots n, up to 16,384. A list of them adds a last axis to the
+            result, and shares the searches for a source and a converse.
         error: The most that the mean error probability may be, strictly between 0 and 1.
-        source: The law from which codewords are drawn; it changes only the lower end. By default
-            the law that attains a memoryless capacity, or else a source from `markov_rate`.
+        source: The distribution of the codewords; it changes only the lower end. By default the
+            one that attains a memoryless capacity, or else a source from `markov_rate`.
         key: If sampled, the random key; by default `jax.random.key(0)`.
         start: The first state, which both sides know; 0 is an empty battery.
         packets: If sampled, how many packets to draw, at least. By default enough for about 200 to
@@ -88,44 +85,67 @@ def coding_rate(
     """
     channel, key = check_channel(channel), jax.random.key(0) if key is None else key
     check_key(key)
-    slots, error = whole_number(blocklength, "blocklength", 1, MAX_BLOCKLENGTH), _checked(error)
-    effort = whole_number(effort, "effort", 0, 3)
+    listed = isinstance(blocklength, list | tuple | range) or np.ndim(blocklength) == 1
+    given: Any = blocklength if listed else [blocklength]
+    whole_number(len(given), "the number of blocklengths", 1, MAX_LENGTHS)
+    lengths = [whole_number(slots, "blocklength", 1, MAX_BLOCKLENGTH) for slots in given]
+    error, effort = _checked(error), whole_number(effort, "effort", 0, 3)
     first = _first_states(channel, start)
     if packets is not None:
-        packets = whole_batches(whole_number(packets, "packets", 1, MAX_PACKETS))
-        within_limit((packets, slots), MAX_SAMPLED_SLOTS, "the sample (packets × blocklength)")
+        packets = sampling.whole_batches(whole_number(packets, "packets", 1, MAX_PACKETS))
+        within_limit(
+            (packets, max(lengths)), MAX_SAMPLED_SLOTS, "the sample (packets × blocklength)"
+        )
     channel, better = _finite_sides(channel)
     if source is not None:
         channel, source, _ = check_model(channel, source)
-    fixed_error = jax.lax.stop_gradient(error)
+    grid, fixed_error = grid_shape(channel), jax.lax.stop_gradient(error)
+    most_variance = fixed_error > 0.5  # above an error of ½, variance helps
     if is_memoryless(channel):
         inputs, outputs = checked_shape(better)
         within_limit((inputs, outputs), MAX_MATRIX_ENTRIES, "the matrix")
-        within_limit((inputs, slots), MAX_INPUTS_TIMES_SLOTS, "inputs × blocklength")
-        most_variance = fixed_error > 0.5  # above an error of ½, variance helps
+        within_limit((inputs, max(lengths)), MAX_INPUTS_TIMES_SLOTS, "inputs × blocklength")
         better = jax.lax.stop_gradient(better)
-        bounds = _memoryless_bounds(better, best_laws(better, most_variance), fixed_error, slots)
-        if source is None or source.order == 0:
-            if source is None:
-                law = best_laws(channel, most_variance).law
-            else:
-                law = probs_per_q(source, grid_shape(channel))[..., 0, :]
-            rivals, params = _computed(channel, law, error, slots)
-            return _bracket(rivals, params, bounds, slots)
+        best = optimal_inputs(better, most_variance)
+        bounds = [memoryless_converses(better, best, fixed_error, n, room_for(n)) for n in lengths]
     else:
         if source is None:
             channel, source, _ = check_model(channel, default_source(channel, key))
-        bounds = state_converses(better, first, slots, fixed_error, effort)
-    return _sampled_bracket(channel, source, first, error, slots, key, packets, bounds)
+        bounds = state_converses(better, first, lengths, fixed_error, effort)
+
+    if source is None:
+        probs = optimal_inputs(channel, most_variance).p_x[..., None, :]
+    else:
+        probs = probs_per_q(source, grid)
+    is_computed = is_memoryless(channel) and probs.shape[-2] == 1
+
+    def at(slots: int, bounds: dict[str, Array]) -> Result:
+        if is_computed:
+            rivals, params = _computed(channel, probs[..., 0, :], error, slots, room_for(slots))
+            return _bracket(rivals, params, bounds, slots)
+        return _sampled_bracket(channel, probs, first, error, slots, key, packets, bounds)
+
+    result, *others = (at(*one) for one in zip(lengths, bounds, strict=True))
+    if listed:
+        result = jax.tree.map(lambda *parts: jnp.stack(parts, len(grid)), result, *others)
+    if is_computed or source is None:
+        return result
+    if listed:  # so that indexing the result indexes the source too
+        own = source.probs.shape[-2 - is_hidden(source) :]
+        tables = jnp.expand_dims(source.probs, -len(own) - 1)
+        source = jax.tree.map(lambda _: jnp.broadcast_to(tables, result.value.shape + own), source)
+    return dataclasses.replace(result, params=result.params | {"source": source})
 
 
 def _finite_sides(channel: Channel) -> tuple[Channel, Channel]:
     """For a real output, a quantiser and a better channel, which bound each code's error."""
     if channel._gaussian is None:
         return channel, channel
-    bins = _BINS if is_memoryless(channel) else _BINS_WITH_A_STATE
-    outputs = min(4 * bins, MAX_MATRIX_ENTRIES // channel._gaussian._symbols)
-    return on_either_side(channel, bins, outputs=outputs)
+    bins = 64 if is_memoryless(channel) else 16  # they widen a bracket by about 2 / bins² bits
+    wanted = 4 * bins if channel._gaussian._axes == 1 else bins**2
+    return on_either_side(
+        channel, bins, outputs=min(wanted, MAX_MATRIX_ENTRIES // channel._gaussian._symbols)
+    )
 
 
 def _first_states(channel: Channel, start: int | None) -> tuple[int, ...]:
@@ -173,45 +193,22 @@ def _whole(log_words: Array) -> Array:
     return jnp.where(log_words < 40, jnp.log(jnp.maximum(jnp.floor(words), 1)), log_words)
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def _memoryless_bounds(
-    channel: Channel, best: BestLaw, error: Scalar, slots: int
-) -> dict[str, Array]:
-    def bounds(single: Channel, *parts: Array) -> dict[str, Array]:
-        letters, best = letters_of(single), BestLaw(*parts)
-        rows, overspent = letters
-        budget = None if overspent is None else Budget(overspent, jnp.zeros(()))
-        tables = MemorylessTables(best.law, best.law @ rows, best.multiplier)
-        return {
-            "meta_converse": log_most_words(letters, best, slots, error),
-            "fano": fano(slots * judge_memoryless(rows, budget, tables).upper, error),
-            "trivial": slots * math.log(min(rows.shape)) - jnp.log1p(-error),
-        }
-
-    return each_q(bounds, channel, *best)
-
-
-@functools.partial(jax.jit, static_argnums=3)
+@functools.partial(jax.jit, static_argnums=4)
 def _computed(
-    channel: Channel, law: Array, error: Scalar, slots: int
+    channel: Channel, p_x: Array, error: Scalar, slots: int, room: int
 ) -> tuple[Array, dict[str, Any]]:
-    def solve(single: Channel, law: Array) -> tuple[Array, dict[str, Any]]:
-        letters = letters_of(single)
-        params = {"normal": _memoryless_normal(letters, law, error, slots), "p_x": law}
-        return log_rivals(letters, law, slots, error), params
+    def solve(single: Channel, p_x: Array) -> tuple[Array, dict[str, Any]]:
+        rows, overspent = letters = letters_of(single)
+        means, variances = moments(rows, p_x @ rows)
+        variance = p_x @ (variances + ((means - p_x @ means) ** 2 if overspent is None else 0))
+        # ½ log n is added unless each output is equally likely from all inputs that cause it.
+        causes = (rows > 0) & (p_x > 0)[:, None]
+        most, least = rows.max(0, where=causes, initial=0), rows.min(0, where=causes, initial=1)
+        third = (most > least * (1 + _WHOLE)).any() * jnp.log(slots) / 2
+        normal = _normal(slots * p_x @ means + third, slots * variance, error, slots)
+        return log_rivals(letters, p_x, error, slots, room), {"normal": normal, "p_x": p_x}
 
-    return each_q(solve, channel, law)
-
-
-def _memoryless_normal(letters: Letters, law: Array, error: Scalar, slots: int) -> Scalar:
-    rows, overspent = letters
-    means, variances = moments(rows, law @ rows)
-    variance = law @ (variances + ((means - law @ means) ** 2 if overspent is None else 0))
-    # The term ½ log n is there unless each output is equally likely from all inputs that cause it.
-    causes = (rows > 0) & (law > 0)[:, None]
-    highest, lowest = rows.max(0, where=causes, initial=0), rows.min(0, where=causes, initial=1)
-    third = (highest > lowest * (1 + _WHOLE)).any() * math.log(slots) / 2
-    return _normal(slots * law @ means + third, slots * variance, error, slots)
+    return each_q(solve, channel, p_x)
 
 
 def _normal(mean: Scalar, variance: Scalar, error: Scalar, slots: int) -> Scalar:
@@ -221,7 +218,7 @@ def _normal(mean: Scalar, variance: Scalar, error: Scalar, slots: int) -> Scalar
 
 def _sampled_bracket(
     channel: Channel,
-    source: MarkovSource,
+    probs: Float[Array, "*q h u"],
     first: tuple[int, ...],
     error: Scalar,
     slots: int,
@@ -231,49 +228,37 @@ def _sampled_bracket(
 ) -> Result:
     # A code that errs this rarely from a random first state errs at most `error` from each.
     share = error / len(first)
-    if packets is None:
-        packets = _default_packets(known_value(share), slots)
-    probs = probs_per_q(source, grid_shape(channel))
-    seed = seeds(key, 1)[0]
-    rivals, stderr, normal = _sampled(channel, probs, error, seed, first, slots, packets)
-    fewest = jnp.ceil(SURPRISE / -jnp.log1p(-jax.lax.stop_gradient(share)))
+    packets, failures = sampling.sample_size(packets, known_value(share), slots, MAX_PACKETS)
+    rivals, stderr, normal = _sampled(
+        channel, probs, error, seeds(key, 2), first, slots, packets, failures
+    )
+    fewest = jnp.ceil(sampling.SURPRISE / -jnp.log1p(-jax.lax.stop_gradient(share)))
     counts = {"packets": packets, "fewest_packets": fewest}
     params = {name: jnp.full(rivals.shape, count, float) for name, count in counts.items()}
-    result = _bracket(rivals, params | {"normal": normal, "source": source}, bounds, slots)
+    result = _bracket(rivals, params | {"normal": normal}, bounds, slots)
     return dataclasses.replace(
         result, stderr=stderr / (slots * LN2), converged=result.converged & jnp.isfinite(rivals)
     )
 
 
-def _default_packets(share: np.ndarray | None, slots: int) -> int:
-    most = min(_DEFAULT_SLOTS // slots, MAX_PACKETS)
-    if share is None:
-        return whole_batches(min(_TRACED_PACKETS, most))
-    # Where the most that can be afforded would show nothing, they are not drawn.
-    return (
-        whole_batches(min(_FAILURES / float(share), most))
-        if most * share > SURPRISE
-        else FEWEST_PACKETS
-    )
-
-
-@functools.partial(jax.jit, static_argnums=(4, 5, 6))
+@functools.partial(jax.jit, static_argnums=(4, 5, 6, 7))
 def _sampled(
     channel: Channel,
     probs: Array,
     error: Scalar,
-    seed: UInt32[Array, "2"],
+    seeds: UInt32[Array, "2 2"],
     first: tuple[int, ...],
     slots: int,
     packets: int,
+    failures: int,
 ) -> tuple[Array, Array, Array]:
     def sample(single: Channel, probs: Array) -> tuple[Array, Array, Array]:
         model = build_model(probs, single._driven_kernel)
         start = jnp.zeros(model.shape).at[0, np.array(first)].set(1 / len(first))
-        densities = sample_densities(model, start, seed, slots, packets)
-        mean = densities.weights @ densities.whole
-        variance = densities.weights @ (densities.whole - mean) ** 2
-        rivals, stderr = sampled_bound(densities, error / len(first))
-        return rivals, stderr, _normal(mean, variance, error, slots)
+        drawn, rivals = sampling.sample_code(model, start, seeds, slots, packets, failures)
+        mean = (drawn.weights * drawn.whole).sum()
+        variance = (drawn.weights * (drawn.whole - mean) ** 2).sum()
+        log_m, stderr = sampling.sampled_log_rivals(drawn, rivals, error / len(first))
+        return log_m, stderr, _normal(mean, variance, error, slots)
 
     return each_q(sample, channel, probs)

@@ -19,22 +19,30 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Complex, Float
 
 from ehjax.channels._unit_battery import power_of_two
+from ehjax.core._bisection import last_where
 from ehjax.core._entropy import steep_log
-from ehjax.packets._best_law import Rows
+from ehjax.packets._optimal_input import Rows
 
 Scalar = Float[Array, ""]
 
-_ENTRIES_AT_ONCE = 2**17
-_LEAST_TILT, _MOST_TILT, _HALVINGS = 1e-4, 0.8, 40
-_SETTLING_STEPS = 20
-# exp(−ρL), as a share of the error probability. Skewed sums need it this small.
-_ALIASING = 1e-9
-_LARGER_TILTS = (1.25, 1.5, 2.0)
+
 _ROUNDING = 1e-8  # as a share of Chernoff's bound; the phases of the longest sums keep 10 digits
 
 
+class ContourSettings(NamedTuple):
+    least_tilt: float = 1e-4
+    most_tilt: float = 0.8
+    aliasing: float = 1e-9  # exp(−ρL), over the error probability; skewed sums need it this small
+    larger_tilts: tuple[float, ...] = (1.25, 1.5, 2.0)  # times ρ, tried in the bound on aliasing
+    settling_steps: int = 20  # towards the fixed point of `tilted_outputs`
+    entries_at_once: int = 2**17
+
+
+SETTINGS = ContourSettings()
+
+
 class Table(NamedTuple):
-    """F lies between `lower` and `upper` at each of the rising `thresholds`."""
+    """F lies between `lower` and `upper` at each of the rising `thresholds` γ."""
 
     thresholds: Float[Array, " j"]
     lower: Float[Array, " j"]
@@ -47,15 +55,20 @@ class Contour(NamedTuple):
     points: Complex[Array, " k"]  # z
 
 
+def room_for(slots: int) -> int:
+    """The blocklength that sizes the arrays, so that nearby lengths share a compiled program."""
+    return power_of_two(slots, 128, 2 * slots + 128)
+
+
 def log_moments(rows: Rows, values: Rows, tilt: Scalar) -> Float[Array, " x"]:
     """log E exp(−tilt × value) for each input."""
     terms = jnp.where(rows > 0, jnp.log(jnp.where(rows > 0, rows, 1)) - tilt * values, -jnp.inf)
     return logsumexp(terms, 1)
 
 
-def densities(rows: Rows, output_law: Float[Array, " y"]) -> Rows:
+def densities(rows: Rows, outputs: Float[Array, " y"]) -> Rows:
     """log W(y | x) / Q(y), and 0 for an impossible pair."""
-    return jnp.where(rows > 0, steep_log(rows) - steep_log(output_law), 0)
+    return jnp.where(rows > 0, steep_log(rows) - steep_log(outputs), 0)
 
 
 def tilted_rows(rows: Rows, values: Rows, tilt: Scalar) -> Rows:
@@ -64,34 +77,34 @@ def tilted_rows(rows: Rows, values: Rows, tilt: Scalar) -> Rows:
     return rows * jnp.exp(jnp.where(rows > 0, -tilt * values - scale, 0))
 
 
-def tilted_outputs(rows: Rows, law: Float[Array, " x"], tilt: Scalar) -> Float[Array, " y"]:
-    """The output law Q that the rows cause when they are tilted towards Q."""
+def tilted_outputs(rows: Rows, p_x: Float[Array, " x"], tilt: Scalar) -> Float[Array, " y"]:
+    """The output distribution Q that the rows cause when they are tilted towards Q."""
 
     def settle(_: int, outputs: Array) -> Array:
-        return law @ tilted_rows(rows, densities(rows, outputs), tilt)
+        return p_x @ tilted_rows(rows, densities(rows, outputs), tilt)
 
-    return jax.lax.fori_loop(0, _SETTLING_STEPS, settle, law @ rows)
+    return jax.lax.fori_loop(0, SETTINGS.settling_steps, settle, p_x @ rows)
 
 
 def chernoff_tilt(log_moment: Callable[[Scalar], Scalar], error: Scalar) -> Scalar:
     """The ρ at which Chernoff's bound on F reaches `error` at the largest γ."""
 
-    def halve(_: int, ends: Array) -> Array:
-        tilt = jnp.sqrt(ends.prod())
-        value, slope = jax.jvp(log_moment, (tilt,), (jnp.ones(()),))
-        return ends.at[(value - tilt * slope < jnp.log(error)).astype(int)].set(tilt)
+    def too_shallow(tilt: Scalar) -> Array:
+        value, derivative = jax.jvp(log_moment, (tilt,), (jnp.ones(()),))
+        return ~(value - tilt * derivative < jnp.log(error))
 
-    ends = jax.lax.fori_loop(0, _HALVINGS, halve, jnp.array([_LEAST_TILT, _MOST_TILT]))
-    return jax.lax.stop_gradient(ends[0])
+    return last_where(too_shallow, SETTINGS.least_tilt, SETTINGS.most_tilt)
 
 
 def centring_tilt(tilt: Scalar, error: Scalar) -> Scalar:
     """Chernoff's tilt aims too deep into the tail. This one aims at the normal quantile."""
-    return jnp.maximum(tilt * -ndtri(error) / jnp.sqrt(-2 * jnp.log(error)), -_MOST_TILT / 3)
+    return jnp.maximum(
+        tilt * -ndtri(error) / jnp.sqrt(-2 * jnp.log(error)), -SETTINGS.most_tilt / 3
+    )
 
 
 def contour_for(tilt: Scalar, error: Scalar, size: int) -> Contour:
-    period = -jnp.log(_ALIASING * error * (1 - error)) / jnp.minimum(tilt, 1 - tilt)
+    period = -jnp.log(SETTINGS.aliasing * error * (1 - error)) / jnp.minimum(tilt, 1 - tilt)
     return Contour(tilt, period, tilt + 2j * jnp.pi / period * jnp.arange(size))
 
 
@@ -111,7 +124,7 @@ def over_frequencies(
     function: Callable[[Scalar], Array], frequencies: Array, entries: int
 ) -> Array:
     """Map in batches that divide the frequencies evenly, since a remainder is compiled again."""
-    at_once = power_of_two(_ENTRIES_AT_ONCE / entries, 1, len(frequencies))
+    at_once = power_of_two(SETTINGS.entries_at_once / entries, 1, len(frequencies))
     return jax.lax.map(function, frequencies, batch_size=at_once)
 
 
@@ -136,7 +149,13 @@ def tabulate(
     chernoff = jnp.exp(tilt * thresholds + at_tilt)
 
     # The terms with j > 0 have F ≤ 1, and those with j < 0 have Chernoff's bound at a larger tilt.
-    larger = jnp.minimum(tilt * jnp.array(_LARGER_TILTS), 1)
+    larger = jnp.minimum(tilt * jnp.array(SETTINGS.larger_tilts), 1)
     scales = jax.vmap(log_moment)(larger) - jnp.log(jnp.expm1((larger - tilt) * period))
     aliases = jnp.exp((larger * thresholds[:, None] + scales).min(1)) + 1 / jnp.expm1(tilt * period)
     return Table(thresholds, chernoff * (share - missed) - aliases, chernoff * (share + missed))
+
+
+def first_reaching(table: Table, levels: Float[Array, " level"]) -> Float[Array, " level"]:
+    """The least γ of the table at which F is proved to reach each level, or ∞."""
+    place = jnp.searchsorted(jax.lax.cummax(jnp.nan_to_num(table.lower, posinf=0)), levels)
+    return jnp.append(table.thresholds, jnp.inf)[place]

@@ -188,6 +188,15 @@ def test_random_budgets_against_every_joint_type():
 
 
 @pytest.mark.long
+def test_a_list_of_lengths_adds_a_last_axis():
+    channel = MemorylessChannel(flips(0.02, 0.1), [0, 1], [0.2, 0.4, 0.6])
+    result = ehjax.coding_rate(channel, np.array([SLOTS, 100]), 0.01)
+    assert result.params["p_x"].shape == (3, 2, 2) and result.converged.all()
+    alone = ehjax.coding_rate(channel, 100, 0.01)
+    jax.tree.map(np.testing.assert_array_equal, result[:, 1], alone)
+
+
+@pytest.mark.long
 def test_three_inputs_against_the_best_test():
     """A symmetric channel's meta-converse needs one codeword and the uniform law."""
     random = np.random.default_rng(2)
@@ -220,6 +229,9 @@ def test_the_dispersion_of_a_real_output_is_refused():
     ("arguments", "message"),
     [
         ((0, 0.1), "blocklength"),
+        (([], 0.1), "number of blocklengths"),
+        (([10, 2.5], 0.1), "blocklength"),
+        (([[10, 20]], 0.1), "blocklength"),
         ((10**5, 0.1), "limit of 16384"),
         ((10, 0), "error must be"),
         ((10, 1), "error must be"),

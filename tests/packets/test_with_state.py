@@ -1,5 +1,6 @@
 """Short packets on channels with a state, against enumeration and against real codes."""
 
+import itertools
 import math
 
 import jax
@@ -10,13 +11,14 @@ from scipy.optimize import brentq
 from scipy.stats import binom
 
 import ehjax
-from ehjax.packets._densities import Densities
-from ehjax.packets._sampled_bound import sampled_bound
-from ehjax.packets._state_converse import state_converses
+from ehjax import EnergyHarvestingChannel, HarvestProcess
+from ehjax.channels._batching import check_channel
+from ehjax.packets._state_converse import energy_converse, state_converses
 from tests.enumeration import blocks, nats
 
 UNIFORM = ehjax.MarkovSource([[0.5, 0.5]])
 KEY = jax.random.key(0)
+BSC = ehjax.symmetric_noise(0.05)
 
 
 def gilbert_elliott(switch=0.1, bad=0.5, good=0.0):
@@ -25,28 +27,11 @@ def gilbert_elliott(switch=0.1, bad=0.5, good=0.0):
     return ehjax.FiniteStateChannel(noise[..., None] * moves[:, None, None])
 
 
-def enumerated_densities(kernel, start, slots):
-    """The chance and the information density, in nats, of every pair under uniform inputs."""
-    rows = blocks(np.asarray(kernel), start, slots)
-    return (rows / len(rows)).ravel(), np.log(np.maximum(rows, 1e-300) / rows.mean(0)).ravel()
-
-
-def exact_threshold(chances, densities, error):
-    return brentq(lambda t: chances @ np.exp(np.minimum(t - densities, 0)) - error, -50, 50)
-
-
-def test_the_sampled_bound_rarely_promises_too_much():
-    slots, error, packets = 100, 0.02, 4096
-    values = 0.6 * slots - 2.0 * np.arange(slots + 1)
-    exact = exact_threshold(binom.pmf(np.arange(slots + 1), slots, 0.1), values, error)
-    draws = values[np.random.default_rng(0).binomial(slots, 0.1, (100, packets))]
-    weights = jnp.full(packets, 1 / packets)
-    found = jax.jit(jax.vmap(lambda sums: sampled_bound(Densities(sums, sums, weights), error)))
-    rivals, stderr = found(draws)
-    thresholds = rivals - math.log(2)
-    assert (thresholds < exact).all() and exact - thresholds.mean() < 6 * thresholds.std()
-    assert np.isfinite(thresholds).all()
-    assert 0.6 < stderr.mean() / thresholds.std() < 1.4
+def random_code_bits(chances, beaten, error):
+    """log₂ M at which a random code has this error, from the chance that one rival wins."""
+    return math.log2(
+        1 + 2 ** brentq(lambda x: -chances @ np.expm1(2**x * np.log1p(-beaten)) - error, -20, 200)
+    )
 
 
 def test_the_dispersion_of_gilbert_elliott():
@@ -86,20 +71,121 @@ def test_the_slopes_of_the_dispersion():
 
 
 @pytest.mark.long
-def test_the_sampled_end_and_its_slope_against_enumeration():
-    slots, error, start = 8, 0.7, [0.5, 0.5]
+def test_a_list_of_lengths_against_the_random_codes_of_a_hidden_bsc():
+    """After a clean first slot, a state that is drawn afresh in each slot hides a BSC.
 
-    def exact(bad):
-        chances, densities = enumerated_densities(gilbert_elliott(0.2, bad).kernel, start, slots)
-        return math.log2(1 + 2 * math.exp(exact_threshold(chances, densities, error / 2)))
+    The source is uniform too, behind its two memories.
+    """
 
-    def sampled(bad):
-        channel = gilbert_elliott(0.2, bad)
-        return slots * ehjax.coding_rate(channel, slots, error, UNIFORM, packets=2**17).value
+    def exact(slots, error):
+        flips = np.arange(slots)
+        beaten = binom.cdf(flips, slots - 1, 0.5) - binom.pmf(flips, slots - 1, 0.5) / 2
+        return random_code_bits(binom.pmf(flips, slots - 1, 0.05), beaten / 2, error)
 
-    bits, slope = jax.value_and_grad(sampled)(0.2)
-    assert 2 ** exact(0.2) - 1.2 < 2**bits <= 2 ** exact(0.2)  # cut to a whole number of words
-    np.testing.assert_allclose(slope, (exact(0.2001) - exact(0.1999)) / 2e-4, rtol=0.03)
+    channel = gilbert_elliott(0.5, 0.1)
+    source = ehjax.HiddenMarkovSource([[[0.1, 0.4], [0.3, 0.2]], [[0.5, 0], [0.25, 0.25]]])
+    result = ehjax.coding_rate(channel, [32, 64], 0.01, source, start=0)
+    for slots, one in zip([32, 64], result, strict=True):
+        # The confidence costs about a quarter of the error probability.
+        assert exact(slots, 0.005) < slots * one.lower < exact(slots, 0.01) < slots * one.upper
+        assert one.converged and 0.05 < slots * one.stderr < 0.4
+    assert ehjax.coding_rate(channel, 64, 0.01, one.params["source"], start=0).lower == one.lower
+
+
+@pytest.mark.long
+def test_the_sampled_end_and_its_gradient_against_enumeration():
+    slots, error = 8, 0.3
+    ones = np.array(list(itertools.product([0, 1], repeat=slots))).sum(1)
+
+    def exact(bad, one):
+        rows = blocks(np.asarray(gilbert_elliott(0.2, bad).kernel), [1, 0], slots)
+        words = one**ones * (1 - one) ** (slots - ones)
+        gaps = rows[:, None] - rows
+        beaten = np.tensordot(words, (gaps > 1e-12) + (abs(gaps) <= 1e-12) / 2, 1)
+        return random_code_bits(
+            (words[:, None] * rows).ravel(), beaten.ravel() * (1 - 1e-12), error
+        )
+
+    def sampled(point):
+        source = ehjax.MarkovSource(jnp.array([[1 - point[1], point[1]]]))
+        channel = gilbert_elliott(0.2, point[0])
+        return (
+            slots * ehjax.coding_rate(channel, slots, error, source, start=0, packets=2**13).value
+        )
+
+    point = np.array([0.2, 0.3])
+    bits, gradient = jax.value_and_grad(sampled)(point)
+    assert exact(*point) - 0.35 < bits <= exact(*point)
+    steps = [(exact(*(point + h)) - exact(*(point - h))) / 2e-4 for h in 1e-4 * np.eye(2)]
+    np.testing.assert_allclose(gradient, steps, rtol=0.15)
+
+
+def converse_bits(channel, first, error, slots):
+    return energy_converse(check_channel(channel), first, np.float64(error), slots) / math.log(2)
+
+
+@pytest.mark.long
+def test_the_energy_converse_against_the_neyman_pearson_test():
+    """From an empty battery, 127 slots can be used, and they harvest Binomial(127, q) units."""
+
+    def power(ones, share):
+        """The best test between one word's outputs and i.i.d. ones, as its (β, 1 − ε) corners."""
+        up, down = np.meshgrid(np.arange(128 - ones), np.arange(ones + 1))
+        p, q = (
+            (binom.pmf(up, 127 - ones, a) * binom.pmf(down, ones, b)).ravel()
+            for a, b in ((0.05, 0.05), (share, 1 - share))
+        )
+        order = np.argsort(q / np.maximum(p, 1e-300))
+        return np.cumsum([0, *q[order]]), np.cumsum([0, *p[order]])
+
+    shares = np.linspace(0, 0.06, 7)
+    tests = [[power(k, min(0.04 + 0.9 * k / 127 + s, 0.5)) for s in shares] for k in range(64)]
+
+    def error(bits, q):
+        each = [max(1 - np.interp(2**-bits, *test) for test in own) for own in tests]
+        return binom.pmf(np.arange(128), 127, q) @ np.pad(each, (0, 64), "edge")
+
+    for q in 0.15, 0.2, 0.5, 0.8:
+        exact = brentq(lambda bits, q: error(bits, q) - 1e-3, 1, 100, (q,))
+        found = converse_bits(EnergyHarvestingChannel(q, 2, noise=BSC), (0,), 1e-3, 128)
+        assert exact - 0.005 < found < exact + 0.17
+
+
+WEATHER = HarvestProcess([[0.9, 0.1, 0], [0.2, 0.5, 0.3]], [[0.8, 0.2], [0.3, 0.7]])
+
+
+VARIANTS = {
+    "memory": EnergyHarvestingChannel(0.9, 2, noise=BSC, harvest=WEATHER, receiver_sees="harvest"),
+    "harvest first": EnergyHarvestingChannel(0.2, 0, noise=BSC, harvest_first=True, burstiness=0.6),
+    "costs": EnergyHarvestingChannel(
+        0.3, 2, 3, ehjax.symmetric_noise(0.02, 3), costs=[0, 1, 2], discharge=0.1
+    ),
+}
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", VARIANTS)
+def test_no_tiny_code_beats_the_energy_converse(name):
+    """The best code of two words of strategies, and a greedy one of three, empty and charged."""
+    channel, slots, slack = VARIANTS[name], 3, []
+    kernel = np.asarray(channel.kernel)
+    for first in 0, len(kernel) - 1:
+        rows = np.unique(blocks(kernel, np.eye(len(kernel))[first], slots), axis=0)
+        best = rows[np.argmax([np.maximum(row, rows).sum(1).max() for row in rows])]
+        for words in 2, 3:
+            best = np.maximum(best, rows[np.maximum(best, rows).sum(1).argmax()])
+            found = converse_bits(channel, (first,), 1 - best.sum() / words, slots)
+            slack.append(found - math.log2(words))
+    assert 0 <= min(slack) < 0.6
+
+
+@pytest.mark.long
+def test_a_receiver_that_sees_the_battery_gets_no_converse_of_the_noise():
+    channel = EnergyHarvestingChannel(
+        0.5, noise=ehjax.symmetric_noise(0.5), receiver_sees="battery"
+    )
+    (bounds,) = state_converses(check_channel(channel), (0,), [64], jnp.asarray(0.01), 0)
+    assert "meta_converse" not in bounds and min(bounds.values()) > 10
 
 
 @pytest.mark.long
@@ -113,7 +199,7 @@ def test_the_converses_cover_the_information_of_every_short_block():
         for _ in range(300):
             gains = -rows @ np.log(law @ rows) - nats(rows)
             information, law = law @ gains, law * np.exp(gains) / (law @ np.exp(gains))
-        bounds = state_converses(channel, (first,), slots, jnp.zeros(()), 0)
+        (bounds,) = state_converses(channel, (first,), [slots], jnp.zeros(()), 0)
         assert information <= min(bounds.values()) < information + 1
 
 
@@ -133,7 +219,7 @@ def test_a_start_that_the_channel_rules_out_is_refused():
 @pytest.mark.long
 def test_real_random_codes_err_within_the_bound():
     """Codes on the noisy unit battery, with their own battery and their own decoder."""
-    q, crossover, slots, error = 0.7, 0.02, 36, 0.1
+    q, crossover, slots, error = 0.7, 0.02, 32, 0.1
     channel = ehjax.EnergyHarvestingChannel(q, noise=ehjax.symmetric_noise(crossover))
     result = ehjax.coding_rate(channel, slots, error, UNIFORM, KEY, packets=2**15)
     words, random, trials = round(2 ** (slots * float(result.lower))), np.random.default_rng(0), 100

@@ -1,7 +1,9 @@
-"""The input law that attains a memoryless capacity, with its derivative in the channel.
+"""The input distribution that attains a memoryless capacity, with its derivative in the channel.
 
-The dispersion is not stationary in the law, so the envelope theorem does not give its slope. And
-where several laws attain the capacity, their dispersions can differ.
+It solves the Karush–Kuhn–Tucker conditions: D(W_x ‖ r) − λ cost_x is the same for all inputs that
+are used, and no larger for the rest. The dispersion is not stationary there, so the envelope
+theorem does not give its gradient. And where several distributions attain the capacity, their
+dispersions can differ.
 """
 
 from typing import Any, NamedTuple
@@ -22,11 +24,15 @@ Rows = Float[Array, "x y"]
 
 MAX_INPUTS = 1024  # Newton's method inverts a square matrix of this size
 
-_NEWTON_STEPS = 3
-# Relative to the divergences: what the search leaves of the optimality conditions, and the weight
-# of the variance when it breaks a tie, which lies far above that and far below any real slack.
-_SOLVED, _TIE_WEIGHT = 1e-12, 1e-5
-_LEAST_SCALE = 1e-28
+
+class InputSettings(NamedTuple):
+    newton_steps: int = 3
+    solved: float = 1e-12  # what the search leaves of the conditions, relative to the divergences
+    tie_weight: float = 1e-5  # of the variance in a tie: far above that, far below any real slack
+    least_scale: float = 1e-28  # in place of the divergences of a useless channel
+
+
+SETTINGS = InputSettings()
 
 
 class Letters(NamedTuple):
@@ -36,8 +42,8 @@ class Letters(NamedTuple):
     overspent: Float[Array, " x"] | None
 
 
-class BestLaw(NamedTuple):
-    law: Float[Array, " x"]
+class OptimalInput(NamedTuple):
+    p_x: Float[Array, " x"]
     multiplier: Float[Array, ""]  # nats per unit of `overspent`
     fault: Float[Array, ""]  # by how much the optimality conditions fail
 
@@ -63,50 +69,50 @@ def checked_shape(channel: Channel) -> tuple[int, int]:
     return whole_number(inputs, "the number of inputs", 1, MAX_INPUTS), outputs
 
 
-def moments(rows: Rows, output_law: Float[Array, " y"]) -> tuple[Array, Array]:
+def moments(rows: Rows, outputs: Float[Array, " y"]) -> tuple[Array, Array]:
     """The mean and the variance of log W(y | x) / r(y), for each input."""
     means = with_slope_of(
-        jax.lax.stop_gradient(fine_divergences_nats(rows, output_law)),
-        divergences_nats(rows, output_law),
+        jax.lax.stop_gradient(fine_divergences_nats(rows, outputs)),
+        divergences_nats(rows, outputs),
     )
-    deviations = steep_log(rows) - steep_log(output_law) - means[:, None]
+    deviations = steep_log(rows) - steep_log(outputs) - means[:, None]
     return means, (rows * deviations**2).sum(1)
 
 
 @jax.jit
-def best_laws(channel: Channel, most_variance: Bool[ArrayLike, ""]) -> BestLaw:
-    """Of the laws that attain each capacity, one with the least variance, or with the most."""
-    return each_q(lambda single: _best_law(letters_of(single), most_variance), channel)
+def optimal_inputs(channel: Channel, most_variance: Bool[ArrayLike, ""]) -> OptimalInput:
+    """Of the distributions that attain each capacity, one of the least variance, or the most."""
+    return each_q(lambda single: _optimal_input(letters_of(single), most_variance), channel)
 
 
-def _best_law(letters: Letters, most_variance: Bool[ArrayLike, ""]) -> BestLaw:
+def _optimal_input(letters: Letters, most_variance: Bool[ArrayLike, ""]) -> OptimalInput:
     rows, given = jax.lax.stop_gradient(letters)
     budget = None if given is None else Budget(given, jnp.zeros(()))
     overspent = jnp.zeros(len(rows)) if given is None else given
-    law, output_law, multiplier = search_memoryless(rows, budget)
-    means, variances = moments(rows, output_law)
+    p_x, outputs, multiplier = search_memoryless(rows, budget)
+    means, variances = moments(rows, outputs)
     gains = means - multiplier * overspent
-    scale = jnp.maximum(means.max(), _LEAST_SCALE)
-    used = gains.max() - gains <= (law + _SOLVED) * scale
+    scale = jnp.maximum(means.max(), SETTINGS.least_scale)
+    used = gains.max() - gains <= (p_x + SETTINGS.solved) * scale
     scaled, unit = in_units_of_the_used(overspent, used)
-    binding = multiplier * unit > -(law @ scaled) * scale
+    binding = multiplier * unit > -(p_x @ scaled) * scale
 
-    weight = _TIE_WEIGHT * scale / jnp.maximum(variances.max(where=used, initial=0), scale)
+    weight = SETTINGS.tie_weight * scale / jnp.maximum(variances.max(where=used, initial=0), scale)
     rewards = jnp.where(most_variance, weight, -weight) * variances - multiplier * overspent
-    favoured = best_rewarded_law(rows, rewards, used, _SOLVED * scale)
-    # An input that loses the tie keeps about `_SOLVED / _TIE_WEIGHT` of the probability.
-    kept = favoured > _TIE_WEIGHT
+    favoured = best_rewarded_law(rows, rewards, used, SETTINGS.solved * scale)
+    # An input that loses the tie keeps about `solved / tie_weight` of the probability.
+    kept = favoured > SETTINGS.tie_weight
     constraints = jnp.where(used[:, None], jnp.column_stack([rows, binding * scaled]), 0)
-    tied = (in_turns(jnp.linalg.svdvals)(constraints) > _SOLVED).sum() < used.sum()
-    law, used = jnp.where(tied, favoured, law), jnp.where(tied, kept, used)
-    return _polished(letters, jnp.where(used, law, 0), multiplier, binding, scale)
+    tied = (in_turns(jnp.linalg.svdvals)(constraints) > SETTINGS.solved).sum() < used.sum()
+    p_x, used = jnp.where(tied, favoured, p_x), jnp.where(tied, kept, used)
+    return _polished(letters, jnp.where(used, p_x, 0), multiplier, binding, scale)
 
 
 def _polished(
-    letters: Letters, law: Array, multiplier: Array, binding: Array, scale: Array
-) -> BestLaw:
+    letters: Letters, p_x: Array, multiplier: Array, binding: Array, scale: Array
+) -> OptimalInput:
     """Newton's method on the optimality conditions. Its last step carries the derivative."""
-    used = law > 0
+    used = p_x > 0
     rows = letters.rows
     given = jnp.zeros(len(rows)) if letters.overspent is None else letters.overspent
     overspent, unit = in_units_of_the_used(given, used)
@@ -114,7 +120,7 @@ def _polished(
     def advantages(point: Array, rows: Array, overspent: Array) -> Array:
         outputs = point[:-2] @ rows
         # An idle input may have an output of its own, which the optimum gives a trace of mass.
-        divergences, _ = moments(rows, jnp.where(outputs == 0, _SOLVED, outputs))
+        divergences, _ = moments(rows, jnp.where(outputs == 0, SETTINGS.solved, outputs))
         return divergences / scale - point[-2] * overspent - point[-1]
 
     def conditions(point: Array, rows: Array, overspent: Array) -> Array:
@@ -129,19 +135,19 @@ def _polished(
         return mask * (point - inverse @ conditions(point, *fixed)), inverse
 
     mask = jnp.append(used, jnp.ones(2, bool))
-    start = jnp.append(law, jnp.stack([multiplier * unit / scale, 0]))
-    point, inverses = jax.lax.scan(step, start, length=_NEWTON_STEPS)
+    start = jnp.append(p_x, jnp.stack([multiplier * unit / scale, 0]))
+    point, inverses = jax.lax.scan(step, start, length=SETTINGS.newton_steps)
     point = jnp.where(jnp.isfinite(point).all(), point, start)
     moved = mask * (point - inverses[-1] @ conditions(point, rows, overspent))
-    law = jnp.maximum(point[:-2], 0)
+    p_x = jnp.maximum(point[:-2], 0)
     faults = [
         jnp.abs(jax.lax.stop_gradient(moved) - point)[:-2].sum(),
         -point[:-2].min(),
         point[:-2] @ fixed[1],
         advantages(point, fixed[0], jax.lax.stop_gradient(given) / unit).max(),
     ]
-    return BestLaw(
-        law=with_slope_of(law / law.sum(), moved[:-2]),
+    return OptimalInput(
+        p_x=with_slope_of(p_x / p_x.sum(), moved[:-2]),
         multiplier=jnp.maximum(point[-2], 0) * scale / unit,
         fault=jnp.maximum(jnp.stack(faults).max(), 0) * jnp.minimum(scale, 1),
     )
