@@ -2,6 +2,7 @@
 
 import os
 import re
+import runpy
 import shlex
 import subprocess
 import sys
@@ -74,3 +75,9 @@ def test_the_reference_has_every_public_name(name):
     member = getattr(ehjax, name)
     assert " ".join(markers).split().count(member.__module__.split(".")[1]) == 1
     assert member.__doc__
+
+
+def test_the_reference_matches_the_docstrings():
+    """Run `python docs/site/api_page.py` to bring it up to date."""
+    script = runpy.run_path(str(ROOT / "docs" / "site" / "api_page.py"))
+    assert script["current_page"]() == script["PAGE"].read_text("utf-8")

@@ -31,7 +31,7 @@ def on_files(files: Files, config: MkDocsConfig) -> None:
 
 
 def on_page_markdown(markdown: str, **_: Any) -> str:
-    markdown = re.sub(r"<!-- public names of: (.+) -->", _reference, markdown)
+    markdown = re.sub(r"<!-- public names of: (.+) -->\n(?:\n?\|.*\n?)*", _reference, markdown)
     markdown = re.sub(r"\]\(\.\./(notebooks/\w+\.ipynb)\)", r"](\1)", markdown)
     # The rest of the repository is not part of the site, so links to it become text.
     return re.sub(r"\[([^][]+)\]\(\.\./[^)]*\)", r"\1", markdown)
@@ -57,4 +57,4 @@ def _public_names() -> dict[str, str]:
 
 def _reference(marker: re.Match[str]) -> str:
     names = [name for name, package in _public_names().items() if package in marker[1].split()]
-    return "\n\n".join(f"::: ehjax.{name}" for name in sorted(names))
+    return "\n\n".join(f"::: ehjax.{name}" for name in sorted(names)) + "\n"
