@@ -32,6 +32,8 @@ from .core._result import Result as Result
 from .exact._policy_judge import policy_from_logits as policy_from_logits
 from .exact._policy_judge import policy_rate as policy_rate
 from .methods._capacity import capacity as capacity
+from .methods._dual_bound import dual_bound as dual_bound
+from .methods._dual_bound import window_graph as window_graph
 from .methods._genie import genie_bound as genie_bound
 from .methods._graph_rate import graph_rate as graph_rate
 from .methods._markov import markov_rate as markov_rate

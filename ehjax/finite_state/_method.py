@@ -286,6 +286,8 @@ class Method(NamedTuple):
             bins = 2 ** round(math.log2(self.search.bins.at(seconds)))
         # More signal points get up to eight times the bins, while the kernel stays small.
         kernel_entries, most_bins = 2**20, 8 * bins
+        if self.end == "upper" and problem.channel._gaussian._axes == 2:
+            most_bins *= 4  # a complex output squares the bins, which only an upper end can afford
         sizes = bins, self.end == "upper", kernel_entries, most_bins
         binning = binning_like(problem.channel, *sizes, needs_kernel=self.needs_kernel)
         return self._on(problem, binning)
