@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ehjax.channels._channel import Channel as Channel
-from ehjax.channels._parameters import map_grid, side_by_side
+from ehjax.channels._parameters import all_at_once, map_grid
 from ehjax.channels.noise._gaussian import GaussianNoise
 
 Kind = TypeVar("Kind", bound=Channel)
@@ -66,7 +66,7 @@ def over_q(function: Callable[[Any], Out], channel: Channel) -> Out:
 
     Every leaf gains the shape of the grid.
     """
-    return map_grid(side_by_side, function, require_channel(channel)._checked())
+    return map_grid(all_at_once, function, require_channel(channel)._checked())
 
 
 def each_q(function: Callable[..., Out], channel: Channel, *per_q: Array) -> Out:

@@ -103,8 +103,11 @@ def map_grid(
     return jax.tree.map(lambda leaf: leaf.reshape(grid + leaf.shape[1:]), results)
 
 
-def side_by_side(function: Callable[[Any], Out], rows: Any) -> Out:
+def all_at_once(function: Callable[[Any], Out], rows: Any) -> Out:
     return jax.vmap(function)(rows)
+
+
+side_by_side = all_at_once
 
 
 def one_by_one(function: Callable[[Any], Out], rows: Any) -> Out:

@@ -11,6 +11,7 @@ from flint import ctx
 from ehjax.channels._batching import Channel
 from ehjax.channels._unit_battery import as_unit_battery
 from ehjax.channels.noise._gaussian import Binning
+from ehjax.channels.noise._lattice import Lattice
 from ehjax.channels.noise._real_output import binning_like, bins_for, lattice_like
 from ehjax.core._entropy import LN2
 from ehjax.exact._capacity import unit_battery_tables
@@ -61,9 +62,12 @@ def written(problem: Problem, candidate: Candidate) -> dict[str, Any]:
     return evidence(method, {**tables, **_cuts(problem.channel, candidate.binning)}, **settings)
 
 
-def _cuts(channel: Channel, binning: Binning | None) -> dict[str, Any]:
+def _cuts(channel: Channel, binning: Binning | Lattice | None) -> dict[str, Any]:
+    """The tables that name the finite channel of some evidence."""
     if channel._gaussian is None or binning is None:
         return {}
+    if isinstance(binning, Lattice):
+        return {"lattice": [binning.spacing, binning.radius]}
     places, pairs = channel._gaussian._cuts(binning)
     return {"cuts": places} if pairs is None else {"cuts": places, "pairs": pairs}
 
@@ -79,8 +83,7 @@ def _memoryless_with_real_output(
     for end in ("lower", "upper"):
         # Twice the bins that should do, since nothing here tries again.
         binning = binning_like(channel, 2 * bins_for(tol), end == "upper", _MOST_DENSITIES)
-        tables = {"lattice": [lattice.spacing, lattice.radius]} if lattice else None
-        cuts = evidence("memoryless", tables or _cuts(channel, binning))
+        cuts = evidence("memoryless", _cuts(channel, lattice or binning))
         with ctx.workprec(PRECISION):
             finite = read.finite(end, Evidence(cuts, cuts.keys() - {"method"}))
         ends: Any = _memoryless(finite)

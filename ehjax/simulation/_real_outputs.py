@@ -82,4 +82,4 @@ def log_density(
 def _mixture(noise: Any) -> tuple[Inexact[Array, " a"], Float[Array, "z a"]]:
     """Every product of a gain and a point, and its probability after each clean output."""
     before = jnp.eye(len(noise.points)) if noise.before is None else noise.before
-    return jnp.ravel(noise._amplitudes()), jnp.kron(noise._gain_chances[None], before)
+    return jnp.ravel(noise._amplitudes()), jnp.kron(noise._gain_probs[None], before)

@@ -48,7 +48,7 @@ def qam(order: int) -> Complex[np.ndarray, " order"]:
     axis = np.arange(1 - side, side, 2)
     points = (axis[:, None] + 1j * axis).ravel()
     if not is_square:
-        points = points[np.minimum(abs(points.real), abs(points.imag)) < 4 * tile]
+        points = points[np.minimum.outer(abs(axis), abs(axis)).ravel() < 4 * tile]
     return points / np.sqrt(np.mean(abs(points) ** 2))
 
 

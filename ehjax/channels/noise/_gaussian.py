@@ -121,13 +121,13 @@ class GaussianNoise(Batched):
         return 1 if self.gains is None else np.shape(self.gains)[-1]
 
     @property
-    def _gain_chances(self) -> Float[Array, "*batch g"]:
+    def _gain_probs(self) -> Float[Array, "*batch g"]:
         count = self._gain_count
         return jnp.full(count, 1 / count) if self.gain_law is None else self.gain_law
 
     @property
     def _is_complex(self) -> bool:
-        return np.iscomplexobj(self.points) or np.iscomplexobj(self.gains)
+        return any(map(np.iscomplexobj, jax.tree.leaves((self.points, self.gains))))
 
     @property
     def _axes(self) -> int:
@@ -263,7 +263,7 @@ def _rows_of_points(noise: GaussianNoise, binning: Binning | Lattice) -> Float[A
     places, pairs = _cuts(noise, binning)
     if noise._cuts_ratios:
         by_gain = jax.vmap(quantisers.quantised_ratios, (0, None))(_half_gaps(noise), places[0])
-        masses = jnp.tensordot(noise._gain_chances, by_gain, 1)
+        masses = jnp.tensordot(noise._gain_probs, by_gain, 1)
         return quantisers.split_ratios(masses, places[0]) if binning.better else masses
     lines = _coordinates(noise)
     if pairs is None:
@@ -280,5 +280,5 @@ def _rows_of_points(noise: GaussianNoise, binning: Binning | Lattice) -> Float[A
 def _over_gains(noise: GaussianNoise, parts: Float[Array, "block amplitude y"]) -> Array:
     """A row for each point. A known gain is part of the output, and an unknown one is averaged."""
     points = len(noise.points)
-    parts = noise._gain_chances[:, None, None] * parts.reshape(noise._gain_count, points, -1)
+    parts = noise._gain_probs[:, None, None] * parts.reshape(noise._gain_count, points, -1)
     return parts.transpose(1, 2, 0).reshape(points, -1) if noise.gain_known else parts.sum(0)

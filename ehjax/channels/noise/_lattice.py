@@ -12,7 +12,7 @@ docs/real-outputs.md derives the bound, from Poisson's summation formula.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -38,7 +38,7 @@ class Lattice(NamedTuple):
         return _ERROR_BITS * self.spacing**8
 
 
-def lattice_for(width: float, count: int, known: np.ndarray | None, room: int) -> Lattice | None:
+def lattice_for(width: float, count: int, known: Any, room: int) -> Lattice | None:
     """For a bracket of `width` bits on `count` amplitudes, perhaps `known` at σ = 1, if it fits.
 
     The error of the rule takes 60% of the width, and the nodes that are left out about 25%.

@@ -150,7 +150,7 @@ def closest_sides(
 
 
 def bins_for(tol: Any) -> int:
-    """For two points. They are at least 16."""
+    """For two points."""
     return 2 ** math.ceil(math.log2(_RESOLUTION.gap / _known_width(tol)) / 2)
 
 
@@ -209,14 +209,15 @@ def _closed(
         # Bins of the user's own choice set the width, which is then no failure.
         limit = None if noise.bins else CLOSING_TOL if noise._axes == 1 else COMPLEX_TOL
 
-    def on(channel: Channel, width: Any) -> Result:
-        sides = closest_sides(channel, width, rows(channel))
+    def on(part: Channel, width: Any) -> Result:
+        sides = closest_sides(part, width, rows(part))
         return sides.enclose(functools.partial(solve, tol=wanted), quote=quote, tol=limit)
 
     if noise._axes == 2:
         # One lattice may fill the memory allowed, so the channels of a batch take turns.
         in_turns = jax.lax.map if under_transformation() or 0 in channel._grid else one_by_one
         return map_grid(in_turns, lambda single: on(single, wanted), channel)
+    # Double the bins while the bracket is too wide and the limits allow more.
     binning = functools.partial(binning_like, channel, needs_kernel=rows(channel) is None)
     result = on(channel, width := _known_width(wanted))
     for _ in range(_RESOLUTION.refinements):
@@ -229,7 +230,7 @@ def _closed(
 
 
 def _known_width(tol: Any) -> float:
-    """A tolerance that is traced cannot set a size, and gets that of the default."""
+    """At most the width of 16 bins. A traced tolerance cannot set a size, and gets the default."""
     known = None if tol is None else known_value(tolerance(tol))
     return CLOSING_TOL if known is None else min(max(float(known), 1e-16), _RESOLUTION.gap / 16**2)
 
@@ -245,7 +246,7 @@ def _most_outputs(channel: Channel, entries: int, rows: int) -> int:
     return min(max(each // rows, _RESOLUTION.fewest_outputs), MAX_KERNEL_ENTRIES // rows)
 
 
-def _standard_amplitudes(noise: GaussianNoise) -> tuple[int, np.ndarray | None]:
+def _standard_amplitudes(noise: GaussianNoise) -> tuple[int, Any]:
     """How many amplitudes share a set of outputs, and their values at σ = 1 unless traced."""
     count = np.shape(noise.points)[-1] * noise._gain_count // noise._blocks
     if (known := known_copy(noise)) is None:

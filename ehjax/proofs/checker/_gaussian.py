@@ -114,7 +114,7 @@ class Gaussian:
             self._afford((outputs := outputs + len(nodes)) // (len(self.law) // len(gains)))
             real, imaginary = (
                 _sampled(steps[axis, gains], places, spacing)
-                for axis, places in enumerate([nodes.real, nodes.imag])
+                for axis, places in enumerate([np.real(nodes), np.imag(nodes)])
             )
             parts.append(contract("g,gzy->zy", enclose(self.law[gains]), real * imaginary))
         return concatenate(parts, 1)
