@@ -10,7 +10,6 @@ import inspect
 import itertools
 import math
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -106,15 +105,7 @@ def channel_takes(make: Callable[..., Any] | None, setting: str) -> bool:
 
 
 def channel_at(make: Callable[..., Any], q: Any, settings: dict[str, Scalar]) -> Any:
-    return make(**settings) if q is None else make(np.asarray(q).tolist(), **settings)
-
-
-@dataclass(frozen=True)
-class Survey:
-    """One channel of each kind that the sweep meets, and a digest of all of them."""
-
-    kinds: list[Channel]
-    digest: str
+    return make(**settings) if q is None else make(float(q), **settings)
 
 
 def survey(
@@ -122,14 +113,15 @@ def survey(
     q: np.ndarray | None,
     settings: list[dict[str, Scalar]],
     takes_anything: bool = False,
-) -> Survey:
-    """Build every channel once, so that a bad one stops the sweep at the start.
+) -> tuple[list[Channel], str]:
+    """One channel of each kind that the sweep meets, and a digest of all of them.
 
-    A user's own rates may take anything in a channel's place, such as a `HarvestProcess`.
+    Every channel is built, so that a bad one stops the sweep at the start. A user's own rates may
+    take anything in a channel's place, such as a `HarvestProcess`.
     """
     digest = hashlib.sha256(b"" if q is None else q.tobytes())
     if make is None:
-        return Survey([], digest.hexdigest())
+        return [], digest.hexdigest()
     points = [None] if q is None else q[:1] if make is built_in_channel else q
     check_size(len(points) * len(settings), "channels to build", MAX_OWN_CHANNELS)
     kinds = {}
@@ -153,7 +145,7 @@ def survey(
             kinds.setdefault((structure, shapes, unit_battery_obstacle(channel)), channel)
             given = settings_given(chosen) if make is built_in_channel else arguments_given(channel)
             digest.update(fingerprint(given).encode())
-    return Survey(list(kinds.values()), digest.hexdigest())
+    return list(kinds.values()), digest.hexdigest()
 
 
 def settings_given(settings: dict[str, Any]) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 from ehjax.finite_state._progress import searches
 from ehjax.sweeps._channels import built_in_channel, channel_at
 from ehjax.sweeps._checkpoint import Checkpoint
@@ -95,17 +96,17 @@ def _cut(group: Group, batches: np.ndarray, size: int | None) -> Iterator[Chunk]
 
 @dataclass(frozen=True)
 class Job:
-    """Rows of one call, with all that any process needs to compute them.
+    """One row, with all that any process needs to compute it.
 
     It runs outside `jit`, so that a search sees the channel and can reach its best bracket.
 
     Attributes:
         rate: The name of a built-in rate, or the user's own.
         label: Its name in errors and in the lines of progress.
-        packages: The code that the sweep will record as having made the rows.
+        packages: The code that the sweep will record as having made the row.
     """
 
-    rows: np.ndarray
+    row: int
     rate: str | OwnRate
     channel: Any
     keywords: dict[str, Any]
@@ -123,12 +124,17 @@ class Job:
         with jax.enable_x64(True), naming(self.label):
             key = {} if self.key_seed is None else {"key": jax.random.key(self.key_seed)}
             function = RATES[self.rate].function if isinstance(self.rate, str) else self.rate
-            outcome = outcome_of(function(self.channel, **key | self.keywords))
-            return piece_of(self.rows, outcome, self.keep_params)
+            if self.rate == "capacity" and isinstance(self.channel, EnergyHarvestingChannel):
+                # As a batch, it takes the one compiled program that serves every q, if any does.
+                batch = self.channel._with(q=np.reshape(self.channel.q, 1))
+                result = function(batch, **key | self.keywords)[0]
+            else:
+                result = function(self.channel, **key | self.keywords)
+            return piece_of(np.array([self.row]), outcome_of(result), self.keep_params)
 
 
-def job_for(request: Request, group: Group, batch: np.ndarray) -> Job:
-    q, settings, keywords = request.q_of(batch.item()), group.settings, group.keywords
+def job_for(request: Request, group: Group, row: int) -> Job:
+    q, settings, keywords = request.q_of(row), group.settings, group.keywords
     channel, own = None, request.own.get(group.rate)
     if request.make_channel is not None:
         with jax.enable_x64(True):
@@ -141,7 +147,7 @@ def job_for(request: Request, group: Group, batch: np.ndarray) -> Job:
         keywords = {name: known[name] for name in own.keywords if name in known}
     takes_key = "key" in own.keywords if own else RATES[group.rate].searches
     return Job(
-        rows=batch,
+        row=row,
         rate=own or group.rate,
         channel=channel,
         keywords=keywords,
@@ -159,7 +165,7 @@ def compute(
     if group.is_sharded:
         pieces = _sharded(request, group, batches)
     else:
-        pieces = (job_for(request, group, batch).run() for batch in batches)
+        pieces = (job_for(request, group, row).run() for row in batches.ravel().tolist())
     with jax.enable_x64(True), jax.default_device(None if group.is_sharded else device):
         return joined(list(itertools.takewhile(lambda _: not stopped.is_set(), pieces)))
 
@@ -230,7 +236,7 @@ class Tasks:
 
     def _start(self, chunk: Chunk, device: Any) -> None:
         group, batches = chunk
-        job = job_for(self._request, group, batches[0]) if group.may_search else None
+        job = job_for(self._request, group, batches.item()) if group.may_search else None
         if job and is_long_search(group.rate, job.channel) and group.rate not in self._not_portable:
             future = self._executor().submit(job.run)
         else:

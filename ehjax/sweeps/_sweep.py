@@ -115,8 +115,8 @@ def sweep(
         chunk_size = whole_number(chunk_size, "chunk_size", 1, MAX_ROWS)
     searchers = _searchers(workers, executor)
     with jax.enable_x64(True):
-        channels = survey(make, grid, channel_settings, takes_anything=all_own)
-        names = covering_rates(names, channels.kinds)
+        kinds, digest = survey(make, grid, channel_settings, takes_anything=all_own)
+        names = covering_rates(names, kinds)
     request = Request(
         q=grid,
         settings=combinations(values, make is built_in_channel),
@@ -133,14 +133,14 @@ def sweep(
     check_size(request.size, "rows")
 
     metadata = _metadata(request, values)
-    description = {**metadata, "grid": channels.digest, "optimisers": request.keep_params}
+    description = {**metadata, "grid": digest, "optimisers": request.keep_params}
     metadata["fingerprint"] = identity = fingerprint(description)
     is_first = jax.process_index() == 0  # the others need no disk
     saved = None
     if checkpoint is not None and is_first:
         saved = Checkpoint(checkpoint, request, description)
     searches = len(functions) + sum(
-        any(is_long_search(name, kind) for kind in channels.kinds) for name in RATES.keys() & names
+        any(is_long_search(name, kind) for kind in kinds) for name in RATES.keys() & names
     )
     if executor is not None and not searches:
         _log.warning("no row of this sweep is a search, so all are computed in this process")

@@ -80,8 +80,8 @@ def test_the_flags_of_certify_give_one_channel():
 @pytest.mark.parametrize("quiet", ["", "--quiet"])
 def test_a_search_shows_its_bracket_so_far_unless_quiet(ehjax_here, monkeypatch, quiet):
     def capacity(channel, key):
-        logging.getLogger("ehjax.progress").info("so far %.1f", float(channel.q))
-        return ehjax.Result(0.1, 0.1, 0.2, 0.0, True, {})
+        logging.getLogger("ehjax.progress").info("so far %.1f", channel.q[0])
+        return ehjax.Result(channel.q, 0.1, 0.6, 0.0, True, {})
 
     monkeypatch.setattr(ehjax, "capacity", capacity)
     monkeypatch.setattr("ehjax.sweeps._run.is_long_search", lambda *_: False)  # so it runs here

@@ -1,6 +1,7 @@
 """Results that are saved and loaded, alone or as the rows of a sweep."""
 
 import collections
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import equinox as eqx
@@ -112,3 +113,28 @@ def test_a_loaded_policy_replays_as_it_did(tmp_path):
     policies = found.params["policy"], reloaded(found, tmp_path).params["policy"]
     first, second = (ehjax.replay(policy, [2, 0, 0, 1, 2, 0], 3.0) for policy in policies)
     assert first.value == second.value > 0
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("rate", "settings"), [("capacity", {"effort": 0}), ("markov1", {})])
+def test_a_loaded_scheme_earns_its_rate_and_transmits(tmp_path, rate, settings):
+    crossover, key = 0.1 * (rate == "capacity"), jax.random.key(0)
+    channel = EH(0.5, noise=ehjax.symmetric_noise(crossover) if crossover else None)
+    with ThreadPoolExecutor(1) as executor:
+        table = ehjax.sweep(0.5, rate, crossover=crossover, executor=executor, **settings)
+    ehjax.save_sweep(table, tmp_path / "table.json")
+    (params,) = ehjax.load_sweep(tmp_path / "table.json").params
+    batch = EH([0.5, 0.7], noise=channel.noise)
+    found = (ehjax.capacity(batch, **settings) if crossover else ehjax.markov_rate(batch, 1))[0]
+    assert table["lower"][0] == pytest.approx(float(found.lower), abs=1e-9)
+    runs = []
+    for scheme in (found, reloaded(found, tmp_path), params):
+        assert ehjax.scheme_rate(channel, scheme).lower == pytest.approx(float(found), abs=1e-6)
+        sender = ehjax.transmitter(channel, scheme, key=key)
+        runs.append(ehjax.simulate_battery(channel, sender, 200, key=jax.random.key(1)))
+    assert eqx.tree_equal(*runs)
+
+
+def test_the_scheme_of_a_released_file_earns_its_rate():
+    row = ehjax.load_sweep(SAMPLES / "sweep.json").select(q=0.5, rate="modulo")
+    assert ehjax.scheme_rate(EH(0.5), row.params[0]).lower == pytest.approx(row["lower"][0])

@@ -158,7 +158,7 @@ def test_a_later_format_is_kept_and_named(tmp_path, computed, caplog):
 
 def test_an_argument_that_a_release_adds_changes_no_digest(monkeypatch):
     def digest():
-        return survey(ehjax.EnergyHarvestingChannel, Q[:2], [{}]).digest
+        return survey(ehjax.EnergyHarvestingChannel, Q[:2], [{}])[1]
 
     before, describe = digest(), _channels.describe
     monkeypatch.setattr(_channels, "describe", lambda c: describe(c) | {"later": None})
@@ -207,7 +207,7 @@ def test_a_changed_harvest_process_or_budget_is_noticed():
         *(ehjax.EnergyHarvestingChannel(1, harvest=ehjax.HarvestProcess(u)) for u in np.eye(2)),
         *(ehjax.MemorylessChannel(np.eye(2), [0, 1], budget) for budget in (0.1, 0.2)),
     ]
-    assert len({survey(lambda c=c: c, None, [{}]).digest for c in channels}) == 4
+    assert len({survey(lambda c=c: c, None, [{}])[1] for c in channels}) == 4
 
 
 @pytest.mark.long
