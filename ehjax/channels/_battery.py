@@ -99,13 +99,6 @@ def retention(discharge: Float[Array, ""] | None, battery: int) -> Float[Array, 
     return ways * staying[kept] * leaking[lost]
 
 
-def seen_count(channel: Any) -> int:
-    """How many values there are of what the receiver sees beside the output."""
-    if channel.receiver_sees == "harvest":
-        return 2 if channel.harvest is None else channel._largest_harvest + 1
-    return channel._levels if channel.receiver_sees == "battery" else 1
-
-
 def seen_moves(channel: Any) -> Float[Array, "stored mode seen s"]:
     """The joint distribution of the next state, level × modes + mode, and what the receiver sees.
 
@@ -119,7 +112,7 @@ def seen_moves(channel: Any) -> Float[Array, "stored mode seen s"]:
     joint = jnp.einsum(f"rk,mnh,khl->rm{seen}ln", kept, harvests, reached)
     if channel.receiver_sees == "battery":
         joint = joint[:, :, None] * jnp.eye(levels)[..., None]
-    return joint.reshape(len(kept), len(harvests), seen_count(channel), -1)
+    return joint.reshape(len(kept), len(harvests), channel._seen_count, -1)
 
 
 def _powers(base: Float[Array, ""], highest: int) -> Float[Array, " power"]:

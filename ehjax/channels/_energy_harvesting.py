@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ehjax.channels._battery import Battery, battery_of, seen_count, seen_moves
+from ehjax.channels._battery import Battery, battery_of, seen_moves
 from ehjax.channels._channel import (
     MAX_KERNEL_ENTRIES,
     Channel,
@@ -217,7 +217,7 @@ class EnergyHarvestingChannel(Channel):
         if isinstance(self.noise, GaussianNoise):
             refuse_real_output()
         received = self.alphabet if self.noise is None else np.shape(self.noise)[-1]
-        return received * seen_count(self)
+        return received * self._seen_count
 
     @property
     def _gaussian(self) -> GaussianNoise | None:
@@ -225,7 +225,9 @@ class EnergyHarvestingChannel(Channel):
 
     @property
     def _seen_count(self) -> int:
-        return seen_count(self)
+        if self.receiver_sees == "harvest":
+            return 2 if self.harvest is None else self._largest_harvest + 1
+        return self._levels if self.receiver_sees == "battery" else 1
 
     def _through(self, matrix: Float[ArrayLike, "*q x y"]) -> "EnergyHarvestingChannel":
         return self._with(noise=matrix)
@@ -280,11 +282,11 @@ class EnergyHarvestingChannel(Channel):
     @property
     def _heard(self) -> Int[np.ndarray, " y"]:
         outputs = np.arange(self._outputs)
-        return outputs % seen_count(self) if obstacle(self, Trait.NOISELESS) else outputs
+        return outputs % self._seen_count if obstacle(self, Trait.NOISELESS) else outputs
 
     def _split_noise(self) -> NoiseSplit:
         noise: Any = np.eye(self.alphabet) if self.noise is None else self.noise
-        beside = (jnp if is_traced(noise) else np).kron(noise, np.eye(seen_count(self)))
+        beside = (jnp if is_traced(noise) else np).kron(noise, np.eye(self._seen_count))
         return NoiseSplit(self._with(noise=None).input_kernel, jnp.asarray(beside))
 
     @property

@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, Shaped
 
 from ehjax.channels._batching import over_q
-from ehjax.channels._battery import seen_count
 from ehjax.channels._channel import refuse_real_output
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 from ehjax.channels._transmitter import MAX_SLOTS, Transmitter
@@ -106,7 +105,7 @@ def _simulate(
 
     def with_seen(output: Array, next_harvest: Array, next_level: Array) -> Array:
         seen = next_harvest if channel.receiver_sees == "harvest" else next_level
-        return output * seen_count(channel) + seen if channel.receiver_sees else output
+        return output * channel._seen_count + seen if channel.receiver_sees else output
 
     def run(single: EnergyHarvestingChannel) -> tuple[Trace, Array]:
         noise: Any = single.noise

@@ -7,7 +7,6 @@ import pytest
 
 import ehjax
 from ehjax import EnergyHarvestingChannel
-from ehjax.channels._encoder import with_encoder
 from experiments.variants import half_duplex
 from tests.test_export import assert_lowers
 
@@ -40,7 +39,7 @@ def test_the_kernel_predicts_what_the_encoder_does_in_simulate_battery():
     # The memory is private, so it shows in the letters and outputs of three slots together.
     pairs = 2 * letters + np.asarray(trace.outputs)
     counted = np.bincount(16 * pairs[:-2] + 4 * pairs[1:-1] + pairs[2:]) / (slots - 2)
-    steps = with_encoder(channel, send, update).kernel.reshape(12, 4, 12) / 2
+    steps = ehjax.with_encoder(channel, send, update).kernel.reshape(12, 4, 12) / 2
     stationary = np.linalg.matrix_power(steps.sum(1), 200)[0]
     expected = np.einsum("s,sat,tbv,vcw->abc", stationary, steps, steps, steps).ravel()
     assert (abs(counted - expected) < 4.5 * np.sqrt(expected / slots)).all()
@@ -57,7 +56,7 @@ def test_an_encoder_that_counts_slots_since_its_last_pulse_has_the_timing_rate()
         send[letter, memory, charged, pulse] = 1
         update[letter, memory, charged, 0, 1 + (wait - 1) % frame] = 1
         update[letter, memory, charged, 1, 0] = 1
-    channel, source = with_encoder(UNIT, send, update), ehjax.MarkovSource(p_u[None])
+    channel, source = ehjax.with_encoder(UNIT, send, update), ehjax.MarkovSource(p_u[None])
     exact = ehjax.timing_rate(UNIT, ehjax.modulo_mapping(frame), p_u, longest_wait=frame).value
     windows = ehjax.source_rate(channel, source)
     simulated = ehjax.information_rate(channel, source, key=KEY)
@@ -70,7 +69,7 @@ def test_shannon_strategies_are_an_encoder_without_memory():
     noisy = EnergyHarvestingChannel(0.3, 2, noise=awgn, receiver_sees="harvest")
     for channel in (half_duplex(0.3), noisy):
         send = np.eye(2)[channel.strategies][:, None]
-        encoded = with_encoder(channel, send, np.ones((*send.shape, 1)))
+        encoded = ehjax.with_encoder(channel, send, np.ones((*send.shape, 1)))
         if channel is noisy:
             assert encoded.noise.sigma == 0.5
             channel, encoded = channel._through(BSC), encoded._through(BSC)
@@ -80,12 +79,14 @@ def test_shannon_strategies_are_an_encoder_without_memory():
 
 def test_tables_and_channels_may_be_batched_or_traced():
     def kernel(q, scale):
-        return with_encoder(EnergyHarvestingChannel(q), *random_tables(UNIT, scale=scale)).kernel
+        return ehjax.with_encoder(
+            EnergyHarvestingChannel(q), *random_tables(UNIT, scale=scale)
+        ).kernel
 
     grid, scales = np.array([0.0, 0.3, 1.0]), np.array([1.0, 2.0])
     each = np.array([[kernel(q, scale) for q in grid] for scale in scales])
     tables = jax.vmap(lambda scale: random_tables(UNIT, scale=scale))(scales)
-    both = with_encoder(EnergyHarvestingChannel(grid), *(table[:, None] for table in tables))
+    both = ehjax.with_encoder(EnergyHarvestingChannel(grid), *(table[:, None] for table in tables))
     np.testing.assert_allclose(both.kernel, each, atol=1e-15)
     np.testing.assert_allclose(jax.jit(jax.vmap(kernel, (0, None)))(grid, 2.0), each[1], atol=1e-15)
 
@@ -96,7 +97,7 @@ def test_gradients_in_the_tables_the_harvests_and_the_amplitude():
         q, scale, amplitude = point
         noise = ehjax.GaussianNoise(jnp.array([0, amplitude]), 0.5, bins=4)
         channel = EnergyHarvestingChannel(q, noise=noise)
-        encoded = with_encoder(channel, *random_tables(channel, scale=scale))
+        encoded = ehjax.with_encoder(channel, *random_tables(channel, scale=scale))
         return ehjax.source_rate(encoded, UNIFORM, horizon=3)
 
     point = np.array([0.4, 2.0, 1.2])
@@ -110,16 +111,18 @@ def test_tables_that_the_transmitter_cannot_run_are_refused():
     send, update = random_tables(UNIT)
     eager = np.full(send.shape, 0.5)
     with pytest.raises(ValueError, match=r"memory 0, state 0 and symbol 1, .* not feasible"):
-        with_encoder(UNIT, eager, update)
-    assert np.isnan(jax.jit(lambda table: with_encoder(UNIT, table, update).kernel)(eager)).all()
+        ehjax.with_encoder(UNIT, eager, update)
+    assert np.isnan(
+        jax.jit(lambda table: ehjax.with_encoder(UNIT, table, update).kernel)(eager)
+    ).all()
     with pytest.raises(ValueError, match=r"shape \(letters, memories\) \+ \(2, 2\)"):
-        with_encoder(UNIT, send, update[..., 0])
+        ehjax.with_encoder(UNIT, send, update[..., 0])
     with pytest.raises(ValueError, match="of update sums to 2"):
-        with_encoder(UNIT, send, 2 * update)
+        ehjax.with_encoder(UNIT, send, 2 * update)
     blind = ehjax.FiniteStateChannel(UNIT.input_kernel)
     with pytest.raises(ValueError, match="read a hidden part"):
-        with_encoder(blind, send, update)
+        ehjax.with_encoder(blind, send, update)
     with pytest.raises(ValueError, match="read a hidden part"):
-        with_encoder(blind, eager, update)
+        ehjax.with_encoder(blind, eager, update)
     with pytest.raises(ValueError, match="budget"):
-        with_encoder(ehjax.MemorylessChannel(BSC, [0, 1], 0.2), send, update)
+        ehjax.with_encoder(ehjax.MemorylessChannel(BSC, [0, 1], 0.2), send, update)

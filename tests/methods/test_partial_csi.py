@@ -14,7 +14,6 @@ import ehjax
 from ehjax import CausalStateChannel, EnergyHarvestingChannel, FiniteStateChannel
 from ehjax.channels._batching import check_channel
 from ehjax.channels._description import describe, from_description
-from ehjax.channels._encoder import with_encoder
 from ehjax.channels._views import View, viewed_kernel
 from tests.enumeration import nats, stationary_law
 from tests.proofs.tampering import changed
@@ -145,7 +144,7 @@ def test_the_upper_end_allows_for_what_the_transmitter_saw_before():
     channel = late_echo(first)
     letter, memory, state = np.indices((2, 2, 4))
     send, update = np.eye(2)[letter ^ memory], np.eye(2)[state // 2][..., None, :].repeat(2, 3)
-    remembering = with_encoder(channel, send, update)
+    remembering = ehjax.with_encoder(channel, send, update)
     assert ehjax.source_rate(remembering, ehjax.MarkovSource([[0.5, 0.5]])).lower > 1 - 1e-8
     assert ehjax.capacity(channel, effort=0).upper >= 1
     assert ehjax.capacity(FiniteStateChannel(channel._driven_kernel), effort=0).upper < 0.9
