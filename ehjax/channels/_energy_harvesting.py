@@ -20,10 +20,10 @@ from ehjax.channels._channel import (
 )
 from ehjax.channels._parameters import (
     Shape,
+    all_at_once,
     batch_shapes,
     map_grid,
     short_repr,
-    side_by_side,
 )
 from ehjax.channels._strategies import (
     MAX_BATTERY,
@@ -450,7 +450,7 @@ def _kernel(
         joint = noise[symbols][..., None, None] * moves[:, :, None]
         return joint.reshape(*stored.shape, -1, len(stored))
 
-    return map_grid(side_by_side, at, channel)
+    return map_grid(all_at_once, at, channel)
 
 
 def _checked_burstiness(burstiness: Any) -> Float[Array, "*q"]:

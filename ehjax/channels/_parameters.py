@@ -107,9 +107,6 @@ def all_at_once(function: Callable[[Any], Out], rows: Any) -> Out:
     return jax.vmap(function)(rows)
 
 
-side_by_side = all_at_once
-
-
 def one_by_one(function: Callable[[Any], Out], rows: Any) -> Out:
     """Like `jax.lax.map`, on the host, so that concrete rows stay concrete."""
     places = range(len(jax.tree.leaves(rows)[0]))
