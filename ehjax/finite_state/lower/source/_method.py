@@ -18,7 +18,7 @@ from ehjax.channels._source import (
 )
 from ehjax.channels._transmitter import Transmitter, source_transmitter
 from ehjax.channels._views import listed_inputs, searched_actions, viewed_kernel
-from ehjax.finite_state._effort import PowerLaw
+from ehjax.finite_state._effort import MOST_TABLE_ENTRIES, PowerLaw
 from ehjax.finite_state._method import (
     Candidate,
     Certificate,
@@ -70,6 +70,8 @@ class MarkovSourceSearch(Search):
     def on_host(self, problem: Problem, run: Run) -> Candidate | None:
         channel, is_large = problem.channel, problem.states > self.few_states
         if is_large and problem.battery and run.seconds > self.most_seconds_beside_a_codeword:
+            return None
+        if problem.states**2 * problem.outputs * len(channel._searched_rows) > MOST_TABLE_ENTRIES:
             return None
         view = searched_actions(channel)
         view = view._replace(merged=_merged_outputs(problem.kernel(view)))

@@ -158,7 +158,8 @@ def _rate_and_gradient(kernel: Kernel, probs: Probs, windows: Windows) -> tuple[
 
 
 def _sweeps(kernel: Kernel, probs: Probs) -> Sweeps | None:
-    if len(probs) * len(kernel) <= CLIMBING.most_factorised:
+    # Under an i.i.d. source the chain is dense, and a sweep saves nothing.
+    if len(probs) == 1 or len(probs) * len(kernel) <= CLIMBING.most_factorised:
         return None
     most = min(CLIMBING.sweep_work // (probs.size * len(kernel) ** 2), Sweeps().most)
     return Sweeps(most, distribution_tol=1e-12, value_tol=1e-10)

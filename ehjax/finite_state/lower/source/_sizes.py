@@ -44,10 +44,13 @@ def source_sizes(
         return windows_within(shape, shape[1] ** order, entries, unifilar)
 
     if order is None:
+        most = most if shape[0] <= 32 else 0  # past that, solving the chain takes all the time
         fitting = [m for m in range(1, most + 1) if windows(m, entries).outputs >= m + 2]
         order = max(fitting, default=min(most, int(windows(1, entries).outputs > 1)))
     # Small tables get more steps. A step costs at least as much as 200,000 entries.
     steps = round(30 + 7.5e6 * seconds**0.5 / (entries + 2e5))
+    # Each step also solves a chain, which costs about as much as a sweep from each of its states.
+    steps = min(steps, 3 + int(4e9 * seconds / (shape[1] * shape[0] ** 3)))
     return SourceSizes(order, windows(order, entries), windows(order, 16 * entries), steps)
 
 
