@@ -2,50 +2,63 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from ehjax.channels._parameters import Shape
-from ehjax.core._checks import tolerance, within_limit
+from ehjax.core._checks import tolerance
 from ehjax.core._entropy import LN2
 from ehjax.core._envelope import optimum_bracket
 from ehjax.core._precision import require_float64
 from ehjax.core._result import Result
+from ehjax.core._user_function import jit_bounded
 from ehjax.throughput._arguments import (
-    MAX_ENTRIES,
+    Batch,
     RateLike,
     checked_energy,
+    checked_gains,
+    checked_node,
     checked_rate,
-    checked_storage,
-    concavity_factor,
-    grid_of,
+    mean_of_real,
+    most_received,
+    on_padded,
     over_grid,
+    trace_grid,
 )
-from ehjax.throughput._offline_judge import Schedule, Tunnel, judge_offline, price_rises
+from ehjax.throughput._node import Node, Radio
+from ehjax.throughput._offline_judge import (
+    OfflineEnds,
+    Trace,
+    Tunnel,
+    judge_offline,
+    room_prices,
+    tunnel_of,
+)
 from ehjax.throughput._offline_search import search_offline
-from ehjax.throughput._rates import Rate
-from ehjax.throughput._storage import Storage, at_most
-
-_USUAL_TOL = 1e-9
+from ehjax.throughput._rates import Rate, concavity_factor
 
 
 @require_float64
 def offline_throughput(
     energy: Any,
-    battery: Float[ArrayLike, "*batch"] | list,
+    battery: Batch,
     *,
     rate: RateLike = None,
     harvest_first: bool = False,
-    efficiency: Float[ArrayLike, "*batch"] | list = 1.0,
+    efficiency: Batch = 1.0,
+    leak: Batch = 0.0,
+    load: Batch = 0.0,
+    circuit: Batch = 0.0,
+    peak: Batch | None = None,
+    gains: Any = None,
     tol: float | None = None,
 ) -> Result:
-    """The best mean rate over a trace whose harvests are all known ahead. No policy earns more.
+    """The best mean rate over a trace whose harvests are all known ahead.
 
     An interval holds very many channel uses, and spending the energy g in it earns `rate(g)`. The
-    battery starts empty. Batch axes of `energy`, `battery` and `efficiency` broadcast together,
-    and the result has first derivatives in all three and in the parameters of the rate.
+    battery starts empty. No policy that serves as much of the load earns more. Batch axes of all
+    numbers broadcast together, and the result has first derivatives in them and in the rate.
 
     Args:
         energy: The harvest at the start of each interval, along the last axis: an array, a pandas
@@ -55,67 +68,81 @@ def offline_throughput(
             `MemorylessChannel` with costs, for its capacity with g in place of its budget.
         harvest_first: Whether a harvest can be spent before it has to fit in the battery.
         efficiency: The share that is kept of what is stored.
+        leak: The share of what stays in the battery that is lost before the next interval.
+        load: The energy that the node needs in each interval before it sends. An interval that
+            cannot pay it uses what there is, and is an outage. The schedule serves as much of the
+            load as a node that sends nothing.
+        circuit: What the radio burns if it is on throughout an interval. On for the share τ, with
+            the energy g, it earns τ · rate(gain · (g/τ − circuit)).
+        peak: The most that g/τ − circuit may be.
+        gains: The channel's power gain in each interval, which the transmitter knows.
         tol: The widest bracket, in bits, that counts as converged; by default 1e-9, or 1e-5 if
             the rate's channel has a `GaussianNoise`.
 
     Returns:
-        A bracket in bits per channel use. `params["power"]` is the spending in each interval
-        that attains its lower end.
+        A bracket in bits per channel use. The schedule that attains its lower end gives the radio
+        the energy `params["power"]`, and has it on for the share `params["duty_cycle"]` of each
+        interval. `params["outage"]` is the share of the intervals that are outages.
     """
-    harvests, checked = checked_energy(energy), checked_rate(rate)
-    storage = checked_storage(battery, efficiency, harvest_first)
-    grid = grid_of(storage, energy=harvests.shape[:-1])
-    within_limit((*grid, harvests.shape[-1]), MAX_ENTRIES, "the schedules", "; take fewer at once")
-    most = harvests.max(-1) + jnp.minimum(storage.size, harvests.sum(-1))
-    soundness = concavity_factor(checked, most)
-    tol = max(_USUAL_TOL, checked.closing_tol) if tol is None else tolerance(tol)
-    arrays = jax.tree.map(jnp.asarray, (harvests, storage, tol, soundness))
-    return _over_grid(grid, checked, *arrays)
+    options = {"battery": battery, "efficiency": efficiency, "leak": leak, "load": load}
+    options |= {"circuit": circuit, "peak": peak}
+    grid = trace_grid({"energy": energy, "gains": gains}, {}, **options)
+    harvests, node = checked_energy(energy), checked_node(harvest_first, **options)
+    gains, checked = checked_gains(gains, harvests.shape[-1]), checked_rate(rate)
+    reach = most_received(node, gains, harvests, harvests.sum(-1).max())
+    soundness = concavity_factor(checked, reach, node.circuit is not None)
+    tol = max(1e-9, checked.closing_tol) if tol is None else tolerance(tol)
+    numbers = jax.tree.map(jnp.asarray, (reach, tol, soundness))
+    return on_padded(_solve, grid, (harvests, gains), node, checked, *numbers)
 
 
-@eqx.filter_jit
-def _over_grid(
-    grid: Shape, rate: Rate, harvests: Array, storage: Storage, tol: Array, soundness: Array
+@jit_bounded
+def _solve(
+    grid: Shape,
+    traces: tuple,
+    is_real: Array,
+    node: Node,
+    rate: Rate,
+    reach: Array,
+    tol: Array,
+    soundness: Array,
 ) -> Result:
-    quick = rate.fixed().quick()
+    quick = jax.lax.stop_gradient(rate).quick(reach if node.circuit is None else jnp.inf)
 
-    def solve(harvests: Float[Array, " t"], storage: Storage) -> Result:
-        tunnel = _tunnel(harvests, storage)
-        fixed = jax.lax.stop_gradient(tunnel)
-        schedule = jax.lax.stop_gradient(search_offline(fixed, quick))
-        ends = judge_offline(fixed, rate, schedule)
-        # A bad traced argument has become NaN, and must show even where it plays no part.
-        valid = jnp.where(jnp.isnan(harvests.sum() + storage.size + storage.kept), jnp.nan, LN2)
-        to_nats = valid * soundness
+    def solve(harvests: Trace, gains: Trace | None, node: Node) -> Result:
+        tunnel, radio = tunnel_of(harvests, is_real, node), Radio.of(quick, node, gains)
+        fixed, fixed_radio, fixed_rate = jax.lax.stop_gradient((tunnel, radio, rate))
+        schedule = search_offline(fixed, fixed_radio)
+        ends = judge_offline(fixed, fixed_radio.with_rate(fixed_rate), schedule)
+        to_nats = LN2 * soundness * node.validity(harvests, gains)
         return optimum_bracket(
             to_nats * ends.lower,
             to_nats * ends.upper,
-            slope_of=to_nats * (ends.lower + _lagrangian(tunnel, schedule)),
+            slope_of=to_nats * _lagrangian(tunnel, radio, rate, schedule.prices, ends),
             quote="lower",
             tol=tol,
-            params={"power": ends.spending},
+            params={
+                "power": ends.spending,
+                "duty_cycle": fixed_radio.duty_cycle(ends.spending),
+                "outage": mean_of_real(tunnel.is_outage, is_real),
+            },
             magnitude=ends.magnitude,
         )
 
-    return over_grid(solve, grid, (harvests, storage), (1, 0), turns=True)
+    return over_grid(solve, grid, (*traces, node), (1, 1, 0), turns=True)
 
 
-def _tunnel(harvests: Float[Array, " t"], storage: Storage) -> Tunnel:
-    size = at_most(storage.size, jax.lax.stop_gradient(2 * harvests.sum() + 1))
-    if storage.harvest_first:
-        return Tunnel(harvests, jnp.full_like(harvests, size), storage)
-    # min(b + e, size) = min(b, size − e) + e, so a harvest that must first fit in the battery is
-    # one that may be spent at once, after an interval that had to leave room for it.
-    stored = storage.kept * harvests
-    fitting = jnp.where(stored > size, size, jnp.where(size > 0, stored, 0))
-    return Tunnel(fitting, size - jnp.append(fitting[1:], 0), Storage(size, None, True))
-
-
-def _lagrangian(tunnel: Tunnel, schedule: Schedule) -> Float[Array, ""]:
-    """The terms of the upper end that move with the harvests and the battery."""
-    stored = jax.lax.stop_gradient(jnp.maximum(tunnel.harvests - schedule.spending, 0))
-    return (
-        schedule.slopes * tunnel.harvests
-        + schedule.prices * tunnel.storage.kept * stored
-        + price_rises(schedule.prices) * tunnel.room
-    ).mean()
+def _lagrangian(
+    tunnel: Tunnel, radio: Radio, rate: Rate, prices: Trace, ends: OfflineEnds
+) -> Float[Array, ""]:
+    """A number with the throughput's derivatives: the upper end, at fixed prices and schedule."""
+    node, (fixed, fixed_radio) = tunnel.node, jax.lax.stop_gradient((tunnel, radio))
+    slopes = fixed.node.spending_price(fixed_radio, fixed.outside, prices)
+    direct = jnp.minimum(ends.spending, fixed.outside)
+    terms = (
+        radio.with_rate(rate).lagrangian(ends.spending, slopes)
+        + prices * (node.retained * ends.levels + tunnel.inflow - node.kept * direct)
+        + (slopes - fixed.node.kept * prices) * tunnel.outside
+        + room_prices(fixed.node, prices) * tunnel.room
+    )
+    return mean_of_real(terms, tunnel.is_real)

@@ -1,5 +1,6 @@
 """The two throughputs by routes that share no code with the library."""
 
+import cvxpy as cp
 import numpy as np
 from scipy.optimize import brentq, linprog
 
@@ -27,13 +28,18 @@ def offline_by_linear_program(energy, battery, harvest_first, efficiency, pieces
     return -linprog(costs, np.vstack(rows), np.concatenate(limits), bounds=bounds).fun
 
 
-def offline_by_cvxpy(cp, energy, battery, harvest_first, efficiency):
-    direct, stored, drawn = (cp.Variable(len(energy), nonneg=True) for _ in range(3))
-    level = cp.cumsum(efficiency * stored - drawn)
-    limits = [direct + stored <= energy, level >= 0]
-    limits += [level <= battery] if harvest_first else [level + drawn <= battery, direct == 0]
-    problem = cp.Problem(cp.Maximize(cp.sum(cp.log1p(direct + drawn))), limits)
-    return problem.solve(solver=cp.CLARABEL) / len(energy) / np.log(4)
+def offline_by_cvxpy(energy, battery, circuit=0.0, peak=None, gains=1.0, **storage):
+    """The load that a silent node pays must be paid. `on` is the duty cycle."""
+    n, retained = len(energy), 1 - storage.get("leak", 0)
+    paid = node_by_loop(lambda *_: 0, energy, battery, **storage)[1]
+    direct, stored, drawn, level, on, sent = (cp.Variable(n, nonneg=True) for _ in range(6))
+    fullest = retained * cp.hstack([0, level[:-1]]) + storage.get("efficiency", 1) * stored
+    limits = [direct + stored <= energy, level == fullest - drawn, on <= 1]
+    limits += [paid + sent + circuit * on <= direct + drawn]
+    limits += [level <= battery] if storage["harvest_first"] else [fullest <= battery, direct == 0]
+    limits += [] if peak is None else [sent <= peak * on]
+    nats = -cp.sum(cp.rel_entr(on, on + cp.multiply(gains, sent)))
+    return cp.Problem(cp.Maximize(nats), limits).solve(solver=cp.CLARABEL) / n / np.log(4)
 
 
 def full_recharge(chance, battery):
@@ -65,3 +71,51 @@ def online_on_a_lattice(units, moves, battery, harvest_first, efficiency, steps,
         if np.ptp(gain) < 1e-8:
             return gain.mean()
         worth += 0.7 * (gain - gain.mean())
+
+
+def radio_by_search(spending, gain, circuit, peak):
+    """The Gaussian rate at the best of many duty cycles."""
+    on = np.linspace(0, 1, 20_001)[1:, None]
+    return (on * gaussian(gain * np.clip(spending / on - circuit, 0, peak))).max(0)
+
+
+def node_on_a_lattice(units, battery, steps, gain_law, price, **node):
+    """The best policy that leaves only multiples of 1 / steps. It pays the load first."""
+    levels, load, kept = (
+        np.arange(round(battery * steps) + 1) / steps,
+        node["load"],
+        node["efficiency"],
+    )
+    table = np.linspace(0, battery + len(units), 1501)
+    rewards = []
+    for gain in node["gains"]:
+        earned = radio_by_search(table, gain, node["circuit"], node["peak"])
+        for harvest in range(len(units)):
+            held = (1 - node["leak"]) * levels[:, None]
+            if node["harvest_first"]:
+                spent = harvest - np.maximum(levels - held, (levels - held) / kept) - load
+            else:
+                spent = np.minimum(held + kept * harvest, battery) - levels - load
+            short = np.where(levels == 0, earned[0] + price * spent / load, -np.inf)
+            rewards.append(np.where(spent > -1e-12, np.interp(spent, table, earned), short))
+    chances, values = np.outer(gain_law, units).ravel(), np.zeros(len(levels))
+    while True:
+        gain = chances @ (np.array(rewards) + values).max(-1) - values
+        if np.ptp(gain) < 1e-8:
+            return gain.mean()
+        values += 0.7 * (gain - gain.mean())
+
+
+def node_by_loop(policy, energy, battery, harvest_first=False, efficiency=1, leak=0, load=0):
+    """For each interval: what the radio spent, the load that was paid, and the level after it."""
+    level, rows = 0.0, []
+    for step, harvest in enumerate(energy):
+        outside = harvest * harvest_first
+        level = min((1 - leak) * level + efficiency * (harvest - outside), battery)
+        paid = min(load, level + outside)
+        available = level + outside - paid
+        spent = np.clip(policy(available, harvest, step), 0, available)
+        spare = outside - paid - spent
+        level = max(min(level + min(spare, efficiency * spare), battery), 0)
+        rows.append((spent, paid, level))
+    return np.transpose(rows)

@@ -1,6 +1,5 @@
 import functools
 
-import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -66,7 +65,9 @@ def test_agrees_with_cvxpy(harvest_first):
         ours = offline_throughput(
             energy, battery, harvest_first=harvest_first, efficiency=efficiency
         )
-        theirs = offline_by_cvxpy(cp, energy, battery, harvest_first, efficiency)
+        theirs = offline_by_cvxpy(
+            energy, battery, harvest_first=harvest_first, efficiency=efficiency
+        )
         assert float(ours) == pytest.approx(theirs, abs=2e-7)
 
 
