@@ -61,6 +61,7 @@ from .sweeps._table import Sweep as Sweep
 from .throughput._offline import offline_throughput as offline_throughput
 from .throughput._online import online_throughput as online_throughput
 from .throughput._replay import replay as replay
+from .throughput._sizing import least_battery as least_battery
 from .timing._leakage import leakage_bound as leakage_bound
 from .timing._leakage_judge import feasible_gap_law as feasible_gap_law
 from .timing._leakage_judge import leakage_objective as leakage_objective
