@@ -38,7 +38,8 @@ from ehjax.finite_state.lower.codeword._search import fitted, search_codeword
 
 
 class CodewordSearch(Search):
-    bins = PowerLaw(16, 0)
+    # As fine as a small battery's methods have, or a larger battery would seem to carry less.
+    bins = PowerLaw(32, 0)
 
     def applies(self, problem: Problem) -> bool:
         return problem.battery is not None

@@ -46,14 +46,16 @@ class CodewordSettings(NamedTuple):
     Attributes:
         balanced: The memories, the nodes and the sequences of later classes that Q reads, from the
             best down. The first that leaves time for the `steps` is taken.
+        graded: The same for `many_symbols`, whose outputs show by degrees what was spent. Q then
+            needs more classes and a longer window, and the nodes give way.
         flagged: The same for a battery of more than `most_balanced_levels`, where a flag does more
             than a memory.
         steps: Those of Adam that are wanted without and with a flag. Spare time buys four times as
             many.
         flag_levels: The flag falls and rises at these shares of a full battery. It seldom changes,
             so the decoder pays little to learn it.
-        classes: The most into which Q sorts a later output.
-        judged_entries: Of the judge's largest table, which sets how many outputs its Q reads.
+        classes: The most into which Q sorts a later output, for few symbols and for many.
+        judged_entries: Of the judge's largest table, likewise. It sets how many outputs Q reads.
         most_solved: A chain with more states in a phase is swept, and not factorised.
         final_slots: For how long it is swept at the end, if that takes at most `final_terms`.
     """
@@ -62,14 +64,19 @@ class CodewordSettings(NamedTuple):
         *((49, 17, 256), (33, 13, 64), (25, 9, 64), (17, 9, 32), (17, 5, 16), (17, 3, 8)),
         *((9, 3, 8), (9, 2, 4), (5, 2, 2), (3, 1, 1), (1, 1, 1)),
     )
+    graded: tuple[tuple[int, int, int], ...] = (
+        *((33, 9, 216), (25, 5, 36), (17, 3, 6), (13, 3, 6), (9, 3, 6)),
+        *((5, 2, 6), (3, 1, 1), (1, 1, 1)),
+    )
     flagged: tuple[tuple[int, int, int], ...] = tuple(
         (1, nodes, 1) for nodes in (24, 18, 13, 10, 7, 5, 3, 2, 1)
     )
     most_balanced_levels: int = 24
     steps: tuple[PowerLaw, PowerLaw] = PowerLaw(160, 0.3), PowerLaw(70, 0.2)
     flag_levels: tuple[float, float] = 0.22, 0.7
-    classes: int = 3
-    judged_entries: PowerLaw = PowerLaw(2**22, 0.4)
+    classes: tuple[int, int] = 3, 6
+    many_symbols: int = 5
+    judged_entries: tuple[PowerLaw, PowerLaw] = PowerLaw(2**22, 0.4), PowerLaw(3 * 2**22, 0.4)
     most_solved: int = 1600
     final_slots: int = 2000
     final_terms: int = 2**32
@@ -92,7 +99,9 @@ class _Sizes(NamedTuple):
 
     @property
     def classes(self) -> int:
-        return min(self.counts.outputs, SETTINGS.classes)
+        return min(
+            self.counts.outputs, SETTINGS.classes[self.counts.symbols >= SETTINGS.many_symbols]
+        )
 
     @property
     def states(self) -> int:
@@ -148,10 +157,16 @@ def search_codeword(
     solvable = 2 * counts.modes // period * counts.levels <= SETTINGS.most_solved
     flagged = counts.levels > SETTINGS.most_balanced_levels and solvable
     wanted, cycles = SETTINGS.steps[flagged].at(budget), None if flagged else counts.cycles
-    base = max(min(counts.outputs, SETTINGS.classes), 2)
+    graded, units = counts.symbols >= SETTINGS.many_symbols, max(counts.levels - 1, 1)
+    table = SETTINGS.flagged if flagged else SETTINGS.graded if graded else SETTINGS.balanced
+    if graded:  # with whole steps of the memory for each unit, it can follow the costs exactly
+        table = [
+            (round((z - 1) / units) * units + 1 if z > units else z, *rest) for z, *rest in table
+        ]
+    base = max(_Sizes(counts, 1, 1, 1, 1).classes, 2)
     options = [
         _Sizes(counts, 1 + flagged, memories, nodes, 1 + int(math.log(sequences + 0.5, base)))
-        for memories, nodes, sequences in (SETTINGS.flagged if flagged else SETTINGS.balanced)
+        for memories, nodes, sequences in table
     ]
     sizes = next((o for o in options if wanted * o.step_seconds(cycles) < budget), options[-1])
     while cycles and cycles > 1 and 4 * sizes.step_seconds(cycles) > budget:
@@ -166,7 +181,7 @@ def search_codeword(
 
     state = in_parts(advance, _start(battery, sizes), steps, math.ceil(2 * steps * each), report)
     # Under a flag, later outputs say next to nothing of a letter.
-    most = min(SETTINGS.judged_entries.at(budget), MOST_TABLE_ENTRIES)
+    most = min(SETTINGS.judged_entries[graded].at(budget), MOST_TABLE_ENTRIES)
     longer = (k for k in range(sizes.slots, 17) if sizes._replace(slots=k).entries <= most)
     slots = sizes.slots + 1 if flagged else max(longer, default=sizes.slots)
     return *fitted(battery, _without_traps(*state.carried), slots), slots
@@ -271,6 +286,8 @@ def _first_params(battery: Battery, sizes: _Sizes) -> _Params:
     alike = jnp.sqrt(battery.noise) @ jnp.sqrt(battery.noise).T
     meant = np.where(flagged & (np.arange(levels * flags) % flags == 0)[:, None], 0, letters)
     sending = (13.5 if flags > 1 else 4.5) * alike[meant] / (1.001 - alike.min())
+    # Among many symbols a neighbour is nearly as alike, and the letters would merge.
+    sending += 4.0 * (symbols >= SETTINGS.many_symbols) * np.eye(symbols)[meant]
 
     # The node moves with the evidence, in nats, that the letter's symbol was sent and not silence.
     noise = battery.noise[letters]

@@ -5,6 +5,7 @@ where sums are quick. For a transmitter without feedback, the policy ignores the
 reads only `heard[y]`.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -39,7 +40,9 @@ class HostSettings(NamedTuple):
         heads: For each of up to 8 states; 2.5 times as many where no blocks count silent slots.
         most_heads: The update's table grows with these times `most_memories`.
         most_nodes: Moving the edges takes a time that grows with the square of the nodes.
-        layer_seconds: What a layer costs in each sweep, whatever its size.
+        layer_seconds: What a layer costs in each sweep whatever its size, and for each entry of the
+            kernel. The second allows for the catching up that a large, slow chain needs.
+        overrun: A search that would take this many times its seconds is left out.
         renewed: The share of the nodes that a round drops, to make room for better ones.
         catching_up: The most sweeps after a round in which only the values move, and the share of
             the rate to which they bring the residual. A step on stale values can wreck a policy.
@@ -52,7 +55,8 @@ class HostSettings(NamedTuple):
     most_heads: int = 48
     most_memories: int = 768
     most_nodes: PowerLaw = PowerLaw(1500, 0.4)
-    layer_seconds: float = 1.3e-4
+    layer_seconds: tuple[float, float] = 1.3e-4, 2e-9
+    overrun: float = 8.0
     renewed: float = 0.07
     catching_up: tuple[int, float] = 15, 0.005
     proof_tol: float = 2e-6
@@ -74,7 +78,8 @@ def host_sizes(shape: tuple[int, ...], layers: int, blocks: int, seconds: float)
     rounds, heads = SETTINGS.rounds.at(seconds), min(states, 8) * SETTINGS.heads.at(seconds)
     heads = min(heads * (1 if blocks > 1 else 2.5), SETTINGS.most_heads)
     seconds *= max(layers / DEEP, 1)
-    overhead, entries = SETTINGS.layer_seconds * layers, states * (inputs + outputs)
+    fixed, per_entry = SETTINGS.layer_seconds
+    overhead, entries = layers * (fixed + per_entry * math.prod(shape)), states * (inputs + outputs)
     rounds = max(round(min(rounds, seconds / (6.15 * overhead))), SETTINGS.fewest_rounds)
     sweeps = 3.3 * rounds + 20
     per_sweep = left_for_tables(seconds, sweeps * overhead) / sweeps
@@ -91,7 +96,9 @@ def host_sizes(shape: tuple[int, ...], layers: int, blocks: int, seconds: float)
             heads = max(0.85 * heads, 1)
         else:
             blocks = int(0.85 * blocks)
-    if nodes() < layers / 8:
+    if layers > SETTINGS.overrun * nodes() or sweeps * overhead > SETTINGS.overrun * max(
+        seconds, 0.25
+    ):
         return None
     most = min(nodes(), SETTINGS.most_nodes.at(seconds))
     return Sizes(max(round(most), layers + 2), round(heads), blocks, rounds)

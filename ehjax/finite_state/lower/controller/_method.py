@@ -227,6 +227,9 @@ NOISELESS_CONTROLLER = Method(
 
 
 def _search_on_host(problem: Problem, view: View, heard: Heard, run: Run) -> Candidate | None:
+    local, inputs = problem.states // problem.period, len(problem.channel._searched_rows)
+    if host_sizes((local, inputs, problem.outputs, local), problem.period, 1, run.seconds) is None:
+        return None  # before the kernel is built
     kernel, members = problem.kernel(view), None
     if problem.period > 1:
         members = members_of(problem.channel, problem.period)
