@@ -5,6 +5,7 @@ each function and its gradient lower for CUDA.
 """
 
 import functools
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -100,6 +101,7 @@ BRANCHES = {
     "one_kernel": lambda q: ehjax.extended_modulo_rate(ehjax.EnergyHarvestingChannel(q)).value,
     "lanes": lambda q: ehjax.modulo_rate(ehjax.EnergyHarvestingChannel(q)).value,
     "groups": z_channels,
+    "throughput": lambda size: ehjax.offline_throughput([3, 0, 1], size).value,
 }
 
 
@@ -131,3 +133,9 @@ def test_an_accelerator_gets_none_of_the_cpus_compiler_options():
     assert compiler_options(0) and double(3.0) == 6
     with accelerator_variants():
         assert not compiler_options(0) and double(3.0) == 6
+
+
+def test_only_the_switch_asks_for_the_backend():
+    sources = Path(ehjax.__file__).parent.rglob("*.py")
+    asking = [path.name for path in sources if "default_backend" in path.read_text()]
+    assert asking == ["_compiling.py"]

@@ -14,7 +14,7 @@ where Z is the density of a word drawn from the posterior p(uⁿ | yⁿ). The ra
   dependence-testing bound. Given yⁿ, i and Z are exchangeable, which gives the half.
 - Below the cut, 1 − Π (1 − g exp(−Z)) over those of R posterior words that beat i. Each stands for
   g = m / R rivals, and (1 − P)^g ≥ 1 − gP. A packet with g exp(−i) > 1 counts as an error, so the
-  lowest packets get the most words.
+  lowest packets get the most words. If i < 0, the words come from the source and weigh g each.
 
 By Hoeffding's inequality, terms whose mean is ε or more show a mean of μ < ε with probability at
 most exp(−packets × d(μ ‖ ε)). Every term rises with m, so only the least m that errs too often can
@@ -138,10 +138,17 @@ def _chains(model: Model) -> int:
     return min(2 ** int(math.log2(max(SETTINGS.working_entries / entries, 1))), BATCH)
 
 
-def posterior_words(
-    model: Model, start: Start, outputs: Int[Array, " slot"], noise: Float[Array, "slot+1 word"]
+def rival_words(
+    model: Model,
+    start: Start,
+    outputs: Int[Array, " slot"],
+    own: Scalar,
+    noise: Float[Array, "slot+1 word"],
 ) -> tuple[Float[Array, " word"], Float[Array, " word"]]:
-    """The densities Z of words from p(uⁿ | yⁿ), and 1 with the gradient of log p(uⁿ)."""
+    """Draw words against a packet of density i = `own`.
+
+    Each gives an estimate in [0, 1] of P exp(max(i, 0)), and a 1 with the gradient of log p(uⁿ).
+    """
     fixed, words = jax.lax.stop_gradient(model), noise.shape[1]
     histories, inputs = model.probs.shape
 
@@ -155,25 +162,30 @@ def posterior_words(
         (history, belief, density, log_chance), (output, later, noise) = carry, slot
         joint = jnp.tensordot(fixed.kernel[:, :, output], belief, (0, 0))
         ahead = later[next_memories(fixed.probs)].transpose(1, 2, 0)[..., history]
-        sent = draw(input_laws(fixed, history) * (joint * ahead).sum(1), noise)
+        sent = draw(
+            input_laws(fixed, history) * jnp.where(own < 0, 1, (joint * ahead).sum(1)), noise
+        )
         belief = pick(joint, sent)
         likelihood = belief.sum(0)
         sums = density + jnp.log(likelihood), log_chance + jnp.log(model.probs[history, sent])
-        return (jax.lax.rem(history * inputs + sent, histories), belief / likelihood, *sums), None
+        belief /= jnp.where(likelihood > 0, likelihood, 1)
+        return (jax.lax.rem(history * inputs + sent, histories), belief, *sums), None
 
     first, (laters, scales) = jax.lax.scan(backwards, jnp.ones(model.shape), outputs, reverse=True)
-    history = draw((start * first).sum(1)[:, None], noise[0])
+    history = draw((start * jnp.where(own < 0, 1, first)).sum(1)[:, None], noise[0])
     density = jnp.full(words, -jnp.log((start * first).sum()) - scales.sum())
     carry = history, start[history].T / start[history].sum(1), density, jnp.zeros(words)
     (*_, density, log_chance), _ = jax.lax.scan(forwards, carry, (outputs, laters, noise[1:]))
-    return density, jnp.exp(log_chance - jax.lax.stop_gradient(log_chance))
+    beats = jnp.where(density > own + _TIE, 1, ~(density < own - _TIE) / 2)
+    chances = beats * jnp.where(own < 0, 1, jnp.exp(jnp.minimum(own - density, 0)))
+    return chances, jnp.exp(log_chance - jax.lax.stop_gradient(log_chance))
 
 
 class Rivals(NamedTuple):
-    """Posterior words, in rows that each belong to one packet."""
+    """What `rival_words` gives, in rows that each belong to one packet."""
 
     packet: Int[Array, " row"]
-    densities: Float[Array, "row word"]
+    chances: Float[Array, "row word"]
     weights: Float[Array, "row word"]
     place: Int[np.ndarray, "row word"]  # among the R words of the packet
     words: Int[np.ndarray, "row 1"]  # R
@@ -182,7 +194,7 @@ class Rivals(NamedTuple):
 def sample_code(
     model: Model, start: Start, seeds: UInt32[Array, "2 2"], slots: int, packets: int, failures: int
 ) -> tuple[Packets, Rivals]:
-    """The packets after one extra batch, and posterior words for the lowest of them."""
+    """The packets after one extra batch, and rival words for the lowest of them."""
     words, batches = SETTINGS.words_at_once, packets // BATCH + 1
     affordable = max(SETTINGS.slots // max(slots, 128), min(packets, 2**23)) // (2 * words)
     examined = min(SETTINGS.examined * failures, packets, affordable)
@@ -192,19 +204,20 @@ def sample_code(
 
     drawn = sample_packets(model, start, seeds[0], slots, batches * BATCH, -(-examined // batches))
     kept = (drawn.lowest + BATCH * jnp.arange(batches)[:, None]).ravel()
-    chosen = jnp.argsort(jax.lax.stop_gradient(drawn.whole).ravel()[kept])[rank]
+    own = jax.lax.stop_gradient(drawn.whole).ravel()[kept]
+    chosen = jnp.argsort(own)[rank]
     outputs, at_once = drawn.outputs.reshape(len(kept), slots), max(_chains(model) // words, 1)
 
     @jax.checkpoint
     def draw_row(row: Array) -> tuple[Array, Array]:
         noise = uniforms(seeds[1], Stream.VALUE, row, (slots + 1, words))
-        return posterior_words(model, start, outputs[chosen[row]], noise)
+        return rival_words(model, start, outputs[chosen[row]], own[chosen[row]], noise)
 
     padded = jnp.arange(len(rank) + -len(rank) % at_once)  # a remainder would be compiled again
-    densities, weights = jax.lax.map(draw_row, padded, batch_size=at_once)
+    chances, weights = jax.lax.map(draw_row, padded, batch_size=at_once)
     earlier = np.arange(len(rank)) - (rows.cumsum() - rows)[rank]
     place, count = words * earlier[:, None] + np.arange(words), words * rows[rank, None]
-    return drawn, Rivals(kept[chosen], densities[: len(rank)], weights[: len(rank)], place, count)
+    return drawn, Rivals(kept[chosen], chances[: len(rank)], weights[: len(rank)], place, count)
 
 
 def sampled_log_rivals(drawn: Packets, rivals: Rivals, error: Scalar) -> tuple[Scalar, Scalar]:
@@ -215,28 +228,25 @@ def sampled_log_rivals(drawn: Packets, rivals: Rivals, error: Scalar) -> tuple[S
     fixed, allowed = jax.lax.stop_gradient((drawn.whole, error))
     last_kept = jnp.take_along_axis(fixed, drawn.lowest[:, -1:], 1)
     cuts = jnp.cumsum(last_kept, 0)[:-1] / jnp.arange(1, len(fixed))[:, None] - 100 * _TIE
-    above, own = fixed[1:] > cuts, fixed.ravel()[rivals.packet, None]
-    beats = jnp.where(rivals.densities > own + _TIE, 1, (rivals.densities >= own - _TIE) / 2)
-    chances = beats * jnp.exp(jnp.minimum(own - rivals.densities, 0))  # each has the mean P exp(i)
-    words = jnp.zeros(fixed.size).at[rivals.packet].set(rivals.words[:, 0]).reshape(fixed.shape)[1:]
+    above, own = fixed[1:] > cuts, jnp.maximum(fixed.ravel()[rivals.packet, None], 0)
+
+    def per_packet(rows: Float[Array, " row"]) -> Float[Array, "batch packet"]:
+        return jnp.zeros(fixed.size).at[rivals.packet].add(rows).reshape(fixed.shape)[1:]
+
+    words = per_packet(jnp.full(len(own), float(SETTINGS.words_at_once)))
 
     def terms(log_m: Scalar, smooth: bool = False) -> Float[Array, "batch packet"]:
-        log_g, excess = (
-            log_m - jnp.log(rivals.words),
-            log_m - (drawn.whole if smooth else fixed)[1:],
-        )
+        """The smooth ones have nearly the same mean, and an estimate of its gradient."""
+        densities, log_g = (drawn.whole if smooth else fixed)[1:], log_m - jnp.log(rivals.words)
+        margins = jnp.maximum(densities, 0) + jnp.log(jnp.maximum(words, 1)) - log_m
         if smooth:
-            hits = jnp.exp(jnp.minimum(log_g - own, 0)) * chances * rivals.weights
-            covered = jax.nn.sigmoid((jnp.log(jnp.maximum(words, 1)) - excess) / SETTINGS.smoothing)
+            covered, weights = jax.nn.sigmoid(margins / SETTINGS.smoothing), rivals.weights
         else:  # With fewer rivals than words, the first m words stand for one each.
-            log_g = jnp.where(
-                log_g < 0, jnp.log(jnp.clip(jnp.exp(log_m) - rivals.place, 0, 1)), log_g
-            )
-            hits = jnp.exp(jnp.minimum(log_g - own, 0)) * chances
-            covered = jnp.maximum(log_m - jnp.log(words), jnp.minimum(log_m, 0)) <= fixed[1:]
-        logs = jnp.log1p(-(1 - _TIE) * hits).sum(1)
-        spared = jnp.exp(jnp.zeros(fixed.size).at[rivals.packet].add(logs)).reshape(fixed.shape)[1:]
-        union = jnp.exp(jnp.minimum(excess - above * math.log(2), 0))
+            few = jnp.log(jnp.clip(jnp.exp(log_m) - rivals.place, 0, 1))
+            covered, weights, log_g = margins >= 0, 1, jnp.where(log_g < 0, few, log_g)
+        hits = jnp.exp(jnp.minimum(log_g - own, 0)) * rivals.chances * weights
+        spared = jnp.exp(per_packet(jnp.log1p(-(1 - _TIE) * hits).sum(1)))
+        union = jnp.exp(jnp.minimum(log_m - densities - above * math.log(2), 0))
         return jnp.where(above | (words == 0), union, 1 - covered * spared)
 
     def convinces(log_m: Scalar) -> Array:

@@ -23,7 +23,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import eval_context
-from jax.custom_batching import sequential_vmap
 from jax.scipy.special import logit, ndtr, ndtri
 from jaxtyping import Array, Bool, Float, Int
 
@@ -208,9 +207,8 @@ def _given_energy(
     levels = jax.nn.sigmoid(jnp.linspace(logit(error) - 7, 12, SETTINGS.levels))
     aims = jnp.linspace(ndtri(error), jnp.maximum(ndtri(error), 0) + 1, SETTINGS.test_distributions)
 
-    @functools.partial(jnp.vectorize, signature="(x,y),(x),(k),()->()")
-    @sequential_vmap
-    def solve(rows: Array, costs: Array, totals: Array, slots: Any) -> Scalar:
+    def solve(point: list[Any]) -> Scalar:
+        rows, costs, totals, slots = point
         ample = search_memoryless(rows, None)
 
         def thresholds(tail: Scalar) -> Float[Array, "k level"]:
@@ -226,4 +224,5 @@ def _given_energy(
         least = jnp.nanmin(jax.lax.map(thresholds, ndtr(aims)), 0)
         return last_where(possible, 0.0, meta_converse(rows, 0 * costs, ample, error, slots, room))
 
-    return solve(noise, costs, totals, slots)
+    points = [a.reshape(slots.size, *a.shape[slots.ndim :]) for a in (noise, costs, totals, slots)]
+    return jax.lax.map(solve, points).reshape(slots.shape)
