@@ -77,6 +77,8 @@ class Rounds(NamedTuple):
         sweeps: The length of a round.
         step: As a share of a Blahut–Arimoto step. The values and the distribution lag behind the
             policy, so much longer steps oscillate.
+        momentum: As growth ends, each step adds this multiple of the mean of the last
+            `momentum_sweeps` steps. That hastens the slow directions, and leaves the others stable.
         temperatures: The least temperature at first, when growth ends, and at last. A warm game
             adapts quickly to a change of its process, and a cold one is unbiased.
     """
@@ -84,7 +86,9 @@ class Rounds(NamedTuple):
     growing: int = 20
     settling: int = 10
     sweeps: int = 6
-    step: float = 0.9
+    step: float = 0.6
+    momentum: float = 2.5
+    momentum_sweeps: float = 25
     temperatures: tuple[float, float, float] = (0.01, 0.003, 0.0005)
 
     @property
@@ -104,8 +108,9 @@ class Game(NamedTuple):
 
     Attributes:
         step: That of `Rounds`, shortened whenever the game has begun to oscillate.
-        swing: The mean square of the change in −log r that the last round called for.
+        swing: The mean square distance of −log r from `recent_loss`, in the last round.
         mean_loss: A running mean of −log r, to which the soft policy replies.
+        recent_loss: Its mean over the last few rounds.
         coldness: The inverse of the temperature.
         values: The soft value function.
         distribution: It trails the stationary distribution of the policy.
@@ -116,6 +121,7 @@ class Game(NamedTuple):
     step: Float[Array, ""]
     swing: Float[Array, ""]
     mean_loss: PerOutput
+    recent_loss: PerOutput
     coldness: Float[Array, ""]
     values: PerState
     distribution: PerState
@@ -131,7 +137,7 @@ class Game(NamedTuple):
         policy = soft_maximum(process.expectation(values), process.action_axis)[1]
         flow = policy * jnp.expand_dims(distribution, process.action_axis)
         zero = values.sum()
-        return Game(zero + step, zero, -jnp.log(uniform), zero, values, distribution, flow, uniform)
+        return Game(zero + step, zero, *[-jnp.log(uniform)] * 2, zero, values, distribution, flow, uniform)
 
 
 def play(process: DecisionProcess, game: Game, rounds: Rounds, turn: Int[Array, ""]) -> Game:
@@ -140,9 +146,11 @@ def play(process: DecisionProcess, game: Game, rounds: Rounds, turn: Int[Array, 
     turns, logs = np.array([0, rounds.growing, rounds.total]), np.log(rounds.temperatures)
     kept = (1 - game.step * jnp.exp(jnp.interp(turn, turns, logs))).astype(dtype)
 
+    momentum = (rounds.momentum * rounds.grown(turn) ** 4).astype(dtype)
+
     def sweep(_: Array, carry: tuple[Game, Array, Array]) -> tuple[Game, Array, Array]:
         game, total, swings = carry
-        coldness = kept * game.coldness + game.step
+        coldness = kept * game.coldness + game.step * (1 + momentum)
         rewards, to_outputs = jax.vjp(process.rewards, game.mean_loss)
         expected, to_states = jax.vjp(process.expectation, game.values)
         values, policy = soft_maximum(coldness * (rewards + expected), axis)
@@ -150,22 +158,25 @@ def play(process: DecisionProcess, game: Game, rounds: Rounds, turn: Int[Array, 
         (caused,), (arrived,) = to_outputs(flow), to_states(flow)
         # A trace of probability everywhere keeps every posterior and every loss finite.
         test = (caused + 1e-30) / (caused + 1e-30).sum(0) + 1e-7
-        surprise = -jnp.log(test) - game.mean_loss
+        loss = -jnp.log(test)
+        recent_loss = game.recent_loss + (loss - game.recent_loss) / rounds.momentum_sweeps
+        change = loss - game.mean_loss + momentum * (recent_loss - game.mean_loss)
         game = game._replace(
-            mean_loss=game.mean_loss + game.step / coldness * surprise,
+            mean_loss=game.mean_loss + game.step / coldness * change,
+            recent_loss=recent_loss,
             coldness=coldness,
             values=(values - jnp.vdot(game.distribution, values)) / coldness,
             distribution=arrived / arrived.sum() + 1e-14 * jnp.asarray(process.support, dtype),
             flow=flow,
         )
-        return game, total + test, swings + jnp.vdot(caused, surprise**2)
+        return game, total + test, swings + jnp.vdot(caused, (loss - game.recent_loss) ** 2)
 
     sweeps = rounds.sweeps * (1 + (turn >= rounds.growing))
     game, total, swings = jax.lax.fori_loop(0, sweeps, sweep, (game, 0 * game.test, 0 * game.step))
-    # A swing should fade, and a large one quickly, unless the process has just changed.
-    swing = swings / sweeps
-    persists = swing > jnp.where(swing > 1e-3, 0.85, 1.05) * game.swing
-    step = jnp.where(persists & ~rounds.grows(turn), 0.7 * game.step, game.step)
+    # A swing should fade, though only a wild one shows among the changes of a growing process.
+    swing, limit = swings / sweeps, jnp.where(turn > rounds.growing, 1e-4, 3e-2)
+    persists = (swing > jnp.maximum(limit, 0.95 * game.swing)) & ~rounds.grows(turn)
+    step = jnp.where(persists, 0.7 * game.step, game.step)
     test = (game.test + total / total.sum(0)) / 2
     return game._replace(step=jnp.maximum(step, rounds.step / 8), swing=swing, test=test)
 

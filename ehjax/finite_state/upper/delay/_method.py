@@ -1,6 +1,5 @@
 """The delay bound as a method of the general bracket."""
 
-import bisect
 from typing import NamedTuple
 
 import numpy as np
@@ -56,12 +55,10 @@ class Budget(NamedTuple):
 
 BUDGETS = (
     Budget(7e4, (), 8, 2, 6),
-    Budget(1e6, (16, 108, 192, 256), 6, 2, 6),
+    Budget(1e6, (16, 108, 192, 256), 5, 2, 6),
     Budget(6e6, (24, 160, 288, 384), 9, 4, 9),
     Budget(5e7, (40, 256, 512, 640), 12, 5, 12),
 )
-# A traced channel usually stands for a whole grid, and half the window costs a twentieth in width.
-TRACED_BUDGETS = BUDGETS[0], BUDGETS[1]._replace(work=5e5, longest=5), *BUDGETS[2:]
 
 
 class DelaySearch(Search):
@@ -69,11 +66,10 @@ class DelaySearch(Search):
         return not problem.knows_outputs and problem.split is not None
 
     def on_host(self, problem: Problem, run: Run) -> Candidate | None:
-        return _search(problem, BUDGETS[bisect.bisect((0.8, 8, 80), run.seconds)], run.report)
+        return _search(problem, BUDGETS[run.effort], run.report)
 
     def in_jax(self, problem: Problem, effort: Effort) -> Candidate | None:
-        budget = TRACED_BUDGETS[effort.level]
-        return _search(problem, budget, None) if self.applies(problem) else None
+        return _search(problem, BUDGETS[effort.level], None) if self.applies(problem) else None
 
 
 class DelayCertificate(Certificate):
@@ -140,7 +136,7 @@ def _sizes(
         counts.append(maps * counts[-1] ** clean)
 
     for slots in range(len(counts) - 1, 0, -1):
-        pairs, nodes = counts[slots] * beliefs, len(last_outputs(clean, 9 if slots == 1 else 16))
+        pairs, nodes = counts[slots] * beliefs, len(last_outputs(clean, 9))
         if pairs * outputs**slots > 4 * work:
             continue  # the entropies would take longer than the sweeps
         per_window = pairs * (1 + counts[slots - 1] * beliefs / 150)
@@ -148,6 +144,6 @@ def _sizes(
             if period * nodes * (per_window * clean**past + outputs * classes**past) <= work:
                 rounds = Rounds(sweeps=budget.sweeps)
                 if slots > 1:
-                    rounds = Rounds(sweeps=2 * budget.sweeps, step=0.6)
+                    rounds = Rounds(sweeps=2 * budget.sweeps, step=0.3)
                 return DelaySizes(Window(past, slots, classes), nodes, beliefs, rounds)
     return None

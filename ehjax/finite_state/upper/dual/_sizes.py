@@ -103,5 +103,5 @@ def traced_sizes(shape: Shape, effort: int) -> tuple[int, int, Rounds] | None:
     # Splitting every posterior costs moves × (states × beliefs)², whatever the nodes.
     beliefs *= min(40 / math.sqrt(moves) / states, 1) * min(math.sqrt(nodes / excess / fewer), 1)
     beliefs = round(min(beliefs, math.sqrt(MOST_TABLE_ENTRIES / moves)))
-    rounds = Rounds(60, 24, sweeps, step=0.6, temperatures=(0.05, 0.01, 0.0005))
+    rounds = Rounds(60, 24, sweeps, temperatures=(0.05, 0.01, 0.0005))
     return (beliefs, fewer, rounds) if beliefs >= 4 * states else None
