@@ -137,7 +137,9 @@ class Game(NamedTuple):
         policy = soft_maximum(process.expectation(values), process.action_axis)[1]
         flow = policy * jnp.expand_dims(distribution, process.action_axis)
         zero = values.sum()
-        return Game(zero + step, zero, *[-jnp.log(uniform)] * 2, zero, values, distribution, flow, uniform)
+        return Game(
+            zero + step, zero, *[-jnp.log(uniform)] * 2, zero, values, distribution, flow, uniform
+        )
 
 
 def play(process: DecisionProcess, game: Game, rounds: Rounds, turn: Int[Array, ""]) -> Game:
