@@ -148,7 +148,7 @@ def play(process: DecisionProcess, game: Game, rounds: Rounds, turn: Int[Array, 
     turns, logs = np.array([0, rounds.growing, rounds.total]), np.log(rounds.temperatures)
     kept = (1 - game.step * jnp.exp(jnp.interp(turn, turns, logs))).astype(dtype)
 
-    momentum = (rounds.momentum * rounds.grown(turn) ** 4).astype(dtype)
+    momentum = (rounds.momentum * rounds.grown(turn) ** 4 * game.step / rounds.step).astype(dtype)
 
     def sweep(_: Array, carry: tuple[Game, Array, Array]) -> tuple[Game, Array, Array]:
         game, total, swings = carry

@@ -42,22 +42,20 @@ class Budget(NamedTuple):
             next states.
         beliefs: Their number beside the states, if they span 2, 3, 4 or more dimensions.
         longest: The most slots k in the window.
-        shortest: Plans of several slots are used only if they leave room for this k.
         sweeps: Of a round. Plans get twice as many, with a shorter step, since they act late.
     """
 
     work: float
     beliefs: tuple[int, ...]
     longest: int
-    shortest: int
     sweeps: int
 
 
 BUDGETS = (
-    Budget(7e4, (), 8, 2, 6),
-    Budget(1e6, (16, 108, 192, 256), 5, 2, 6),
-    Budget(6e6, (24, 160, 288, 384), 9, 4, 9),
-    Budget(5e7, (40, 256, 512, 640), 12, 5, 12),
+    Budget(7e4, (), 8, 6),
+    Budget(1e6, (16, 108, 192, 256), 5, 6),
+    Budget(6e6, (24, 160, 288, 384), 9, 9),
+    Budget(5e7, (40, 256, 512, 640), 12, 12),
 )
 
 
@@ -132,7 +130,8 @@ def _sizes(
     else:
         beliefs += budget.beliefs[min(max(rank - 2, 0), 3)]
     counts = [1, maps]  # of the plans of each length
-    while rank and len(counts) <= 3 and counts[-1] < 256:
+    # Beliefs of more dimensions gain more from a long window than from plans.
+    while 0 < rank <= 2 and len(counts) <= 3 and counts[-1] < 256:
         counts.append(maps * counts[-1] ** clean)
 
     for slots in range(len(counts) - 1, 0, -1):
@@ -140,7 +139,7 @@ def _sizes(
         if pairs * outputs**slots > 4 * work:
             continue  # the entropies would take longer than the sweeps
         per_window = pairs * (1 + counts[slots - 1] * beliefs / 150)
-        for past in range(budget.longest, 0 if slots == 1 else budget.shortest - 1, -1):
+        for past in range(budget.longest, min(slots - 1, 1), -1):
             if period * nodes * (per_window * clean**past + outputs * classes**past) <= work:
                 rounds = Rounds(sweeps=budget.sweeps)
                 if slots > 1:

@@ -1,14 +1,15 @@
-"""What a policy, a test law and a table of values prove about the genie bound.
+"""What a policy, a test distribution and a value function prove about the genie bound.
 
 The genie tells the receiver the state. With K = p(y, s′ | x, s), the bound is the most that the
 long-run mean of I(X; Y, S′ | s) can be, over all policies p(x | s) and first states.
 
-Below it lies that mean in any recurrent class of any policy. Above it lies, for any test law
-r(y, s′ | s) and any values v, the largest advantage
+Below it lies that mean in any recurrent class of any policy. Above it lies, for any test
+distribution r(y, s′ | s) and any values v, the largest Bellman residual
 
     D(K(· | x, s) ‖ r(· | s)) + E[v(S′) − v(s) | x, s]
 
-of an input that can be used again and again, since the values cancel along every path.
+of an input that can be used again and again. That is the inequality of `_process_judge`, with
+differences of v, which alone keep their digits on a slow chain.
 """
 
 from typing import NamedTuple
@@ -32,7 +33,7 @@ class GenieTables(NamedTuple):
 
 
 class GenieEnds(NamedTuple):
-    """Both ends in nats, and the long-run law of the state that attains the lower."""
+    """Both ends in nats, and the long-run distribution of the state that attains the lower."""
 
     lower: Float[Array, ""]
     upper: Float[Array, ""]
@@ -40,22 +41,22 @@ class GenieEnds(NamedTuple):
 
 
 def judge_genie(kernel: Kernel, feasible: Bool[Array, "s x"], tables: GenieTables) -> GenieEnds:
-    """Evaluate both sides, for laws in proportion to the positive entries of the tables."""
+    """Both sides, for distributions in proportion to the positive entries of the tables."""
     policy = jnp.where(feasible, jnp.maximum(tables.policy, 0), 0)
     policy = policy / policy.sum(1, keepdims=True)
     outcomes = outcome_law(kernel, policy)
-    class_laws = long_run(outcomes.sum(1)).laws
-    rates = class_laws @ (policy * divergences(kernel, outcomes)).sum(1)
+    by_class = long_run(outcomes.sum(1)).laws
+    rates = by_class @ (policy * divergences(kernel, outcomes)).sum(1)
 
     moves = kernel.sum(2)
     test_law = jnp.maximum(tables.test_law, 0)
     test_law /= test_law.sum((1, 2), keepdims=True)
     drift, rounding = drifts(moves, tables.values)
-    advantages = divergences(kernel, test_law) + drift + rounding
+    residuals = divergences(kernel, test_law) + drift + rounding
     return GenieEnds(
         lower=strict_max(rates),
-        upper=strict_max(advantages, where=lasting_inputs(moves, feasible)),
-        states=class_laws[jnp.where(class_laws.any(1), rates, -1).argmax()],
+        upper=strict_max(residuals, where=lasting_inputs(moves, feasible)),
+        states=by_class[jnp.where(by_class.any(1), rates, -1).argmax()],
     )
 
 

@@ -2,7 +2,6 @@
 
 from ehjax.core._compiling import jit_brief
 from ehjax.finite_state._method import (
-    ROUNDING,
     Candidate,
     Certificate,
     Evidence,
@@ -24,9 +23,7 @@ class GenieSearch(Search):
 class GenieCertificate(Certificate):
     def judge(self, problem: Problem, candidate: Candidate) -> Nats:
         channel = problem.channel
-        return (
-            _judge_genie(channel.input_kernel, channel.feasible, candidate.tables).upper + ROUNDING
-        )
+        return _judge_genie(channel.input_kernel, channel.feasible, candidate.tables).upper + 1e-11
 
     def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
         _, test_law, values = candidate.tables

@@ -22,16 +22,29 @@ from ehjax.core._chains import drifts, lasting_inputs, long_run, relative_values
 from ehjax.finite_state.memoryless._search import best_rewarded_law
 from ehjax.finite_state.upper.genie._judge import GenieTables, Kernel, divergences, outcome_law
 
-# A search whose gap stays open ends after so many rounds in all, or without progress.
-_MAX_ROUNDS, _MAX_IDLE_ROUNDS = 200, 6
-# In nats. It is far below any tolerance, so that the slope at the policy is accurate too.
-_CLOSED = 1e-11
-# Relative to the gain, which is resolved even where it is far smaller than the gap.
-_STEADY = 1e-10
-# While the gap is open a far smaller rise counts, since it may come from a rare state.
-_STEADY_WHILE_OPEN = 1e-14
-_IMPROVEMENT_GAP = 1e-12  # of each state's memoryless problem, relative to the gain
-_LEAST_GAIN = 1e-30  # keeps the relative tolerances positive where the gain is 0
+
+class GenieSettings(NamedTuple):
+    """When the policy iteration ends.
+
+    Attributes:
+        closed: The gap in nats. Far below any tolerance, it makes the gradient accurate too.
+        rounds: The most in all, and `idle_rounds` the most without progress while the gap is open.
+        steady: A smaller relative rise of the gain is no progress. While the gap is open,
+            `steady_while_open` holds instead, since a tiny rise may come from a rare state.
+        improvement_gap: Of each state's memoryless problem, relative to the gain.
+        least_gain: It keeps those relative tolerances positive where the gain is 0.
+    """
+
+    closed: float = 1e-11
+    rounds: int = 200
+    idle_rounds: int = 6
+    steady: float = 1e-10
+    steady_while_open: float = 1e-14
+    improvement_gap: float = 1e-12
+    least_gain: float = 1e-30
+
+
+SETTINGS = GenieSettings()
 
 
 class _Search(NamedTuple):
@@ -43,8 +56,10 @@ class _Search(NamedTuple):
     rounds: Int[Array, ""]
 
 
-def search_genie(kernel: Kernel, feasible: Bool[Array, "s x"]) -> GenieTables:
-    """Tables for `judge_genie`."""
+def search_genie(
+    kernel: Kernel, feasible: Bool[Array, "s x"], most_rounds: int = SETTINGS.rounds
+) -> GenieTables:
+    """Tables for `judge_genie`. A round takes a time of states³."""
     moves, rows = kernel.sum(2), kernel.reshape(*feasible.shape, -1)
     lasting = lasting_inputs(moves, feasible)
     allowed = jnp.where(lasting.any(1, keepdims=True), lasting, feasible)
@@ -54,13 +69,18 @@ def search_genie(kernel: Kernel, feasible: Bool[Array, "s x"]) -> GenieTables:
         tables, information, gain = _evaluate(kernel, search.policy)
         drift, rounding = drifts(moves, tables.values)
         gap = jnp.where(lasting, information + drift + rounding, 0).max() - gain
-        better = (gap < jnp.maximum(search.least_gap, _CLOSED)) | (search.rounds == 0)
-        closing = (gap < search.least_gap / 2) & (search.least_gap > _CLOSED)
-        steady = jnp.where(search.least_gap > _CLOSED, _STEADY_WHILE_OPEN, _STEADY)
-        rising = gain > search.most_gain * (1 + steady) + _LEAST_GAIN
+        better = (gap < jnp.maximum(search.least_gap, SETTINGS.closed)) | (search.rounds == 0)
+        closing = (gap < search.least_gap / 2) & (search.least_gap > SETTINGS.closed)
+        steady = jnp.where(
+            search.least_gap > SETTINGS.closed, SETTINGS.steady_while_open, SETTINGS.steady
+        )
+        rising = gain > search.most_gain * (1 + steady) + SETTINGS.least_gain
         return _Search(
             policy=improve(
-                rows, drift + 2 * rounding, allowed, _IMPROVEMENT_GAP * (gain + _LEAST_GAIN)
+                rows,
+                drift + 2 * rounding,
+                allowed,
+                SETTINGS.improvement_gap * (gain + SETTINGS.least_gain),
             ),
             best=jax.tree.map(lambda new, old: jnp.where(better, new, old), tables, search.best),
             least_gap=jnp.minimum(gap, search.least_gap),
@@ -70,8 +90,8 @@ def search_genie(kernel: Kernel, feasible: Bool[Array, "s x"]) -> GenieTables:
         )
 
     def unfinished(search: _Search) -> Bool[Array, ""]:
-        patience = jnp.where(search.least_gap > _CLOSED, _MAX_IDLE_ROUNDS, 1)
-        return (search.idle < patience) & (search.rounds < _MAX_ROUNDS)
+        patience = jnp.where(search.least_gap > SETTINGS.closed, SETTINGS.idle_rounds, 1)
+        return (search.idle < patience) & (search.rounds < most_rounds)
 
     uniform = allowed / allowed.sum(1, keepdims=True).astype(kernel.dtype)
     blank = GenieTables(uniform, kernel[:, 0], jnp.zeros((2, len(kernel))))

@@ -1,4 +1,4 @@
-"""The slope of the genie's rate in the channel."""
+"""The gradient of the genie's rate in the channel."""
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +14,11 @@ from ehjax.finite_state.upper.genie._judge import GenieTables, Kernel
 def first_order(
     kernel: Kernel, tables: GenieTables, states: Float[Array, " s"]
 ) -> Float[Array, ""]:
-    """A number that has the slope of the gain, where `states` is the long-run law of the state."""
-    return (_slopes(*jax.lax.stop_gradient((kernel, tables, states))) * kernel).sum()
+    """A number that has the gradient of the gain. `states` is their long-run distribution."""
+    return (_gradient(*jax.lax.stop_gradient((kernel, tables, states))) * kernel).sum()
 
 
-def _slopes(kernel: Kernel, tables: GenieTables, states: Float[Array, " s"]) -> Kernel:
+def _gradient(kernel: Kernel, tables: GenieTables, states: Float[Array, " s"]) -> Kernel:
     """The derivative of the gain in each entry of the kernel, at a fixed policy.
 
     A move that no input can make is taken to open for all inputs alike, revealing no more than

@@ -2,15 +2,16 @@
 
 Tell the receiver each mode and harvest, and take means given those. In a slot the mean level a
 pays the mean cost g and leaves b ≤ a − g. By Jensen's inequality the next mean level is at most
-min(b + harvest, the highest level), and a leak only lowers it. A test law r and a price λ ≥ 0 give
-a line above the information of a slot, α + λg, with α = max over x of D(W_x ‖ r) − λ cost(x). So
-does any mixture of such lines. For any worth U(mode, b) that is linear between the nodes of a grid,
+min(b + harvest, the highest level), and a leak only lowers it. A test distribution r and a price
+λ ≥ 0 give a line α + λg above the information of a slot, with α = max over x of
+D(W_x ‖ r) − λ cost(x). So does any mixture of such lines. For any value function U(mode, b) that is
+linear between the nodes of a grid,
 
     information + U(b)  ≤  α + λa + max over the nodes of (U(b) − λb).
 
 Each cell of b has a line for each next mode and harvest, and takes one of the two bounds on a.
 The mean of the right side, less U, is then linear on the cell, so it is largest at one end. The
-largest of all those values bounds the rate.
+largest of all those values bounds the rate, as in `_process_judge`, which has the sources.
 """
 
 from typing import NamedTuple
@@ -21,26 +22,29 @@ from jaxtyping import Array, Float
 
 from ehjax.channels._battery import Battery
 from ehjax.core._compiling import jit_brief
+from ehjax.core._entropy import entropy_nats
 from ehjax.core._reductions import strict_max
-from ehjax.finite_state.common._battery_judge import as_laws, before_harvest, clocked, divergences
+from ehjax.finite_state.common._battery_judge import as_laws, before_harvest, clocked
+from ehjax.finite_state.upper._process_judge import gain_bound
 
-Worth = Float[Array, "phase mode node"]
+Values = Float[Array, "phase mode node"]
 
 
 class ThroughputProof(NamedTuple):
-    """Any tables give a true bound, if the levels rise from empty to full."""
+    """Any tables give a true bound, if the levels rise from empty to full. `worth` is U."""
 
     test_law: Float[Array, "line y"]
     prices: Float[Array, " line"]
     levels: Float[Array, " node"]
     lines: Float[Array, "phase mode cell size"]  # a position between two, by the next mode
-    worth: Worth
+    worth: Values
 
 
-def ceilings(battery: Battery, proof: ThroughputProof) -> Worth:
-    """At each node, the larger of the means that its two cells give. The battery has no leak."""
+def bellman_bound(battery: Battery, proof: ThroughputProof) -> Values:
+    """Above TU: at each node, the larger of the means that its two cells give. There is no leak."""
     prices, levels, top = jnp.abs(proof.prices), proof.levels, len(battery.feasible) - 1
-    profits = divergences(battery, as_laws(proof.test_law)) - prices[:, None] * battery.costs
+    divergences = -jnp.log(as_laws(proof.test_law)) @ battery.noise.T - entropy_nats(battery.noise)
+    profits = divergences - prices[:, None] * battery.costs
     heights, lines = strict_max(profits, 1, where=battery.feasible[-1]), jnp.arange(len(prices))
     height, price = (jnp.interp(proof.lines, lines, one) for one in (heights, prices))
 
@@ -63,4 +67,4 @@ def throughput_bound(battery: Battery, proof: ThroughputProof) -> Float[Array, "
     spans = (
         (levels[0] == 0) & (levels[-1] == len(battery.filled) - 1) & (jnp.diff(levels) > 0).all()
     )
-    return jnp.where(spans, strict_max(ceilings(battery, proof) - proof.worth), jnp.inf)
+    return jnp.where(spans, gain_bound(bellman_bound(battery, proof), proof.worth), jnp.inf)

@@ -16,14 +16,12 @@ from ehjax.finite_state._method import (
     Problem,
     Run,
     Search,
-    rounding,
 )
 from ehjax.finite_state._traced_effort import Effort
 from ehjax.finite_state.common._battery_judge import harvest_rows
 from ehjax.finite_state.common._battery_sizes import Counts
 from ehjax.finite_state.upper.virtual._judge import virtual_bound
-from ehjax.finite_state.upper.virtual._search import search_virtual
-from ehjax.finite_state.upper.virtual._sizes import virtual_sizes
+from ehjax.finite_state.upper.virtual._search import search_virtual, virtual_sizes
 
 
 class VirtualBatterySearch(Search):
@@ -37,7 +35,7 @@ class VirtualBatterySearch(Search):
         return not is_genie or problem.states > MOST_DENSE_STATES
 
     def on_host(self, problem: Problem, run: Run) -> Candidate | None:
-        found = self._descend(problem, run, math.ceil(run.seconds))
+        found = self._descend(problem, run, math.ceil(2 * run.seconds))
         return found and VIRTUAL_BATTERY.judged(problem, found)
 
     def in_jax(self, problem: Problem, effort: Effort) -> Candidate | None:
@@ -56,8 +54,7 @@ class VirtualBatteryCertificate(Certificate):
     def judge(self, problem: Problem, candidate: Candidate) -> Nats | float:
         if not problem.channel._has_battery:
             return np.nan
-        bound = virtual_bound(problem.channel._battery(), candidate.tables)
-        return bound + rounding(candidate.tables.values)
+        return virtual_bound(problem.channel._battery(), candidate.tables)
 
     def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
         tables = jax.tree.map(lambda one: np.concatenate(np.asarray(one)), candidate.tables)
