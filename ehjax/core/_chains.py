@@ -1,13 +1,12 @@
-"""Finite Markov chains.
+"""Small Markov chains, given by their matrix and solved exactly.
 
-Long-run laws come from state elimination without subtraction, which keeps its relative accuracy
-however slowly a chain mixes: Grassmann, Taksar and Heyman, "Regenerative analysis and steady state
-distributions for Markov chains", Operations Research 33 (1985).
+Stationary distributions come from state elimination without subtraction, which keeps its relative
+accuracy however slowly a chain mixes: Grassmann, Taksar and Heyman, "Regenerative analysis and
+steady state distributions for Markov chains", Operations Research 33 (1985).
 
-Relative values of the states of a chain: what starting in each adds to the total reward.
-
-On a slow chain they are huge and their differences are not, so one float has too few digits. A
-value is therefore the sum of two, and only differences of like parts are ever taken.
+The relative value of a state is what starting there adds to the total reward. On a slow chain the
+values are huge and their differences are not, so each is kept as the sum of two floats, and only
+differences of like parts are taken.
 """
 
 from collections.abc import Callable
@@ -63,7 +62,7 @@ class LongRun(NamedTuple):
 
     Attributes:
         anchors: Whether each state is an anchor.
-        laws: Row a is the stationary law of anchor a's class. Other rows are 0.
+        laws: Row a is the stationary distribution of anchor a's class. Other rows are 0.
         endings: Entry [s, a] is the probability that the chain ends in anchor a's class from s.
         visits: Entry [s, t] is the mean number of visits to t from s before any anchor is reached.
     """
@@ -115,15 +114,13 @@ def long_run(transitions: Float[Array, "n n"]) -> LongRun:
 def stationary_law(
     transitions: Float[Array, "n n"], unique: Bool[Array, ""] | bool = True
 ) -> Float[Array, " n"]:
-    """The stationary law of a chain with one recurrent class, periodic or not; otherwise NaN.
+    """The stationary distribution of a chain with one recurrent class; otherwise NaN.
 
     It is exactly 0 on transient states. A false `unique` also makes it NaN.
     """
     chain = long_run(transitions)
     return jnp.where(unique & (chain.anchors.sum() == 1), chain.laws.sum(0), jnp.nan)
 
-
-_REFINEMENTS = 4
 
 Values = Float[Array, "2 s"]
 
@@ -149,7 +146,7 @@ def relative_values(chain: LongRun, earned: Callable[[Values], Float[Array, " s"
 
     def refine(count: Array, values: Values) -> Values:
         rewards = earned(values)
-        surplus = rewards - chain.endings @ (chain.laws @ rewards)
-        return values.at[jnp.minimum(count, 1)].add(chain.visits @ surplus)
+        residual = rewards - chain.endings @ (chain.laws @ rewards)
+        return values.at[jnp.minimum(count, 1)].add(chain.visits @ residual)
 
-    return jax.lax.fori_loop(0, _REFINEMENTS, refine, jnp.zeros((2, len(chain.laws))))
+    return jax.lax.fori_loop(0, 4, refine, jnp.zeros((2, len(chain.laws))))

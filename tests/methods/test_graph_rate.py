@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import ehjax
 from ehjax import EnergyHarvestingChannel as Battery
-from ehjax.methods._graph_rate import graph_rate
+from ehjax import graph_rate
 from experiments.brackets import ising
 from experiments.kernels import dicode_erasure, swapping
 from tests import peers

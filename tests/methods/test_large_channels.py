@@ -9,7 +9,7 @@ import pytest
 import ehjax
 from ehjax import EnergyHarvestingChannel, HarvestProcess
 from ehjax.channels import _energy_harvesting
-from ehjax.finite_state._method import Candidate, Run
+from ehjax.finite_state._method import Candidate, Problem, Run
 from ehjax.finite_state.lower.codeword._judge import Code, CodewordProof
 from ehjax.finite_state.lower.codeword._search import fitted
 from ehjax.methods._table import METHODS
@@ -166,3 +166,26 @@ def test_a_small_battery_under_a_clock_too_long_for_any_kernel_gets_its_bracket(
     assert 0.4 < result.lower <= exact.upper
     assert exact.lower <= result.upper < 0.9
     assert result.params["strategies"].tolist() == [[0, 0], [0, 1]]
+
+
+@pytest.mark.long
+def test_a_larger_battery_of_many_amplitudes_carries_more():
+    def rate(battery, name):
+        costs = np.repeat(np.arange(battery + 1), 2)[1:]
+        noise = ehjax.GaussianNoise(np.sqrt(costs) * (-1) ** np.arange(len(costs)), 1.0)
+        channel = EnergyHarvestingChannel(1.0, battery, len(costs), noise, costs=costs.tolist())
+        problem = Problem(channel._checked(), False)
+        return METHODS[name].judged(problem, METHODS[name].searched(problem, Run(3.5))).nats
+
+    assert rate(2, "blind_controller") < rate(4, "codeword") < LN2 / 2
+
+
+def test_searches_refuse_what_is_too_large_for_their_time():
+    def rule(level, x):
+        return None if x > level else [(0.5, x, min(level - x + 1, 400)), (0.5, x, level - x)]
+
+    slow = ehjax.channel_from_rule(rule, [0, 1], 0, transmitter_sees_state=True)
+    assert METHODS["controller"].searched(Problem(slow, False), Run(0.25)) is None
+    process = HarvestProcess(np.full((512, 32), 1 / 32), np.full((512, 512), 1 / 512))
+    vast = EnergyHarvestingChannel(1.0, 256, harvest=process)
+    assert METHODS["codeword"].searched(by_parts(vast), Run(0.25)) is None
