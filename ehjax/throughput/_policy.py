@@ -69,6 +69,11 @@ class OnlinePolicy(eqx.Module):
     def phases(self) -> int:
         return self.moves.shape[-3]
 
+    @property
+    def memory(self) -> Float[Array, "*batch mode"]:
+        """The first belief in phase 0, for a function of your own that calls this policy."""
+        return self.mode_probs[..., 0, :]
+
     def first_belief(self, phase: int | Array = 0) -> Float[Array, " mode"]:
         return jnp.asarray(self.mode_probs)[phase % self.phases]
 

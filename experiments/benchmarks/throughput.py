@@ -8,6 +8,7 @@ import tempfile
 import time
 import warnings
 from pathlib import Path
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -23,6 +24,7 @@ DAYS = 365
 BATTERIES = np.linspace(10, 1000, 100) / 3.6
 # CVXPY is so much slower that it runs on every tenth battery only.
 SAMPLE = slice(4, None, 10)
+NODE = {"efficiency": 0.9, "leak": 0.002, "load": 2.0, "circuit": 3.0, "peak": 30.0}
 COMMAND = "throughput year.csv --scale 1e-4 --noise 1e-3 --battery 0:1000:100 --quiet"
 
 
@@ -40,14 +42,34 @@ def by_cvxpy(energy: np.ndarray, battery: float) -> float:
     """The level is a variable of its own, which keeps the program sparse."""
     spent, level = cp.Variable(len(energy), nonneg=True), cp.Variable(len(energy) + 1, nonneg=True)
     limits = [level[0] == 0, level <= battery, level[1:] <= level[:-1] + energy - spent]
-    problem = cp.Problem(cp.Maximize(cp.sum(cp.log1p(spent))), limits)
+    return solved(cp.log1p(spent), limits)
+
+
+def node_by_cvxpy(energy: np.ndarray, battery: float, gains: np.ndarray) -> float:
+    """With all of `NODE`. The load that a silent node pays must be paid."""
+    retained, kept, silent, paid = 1 - NODE["leak"], NODE["efficiency"], 0.0, []
+    for harvest in energy:
+        paid.append(min(NODE["load"], retained * silent + harvest))
+        spare = harvest - paid[-1]
+        silent = min(retained * silent + min(spare, kept * spare), battery)
+    on, sent, level = (cp.Variable(len(energy), nonneg=True) for _ in range(3))
+    spare = energy - np.array(paid) - sent - NODE["circuit"] * on
+    gained = level - retained * cp.hstack([0, level[:-1]])
+    limits = [gained <= spare, gained <= kept * spare, level <= battery]
+    limits += [on <= 1, sent <= NODE["peak"] * on]
+    return solved(-cp.rel_entr(on, on + cp.multiply(gains, sent)), limits)
+
+
+def solved(doubled_nats: cp.Expression, limits: list) -> float:
+    problem = cp.Problem(cp.Maximize(cp.sum(doubled_nats)), limits)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Solution may be inaccurate")  # it is compared below
-        return problem.solve(solver=cp.CLARABEL) / len(energy) / math.log(4)
+        return problem.solve(solver=cp.CLARABEL) / doubled_nats.size / math.log(4)
 
 
-def offline(energy: np.ndarray, batteries: np.ndarray) -> Timing:
-    timing = measure(lambda: ehjax.offline_throughput(energy, batteries, harvest_first=True), 3)
+def offline(energy: np.ndarray, batteries: np.ndarray, **node: Any) -> Timing:
+    node["harvest_first"] = True
+    timing = measure(lambda: ehjax.offline_throughput(energy, batteries, **node), 3)
     require(timing.answer.converged, "a bracket did not close")
     return timing
 
@@ -62,6 +84,18 @@ def against_cvxpy() -> Comparison:
     note = check_agreement(ours.answer.value[SAMPLE], values, 1e-5)
     work = "offline throughput, a year of hours, 100 batteries, to 1e-9"
     return Comparison(work, ours, f"CVXPY, timed on {len(values)}", seconds, "100×", note)
+
+
+def node_against_cvxpy() -> Comparison:
+    energy, batteries = irradiance(DAYS, 1) / 10, BATTERIES[SAMPLE]
+    gains = np.random.default_rng(1).exponential(1, len(energy))
+    ours = offline(energy, batteries, gains=gains, **NODE)
+    start = time.perf_counter()
+    values = [node_by_cvxpy(energy, battery, gains) for battery in batteries]
+    seconds = time.perf_counter() - start
+    note = check_agreement(ours.answer.value, values, 1e-5)
+    work = "offline throughput, a year of hours, 10 batteries, every option"
+    return Comparison(work, ours, "CVXPY", seconds, "20×", note)
 
 
 def minutes() -> Comparison:
@@ -85,4 +119,4 @@ def command() -> Comparison:
 def run() -> list[Comparison]:
     # The command goes first, because a child's peak memory starts at that of this process.
     whole = command()
-    return [against_cvxpy(), minutes(), whole]
+    return [against_cvxpy(), node_against_cvxpy(), minutes(), whole]
