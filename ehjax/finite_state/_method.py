@@ -23,15 +23,14 @@ from ehjax.channels._transmitter import Transmitter
 from ehjax.channels._views import View, viewed_kernel
 from ehjax.channels.noise._gaussian import Binning
 from ehjax.channels.noise._real_output import CLOSING_TOL, binned, binning_like, bins_for
-from ehjax.core._checks import at_hand, known_value
+from ehjax.core._checks import known_value
 from ehjax.core._compiling import jit_brief
 from ehjax.core._entropy import binary_entropy_nats
-from ehjax.finite_state._effort import PowerLaw
-from ehjax.finite_state._traced_effort import Effort
+from ehjax.finite_state._effort import Effort, PowerLaw
 from ehjax.finite_state.upper.genie._judge import GenieTables
 from ehjax.finite_state.upper.genie._search import search_genie
 
-# In nats, per unit of the values: far above the rounding of a sweep, and far below an open bracket.
+# In nats: far above the rounding of a sweep, and far below an open bracket.
 ROUNDING = 1e-11
 # Past this many states, the methods that read a battery's parts do as well as those that build the
 # kernel, which grows with the square of the states.
@@ -157,7 +156,8 @@ class Problem:
 
     @functools.cached_property
     def genie_tables(self) -> GenieTables:
-        return _search_genie(self.channel.input_kernel, jnp.asarray(self.channel.feasible))
+        rounds = min(max(2**29 // self.states**3, 3), 200)  # each eliminates all the states
+        return _search_genie(self.channel.input_kernel, jnp.asarray(self.channel.feasible), rounds)
 
     def kernel(self, view: View) -> Float[np.ndarray, "s u y s"]:
         """For a search on the host."""
@@ -261,7 +261,7 @@ class Method(NamedTuple):
         return found and self._own(found, finite)
 
     def searched_traced(self, problem: Problem, effort: Effort) -> Candidate | None:
-        finite = self.finite_problem(problem, effort.source_seconds)
+        finite = self.finite_problem(problem, effort.seconds)
         found = self.search.in_jax(finite, effort)
         return found and self._own(found, finite)
 
@@ -318,27 +318,22 @@ def refusal(name: str, needs: str) -> ValueError:
 
 
 def searched_part(
-    laws: Float[Array, "a u *b"], channel: Channel, params: dict[str, Any]
+    table: Float[Array, "a u *b"], channel: Channel, params: dict[str, Any]
 ) -> Float[Array, "a searched *b"]:
-    """Laws on the inputs that `params` lists, cut to those that this channel's searches use.
+    """Probabilities of the inputs that `params` lists, cut to those that this channel searches.
 
     They are refused, or NaN if traced, unless that leaves what they send unchanged.
     """
     own, other, rows = params.get("strategies"), channel._listed_strategies, channel._searched_rows
     fits = getattr(own, "shape", None) == getattr(other, "shape", None)
     if fits and own is not None:
-        fits = (own == other).all() & ~laws[:, np.setdiff1d(range(len(own)), rows)].any()
+        fits = (own == other).all() & ~table[:, np.setdiff1d(range(len(own)), rows)].any()
     if (known := known_value(fits)) is not None and not known:
         raise ValueError(
             "the scheme was made for other strategies than this channel's; both transmitters must "
             "see the state or neither, and have the same feasible symbols and strategies"
         )
-    return laws[:, rows] * jnp.where(fits, 1, jnp.nan)
-
-
-def rounding(values: Float[ArrayLike, "..."]) -> Nats:
-    """What covers the rounding of Tv − v."""
-    return ROUNDING * (10 + abs(at_hand(values).astype(float)).max())
+    return table[:, rows] * jnp.where(fits, 1, jnp.nan)
 
 
 def misfit_cost(split: NoiseSplit) -> Nats | float:

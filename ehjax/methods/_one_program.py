@@ -17,8 +17,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from ehjax.channels._channel import Channel
 from ehjax.core._compiling import jit_loop, on_cpu
 from ehjax.core._linear import in_turns
+from ehjax.finite_state._effort import TRACED_EFFORTS
 from ehjax.finite_state._method import Candidate, Method, Problem
-from ehjax.finite_state._traced_effort import TRACED_EFFORTS
 from ehjax.finite_state.lower.controller._judge import equivocation
 from ehjax.methods._table import METHODS, methods_for
 from ehjax.methods._threads import in_two_threads, stop_if_abandoned
@@ -30,13 +30,14 @@ class GridRoute(NamedTuple):
     Attributes:
         most_states: With more, the delay bound's grid of beliefs is too coarse.
         least_noise: In nats of equivocation. With less, feedback is worth little.
-        least_energy: Units per slot. With fewer, a silence outlasts the delay bound's window.
+        least_energy: Units per slot, for up to three states and for four. With fewer, the delay
+            bound lacks beliefs for the long silences.
         at_once: The points that an accelerator takes side by side. On a CPU they take turns.
     """
 
     most_states: int = 4
-    least_noise: float = 0.09
-    least_energy: float = 0.075
+    least_noise: float = 0.055
+    least_energy: tuple[float, float] = 0.09, 0.14
     at_once: int = 32
 
 
@@ -156,7 +157,7 @@ def _is_small_noisy_battery(channel: Channel, task: Task) -> bool:
 
 def _needs_dual(channel: Any) -> Bool[ArrayLike, ""]:
     is_clean = equivocation(channel.noise) < GRID_ROUTE.least_noise
-    return is_clean | (channel._mean_energy < GRID_ROUTE.least_energy)
+    return is_clean | (channel._mean_energy < GRID_ROUTE.least_energy[len(channel.feasible) > 3])
 
 
 def _stack(*leaves: Any) -> Any:

@@ -30,9 +30,8 @@ from ehjax.channels._batching import Channel, each_q, grid_shape
 from ehjax.channels._parameters import known_copy, map_grid, one_by_one
 from ehjax.core._bisection import last_where
 from ehjax.core._reductions import strict_min
-from ehjax.finite_state._effort import EFFORTS
+from ehjax.finite_state._effort import EFFORTS, TRACED_EFFORTS
 from ehjax.finite_state._method import ROUNDING, Candidate, Problem, Run
-from ehjax.finite_state._traced_effort import TRACED_EFFORTS
 from ehjax.finite_state.memoryless._judge import Budget
 from ehjax.finite_state.memoryless._search import search_memoryless
 from ehjax.finite_state.upper.dual._judge import DualProof

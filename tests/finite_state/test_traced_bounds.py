@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import ehjax
+from ehjax.finite_state._effort import TRACED_EFFORTS
 from ehjax.finite_state._method import Problem
-from ehjax.finite_state._traced_effort import TRACED_EFFORTS
 from ehjax.finite_state.common._output_classes import output_classes
 from ehjax.finite_state.common._q_graph import last_outputs
 from ehjax.methods._table import METHODS

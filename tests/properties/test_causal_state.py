@@ -28,7 +28,7 @@ def test_every_bound_lies_above_every_scheme(kind, request):
     ):
         method = METHODS[name]
         (found,) = method.proposals(problem) or [
-            method.searched(problem, Run(1.0 if name == "delay" else 0.1))
+            method.searched(problem, Run(1.0, effort=1) if name == "delay" else Run(0.1))
         ]
         ends[method.end][name] = bits = float(method.judged(problem, found).nats) / np.log(2)
         assert checked_bits(method.end, channel, written(problem, found)) == pytest.approx(

@@ -10,7 +10,7 @@ from ehjax.channels._battery import Battery
 from ehjax.channels._channel import Channel
 from ehjax.channels._transmitter import Index, Transmitter, draw_from
 from ehjax.core._compiling import jit_brief
-from ehjax.finite_state._effort import PowerLaw
+from ehjax.finite_state._effort import Effort, PowerLaw
 from ehjax.finite_state._method import (
     Candidate,
     Certificate,
@@ -24,7 +24,6 @@ from ehjax.finite_state._method import (
     check_fit,
     refusal,
 )
-from ehjax.finite_state._traced_effort import Effort
 from ehjax.finite_state.common._chain_judge import mean_reward
 from ehjax.finite_state.lower.codeword._judge import (
     Code,
@@ -48,7 +47,7 @@ class CodewordSearch(Search):
         return self._search(problem, run.seconds, run.report)
 
     def in_jax(self, problem: Problem, effort: Effort) -> Candidate | None:
-        return self._search(problem, effort.source_seconds, None)
+        return self._search(problem, effort.seconds, None)
 
     def _search(self, problem: Problem, seconds: float, report: Any) -> Candidate | None:
         found = problem.battery and search_codeword(

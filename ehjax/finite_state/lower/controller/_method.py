@@ -23,7 +23,7 @@ from ehjax.channels._views import (
     viewed_kernel,
 )
 from ehjax.core._compiling import jit_brief, jit_loop
-from ehjax.finite_state._effort import in_turn, most_layers
+from ehjax.finite_state._effort import Effort, in_turn, most_layers
 from ehjax.finite_state._method import (
     Candidate,
     Certificate,
@@ -40,7 +40,6 @@ from ehjax.finite_state._method import (
     refusal,
     searched_part,
 )
-from ehjax.finite_state._traced_effort import Effort
 from ehjax.finite_state.common._chain_judge import first_states, mean_reward
 from ehjax.finite_state.common._chain_solver import Sweeps
 from ehjax.finite_state.common._padding import padded

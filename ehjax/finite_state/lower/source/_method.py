@@ -18,8 +18,9 @@ from ehjax.channels._source import (
 )
 from ehjax.channels._transmitter import Transmitter, source_transmitter
 from ehjax.channels._views import listed_inputs, searched_actions, viewed_kernel
-from ehjax.finite_state._effort import MOST_TABLE_ENTRIES, PowerLaw
+from ehjax.finite_state._effort import MOST_TABLE_ENTRIES, Effort, PowerLaw
 from ehjax.finite_state._method import (
+    ROUNDING,
     Candidate,
     Certificate,
     Evidence,
@@ -31,10 +32,8 @@ from ehjax.finite_state._method import (
     Search,
     check_fit,
     is_unifilar,
-    rounding,
     searched_part,
 )
-from ehjax.finite_state._traced_effort import Effort
 from ehjax.finite_state.common._output_classes import lost_by_grouping, output_classes
 from ehjax.finite_state.lower.source._judge import Kernel, Windows, mean_rate, proved_rate
 from ehjax.finite_state.lower.source._search import (
@@ -97,7 +96,7 @@ class MarkovSourceSearch(Search):
         channel, view = problem.channel, searched_actions(problem.channel)
         kernel = viewed_kernel(channel, view)
         order, climbing, judging, steps = source_sizes(
-            kernel.shape, False, effort.source_seconds, most=highest_order(channel)
+            kernel.shape, False, effort.seconds, most=highest_order(channel)
         )
         logits = SourceClass(order).first_logits(first_logits(channel, view.strategies))
         probs = climb_source(kernel, logits, climbing, steps)[0]
@@ -140,7 +139,7 @@ class HiddenSourceSearch(Search):
 class SourceCertificate(Certificate):
     def judge(self, problem: Problem, candidate: Candidate) -> Nats:
         kernel = viewed_kernel(problem.channel, candidate.view._replace(noiseless=False))
-        return proved_rate(kernel, candidate.tables, candidate.sizes) - rounding(0.0)
+        return proved_rate(kernel, candidate.tables, candidate.sizes) - 10 * ROUNDING
 
     def evidence(self, problem: Problem, candidate: Candidate) -> Evidence:
         tables = candidate.tables._asdict() | {"strategies": candidate.view.strategies}

@@ -12,6 +12,7 @@ from ehjax.channels._views import (
     viewed_kernel,
 )
 from ehjax.core._checks import known_value
+from ehjax.finite_state._effort import Effort
 from ehjax.finite_state._method import (
     Candidate,
     Certificate,
@@ -25,7 +26,6 @@ from ehjax.finite_state._method import (
     is_unifilar,
     misfit_cost,
 )
-from ehjax.finite_state._traced_effort import Effort
 from ehjax.finite_state.common._q_graph import Report, last_outputs, state_phases
 from ehjax.finite_state.upper._process_search import Rounds
 from ehjax.finite_state.upper.delay._judge import delay_bound

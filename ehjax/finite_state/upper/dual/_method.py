@@ -15,7 +15,7 @@ from ehjax.channels._views import (
     members_of,
     viewed_kernel,
 )
-from ehjax.finite_state._effort import Shape, in_turn, most_layers
+from ehjax.finite_state._effort import Effort, Shape, in_turn, most_layers
 from ehjax.finite_state._method import (
     Candidate,
     Certificate,
@@ -27,7 +27,6 @@ from ehjax.finite_state._method import (
     Search,
     is_unifilar,
 )
-from ehjax.finite_state._traced_effort import Effort
 from ehjax.finite_state.common._graph_judge import Kernel
 from ehjax.finite_state.common._padding import padded
 from ehjax.finite_state.common._q_graph import outline

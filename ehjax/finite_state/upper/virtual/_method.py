@@ -5,7 +5,7 @@ import math
 import jax
 import numpy as np
 
-from ehjax.finite_state._effort import PowerLaw
+from ehjax.finite_state._effort import Effort, PowerLaw
 from ehjax.finite_state._method import (
     MOST_DENSE_STATES,
     Candidate,
@@ -17,7 +17,6 @@ from ehjax.finite_state._method import (
     Run,
     Search,
 )
-from ehjax.finite_state._traced_effort import Effort
 from ehjax.finite_state.common._battery_judge import harvest_rows
 from ehjax.finite_state.common._battery_sizes import Counts
 from ehjax.finite_state.upper.virtual._judge import virtual_bound
@@ -39,7 +38,7 @@ class VirtualBatterySearch(Search):
         return found and VIRTUAL_BATTERY.judged(problem, found)
 
     def in_jax(self, problem: Problem, effort: Effort) -> Candidate | None:
-        return self._descend(problem, Run(effort.source_seconds), 1)
+        return self._descend(problem, Run(effort.seconds), 1)
 
     def _descend(self, problem: Problem, run: Run, parts: int) -> Candidate | None:
         battery = problem.battery

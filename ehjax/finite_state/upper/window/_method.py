@@ -4,7 +4,7 @@ import numpy as np
 
 from ehjax.channels._views import View, viewed_kernel
 from ehjax.core._checks import known_value
-from ehjax.finite_state._effort import PowerLaw
+from ehjax.finite_state._effort import Effort, PowerLaw
 from ehjax.finite_state._method import (
     Candidate,
     Certificate,
@@ -16,7 +16,6 @@ from ehjax.finite_state._method import (
     Search,
     is_unifilar,
 )
-from ehjax.finite_state._traced_effort import Effort
 from ehjax.finite_state.common._output_classes import lost_by_grouping, output_classes
 from ehjax.finite_state.common._q_graph import Report
 from ehjax.finite_state.upper.window._judge import window_bound
