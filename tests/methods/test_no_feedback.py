@@ -6,7 +6,12 @@ import pytest
 
 import ehjax
 from ehjax import EnergyHarvestingChannel, FiniteStateChannel, MemorylessChannel
+from ehjax.channels._batching import check_channel
+from ehjax.finite_state._method import Problem, Run
+from ehjax.methods._table import METHODS
+from experiments.brackets import every_second_slot, ising
 from experiments.kernels import dicode_erasure, swapping
+from tests.enumeration import best_block_rate
 
 UNIT_BATTERY = 0.6112849  # without noise, at q = 0.5
 
@@ -122,3 +127,43 @@ def test_a_reducible_kernel_keeps_its_floor():
 def test_a_horizon_past_the_limit_is_refused():
     with pytest.raises(ValueError, match="horizon of 40"):
         ehjax.source_rate(noisy(0.5), ehjax.MarkovSource([[0.5, 0.5]]), horizon=40)
+
+
+def upper_end(name, channel, seconds, feedback=False):
+    """In bits, from one search and its judge."""
+    channel, method = check_channel(channel), METHODS[name]
+    problem = Problem(channel, feedback, period=channel._period)
+    found = method.searched(problem, Run(seconds, effort=int(seconds > 1)))
+    return float(method.judged(problem, found).nats) / np.log(2)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("channel", "achieved", "width"),
+    [
+        (noisy(0.5, battery=2), 0.4159, 0.013),
+        (noisy(0.5, 0.05, battery=2), 0.5526, 0.020),
+        (every_second_slot(), 0.433901, 1e-3),
+    ],
+)
+def test_the_delay_bound_is_tight(channel, achieved, width):
+    assert achieved < upper_end("delay", channel, 3.5) < achieved + width
+
+
+@pytest.mark.long
+def test_the_delay_bound_lies_above_the_schemes_of_random_batteries():
+    rng = np.random.default_rng(0)
+    for q in [*rng.uniform(0.1, 0.9, 3), 0.0, 1.0]:
+        channel = EnergyHarvestingChannel(q, 2, noise=rng.dirichlet([0.5, 0.5], 2))
+        blocks = best_block_rate(np.asarray(channel.input_kernel), channel.feasible) if q else 0
+        assert blocks - 1e-9 <= upper_end("delay", channel, 3.5) <= 1
+
+
+@pytest.mark.long
+def test_the_dual_search_uses_every_letter_of_a_large_alphabet():
+    assert 1.939290 < upper_end("dual", ising(8), 3.5, feedback=True) < 1.939290 + 1e-3
+
+
+@pytest.mark.long
+def test_rounding_in_a_split_leaves_no_spike_in_the_dual_bound():
+    assert upper_end("dual", noisy(0.1, 0.05, battery=3), 0.25) < 0.245

@@ -1,5 +1,8 @@
 """The checker's kernels and inequalities against the solvers', on random channels and tables."""
 
+import json
+from pathlib import Path
+
 import jax
 import numpy as np
 import pytest
@@ -313,3 +316,11 @@ def test_a_hidden_source():
     tables = SourceProof(rng.dirichlet(np.ones(6), 3), rng.random((3, 2)), rng.normal(size=(3, 2)))
     candidate = Candidate(0, every_action(NOISY), tables, Windows(4, 3), name="hidden_source")
     assert_agree("lower", NOISY, candidate)
+
+
+@pytest.mark.parametrize("name", ["plans-proof-3", "proof-4-belief-delay"])
+def test_a_saved_bound_without_feedback_still_holds_and_is_tight(name):
+    proof = json.loads((Path(__file__).parents[1] / "samples" / f"{name}.json").read_text())
+    assert ehjax.verify(proof)
+    assert not ehjax.verify(proof | {"upper": f"{float(proof['upper']) - 1e-5:.6f}"})
+    assert "does not hold with feedback" in ehjax.verify(proof | {"feedback": True}).reason

@@ -1,4 +1,4 @@
-"""What the two judges that follow an output graph share."""
+"""What the judges that follow a Q-graph share."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int

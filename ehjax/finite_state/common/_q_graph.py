@@ -1,12 +1,12 @@
-"""An output graph in layers, and sweeps over it, for the searches that run on the host.
+"""Q-graphs: the checks of a user's, and how the searches on the host sweep and learn their own.
 
-An output graph is a finite summary of past outputs: from node n, output y leads to node
+A Q-graph is a finite summary of past outputs: from node n, output y leads to node
 `successors[n, y]`. Beside the node there is something hidden, x: a belief for the dual bound, and
 a state and a memory for a controller. A search keeps three tables:
 
-    mass[n, x]         the long-run probability of being at n with x hidden
-    arrivals[n, y, x]  the probability of leaving n by output y and arriving with x
-    values[n, x]       the relative values of the long-run reward
+    distribution[n, x]  the long-run probability of being at n with x hidden
+    arrivals[n, y, x]   the probability of leaving n by output y and arriving with x
+    values[n, x]        the relative values of the long-run reward
 
 Every node also knows its depth: for how many slots the quiet output, such as "no pulse", has
 lasted, modulo the number of layers. A quiet edge leads one layer deeper, and every other edge back
@@ -14,11 +14,8 @@ to depth 0. A sweep that takes the layers in order (Gauss–Seidel) therefore cr
 at once, and scarce energy needs no more sweeps than plentiful energy. For a kernel that is folded
 by a clock, the layers are its phases instead, and every edge leads on to the next.
 
-Learning an output graph, as k-means learns its centres.
-
 Any graph gives true bounds. A good one has nodes that stand for clusters of the receiver's
-posterior about what is hidden. `_layered_graph` names the tables. `worth[n, x]` says how welcome
-it is to arrive at node n with x hidden: the higher, the better for the bound.
+posterior about x, so `regraph` learns it as k-means learns its centres.
 """
 
 import functools
@@ -40,13 +37,6 @@ LEAST_MASS = 1e-15
 # Staying put for the rest of each sweep removes any period.
 MOVE = 0.8
 NOT_ZERO = 1e-300  # keeps a division or a logarithm finite in float64
-# The depth of the layers in mean silences, which few silences outlast. With two states the depth is
-# most of what the receiver knows. With three, the deepest layers cost more time than they gain.
-_SILENCES, _SILENCES_BY_STATES = 3, {2: 4, 3: 2}
-_MIXING_SLOTS = 4096  # after these, the law of the state is taken as stationary
-_NEVER = 1e-9  # if all other outputs are this rare, there are no silences to count
-_RAISE = 0.3  # the part of the largest residual that a late sweep moves into the gain
-_MOSTLY_QUIET = 0.8  # the most that all other outputs may take, for layers to be of use
 
 Kernel = Float[np.ndarray, "s u y s"]
 Table = Float[np.ndarray, "n x"]
@@ -192,21 +182,16 @@ def outline(kernel: Kernel, most_layers: int, clock: int = 1) -> Outline:
     """Layers for a few times the mean silence that random inputs leave between outputs."""
     moves = kernel.mean(1)
     lazy = (moves.sum(1) + np.eye(len(kernel))) / 2
-    chances = np.linalg.matrix_power(lazy, _MIXING_SLOTS).mean(0) @ moves.sum(2)
+    chances = np.linalg.matrix_power(lazy, 4096).mean(0) @ moves.sum(2)
     loud = 1 - chances.max()
+    silence, quiet = 1 / max(loud, 1e-9), int(chances.argmax())
     if clock > 1:
-        silence = min(1 / max(loud, _NEVER), most_layers + 1)
-        return Outline(int(chances.argmax()), 0, silence, np.zeros(len(kernel), int), clock)
-    silences = _SILENCES_BY_STATES.get(len(kernel), _SILENCES)
-    deepest = (
-        min(math.ceil(silences / max(loud, _NEVER)), most_layers) if loud < _MOSTLY_QUIET else 0
-    )
-    return Outline(
-        int(chances.argmax()),
-        deepest if loud > _NEVER else 0,
-        min(1 / max(loud, _NEVER), most_layers + 1),
-        state_phases(moves.sum(1) > 0),
-    )
+        return Outline(quiet, 0, min(silence, most_layers + 1), np.zeros(len(kernel), int), clock)
+    # With two states the depth is most of what the receiver knows. With three, the deepest layers
+    # cost more time than they gain. Without a likely quiet output, layers are of no use.
+    silences = {2: 4, 3: 2}.get(len(kernel), 3) * (1e-9 < loud < 0.8)
+    deepest = min(math.ceil(silences * silence), most_layers)
+    return Outline(quiet, deepest, min(silence, most_layers + 1), state_phases(moves.sum(1) > 0))
 
 
 def state_phases(possible: Bool[np.ndarray, "s s"]) -> Int[np.ndarray, " s"]:
@@ -225,18 +210,22 @@ def state_phases(possible: Bool[np.ndarray, "s s"]) -> Int[np.ndarray, " s"]:
 
 
 def first_tables(live: Bool[np.ndarray, "n x"], outputs: int) -> tuple[Table, Arrivals, Table]:
-    """A mass that is uniform where `live`, and arrivals and values of 0."""
-    mass = (live / live.sum()).astype(np.float32)
-    return mass, np.zeros((len(live), outputs, live.shape[1]), np.float32), np.zeros_like(mass)
+    """A distribution that is uniform where `live`, and arrivals and values of 0."""
+    distribution = (live / live.sum()).astype(np.float32)
+    return (
+        distribution,
+        np.zeros((len(live), outputs, live.shape[1]), np.float32),
+        np.zeros_like(distribution),
+    )
 
 
-def centre_values(values: Table, mass: Table) -> None:
+def centre_values(values: Table, distribution: Table) -> None:
     """Bring the mean value to 0 in place, where float32 resolves the differences best."""
-    values -= np.vdot(mass, values) / mass.sum()
+    values -= np.vdot(distribution, values) / distribution.sum()
 
 
 def normalised(weights: Float[np.ndarray, "..."], axis: int) -> Float[np.ndarray, "..."]:
-    """Laws along this axis, or 0 where there is no weight."""
+    """Distributions along this axis, or 0 where there is no weight."""
     return weights / (weights.sum(axis, keepdims=True) + NOT_ZERO)
 
 
@@ -251,7 +240,7 @@ class Residual(NamedTuple):
 def sweep_values(
     graph: Graph,
     values: Table,
-    mass: Table,
+    distribution: Table,
     gain: float,
     back: Backward,
     live: Bool[np.ndarray, "n x"] | None = None,
@@ -266,17 +255,17 @@ def sweep_values(
     residual = back(0, values[graph.successors[first]]) - np.float32(gain) - values[first]
     values[first] += MOVE * residual
     largest = 0.0 if live is None else float(residual.max(initial=0, where=live[first]))
-    drift = float(np.einsum("nx,nx->n", mass[first], residual).sum())
-    residual -= drift / float(mass[first].sum())
-    unrest = float(np.einsum("nx,nx->n", mass[first], np.abs(residual)).sum())
-    total = float(mass.sum(1).sum(dtype=float))
+    drift = float(np.einsum("nx,nx->n", distribution[first], residual).sum())
+    residual -= drift / float(distribution[first].sum())
+    unrest = float(np.einsum("nx,nx->n", distribution[first], np.abs(residual)).sum())
+    total = float(distribution.sum(1).sum(dtype=float))
     return Residual(MOVE * drift / total, unrest / total, largest)
 
 
 def settle_largest(
     graph: Graph,
     values: Table,
-    mass: Table,
+    distribution: Table,
     gain: float,
     back: Backward,
     live: Bool[np.ndarray, "n x"],
@@ -288,12 +277,12 @@ def settle_largest(
     The error of a whole silence collects in the first layer. Late sweeps therefore raise the gain
     a little, which spreads that error over all the slots of the silence.
     """
-    share = float(mass[graph.layers[0]].sum())
+    share = float(distribution[graph.layers[0]].sum())
     for sweep in range(sweeps):
-        residual = sweep_values(graph, values, mass, gain, back, live)
+        residual = sweep_values(graph, values, distribution, gain, back, live)
         if not residual.largest > tol:
             break
-        gain += residual.mean if 2 * sweep < sweeps else _RAISE * share * residual.largest
+        gain += residual.mean if 2 * sweep < sweeps else 0.3 * share * residual.largest
     return max(
         float(
             (back(depth, values[graph.successors[layer]]) - values[layer])[live[layer]].max(
@@ -305,51 +294,55 @@ def settle_largest(
 
 
 def sweep_mass(
-    graph: Graph, mass: Table, arrivals: Arrivals, forward: Callable[[int, Table], Arrivals]
+    graph: Graph, distribution: Table, arrivals: Arrivals, forward: Callable[[int, Table], Arrivals]
 ) -> None:
-    """One sweep towards the stationary mass, in place. `forward(depth, mass)` gives arrivals."""
-    edges = arrivals.reshape(-1, mass.shape[1])
-    total = np.float32(mass.sum(1).sum(dtype=float))
+    """One sweep towards the stationary distribution, in place. `forward` gives the arrivals."""
+    edges = arrivals.reshape(-1, distribution.shape[1])
+    total = np.float32(distribution.sum(1).sum(dtype=float))
     for depth, (layer, inflow) in enumerate(zip(graph.layers, graph.inflows, strict=True)):
         if depth == 0:
-            mass[layer] += MOVE * (inflow @ edges - mass[layer])
-            mass[layer] /= total
+            distribution[layer] += MOVE * (inflow @ edges - distribution[layer])
+            distribution[layer] /= total
         else:
-            mass[layer] = inflow @ edges
-        mass[layer] += LEAST_MASS
-        arrivals[layer] = forward(depth, mass[layer])
-
-
-_EDGES_AT_ONCE = 2048  # bounds the table of scores of edges against nodes
-_LEAST_MISFIT = 1e-12  # an edge that fits better than this gets no node of its own
+            distribution[layer] = inflow @ edges
+        distribution[layer] += LEAST_MASS
+        arrivals[layer] = forward(depth, distribution[layer])
 
 
 class Regraphed(NamedTuple):
     graph: Graph
     parents: Nodes  # the old node whose settings each new one takes over
-    mass: Table
+    distribution: Table
     arrivals: Arrivals
 
 
 def regraph(
-    graph: Graph, mass: Table, arrivals: Arrivals, worth: Table, wanted: int, renewed: float
+    graph: Graph,
+    distribution: Table,
+    arrivals: Arrivals,
+    scores: Table,
+    wanted: int,
+    renewed: float,
 ) -> Regraphed:
-    """Redirect the edges, drop the share `renewed` of the nodes, and grow to `wanted` nodes."""
+    """Redirect the edges, drop the share `renewed` of the nodes, and grow to `wanted` nodes.
+
+    `scores[n, x]` is higher the better it is for the bound to arrive at node n with x hidden.
+    """
     ends = _redirected(
         graph,
-        arrivals.reshape(-1, mass.shape[1]),
-        worth,
+        arrivals.reshape(-1, distribution.shape[1]),
+        scores,
         round((1 - renewed) * min(wanted, len(graph))),
     )
     graph = Graph(ends.reshape(graph.successors.shape), graph.depth, graph.phase, graph.quiet)
-    kept = np.flatnonzero(_reachable(graph, mass))
+    kept = np.flatnonzero(_reachable(graph, distribution))
     graph, arrivals = graph.subset(kept), arrivals[kept]
     graph, parents = _grown(graph, arrivals, wanted - len(graph))
     arrivals = arrivals[parents] / np.bincount(parents)[parents, None, None].astype(np.float32)
-    return Regraphed(graph, kept[parents], _carried_mass(graph, arrivals), arrivals)
+    return Regraphed(graph, kept[parents], _carried(graph, arrivals), arrivals)
 
 
-def _carried_mass(graph: Graph, arrivals: Arrivals) -> Table:
+def _carried(graph: Graph, arrivals: Arrivals) -> Table:
     """What the edges carry into each node."""
     return graph.inflow @ arrivals.reshape(-1, arrivals.shape[2]) + LEAST_MASS
 
@@ -363,23 +356,23 @@ def _rivals(graph: Graph) -> Iterator[tuple[Nodes, Int[np.ndarray, " e"]]]:
 
 
 def _redirected(
-    graph: Graph, edges: Float[np.ndarray, "e x"], worth: Table, most: int
+    graph: Graph, edges: Float[np.ndarray, "e x"], scores: Table, most: int
 ) -> Int[np.ndarray, " e"]:
-    """Send each edge where what it carries is worth most, among the `most` useful nodes."""
+    """Send each edge where what it carries scores most, among the `most` useful nodes."""
     best = graph.successors.ravel().copy()
     second, margin = best.copy(), np.full(len(best), np.inf)
     for nodes, group in _rivals(graph):
         if len(nodes) == 1:
             continue
-        relative = worth[nodes] - worth[nodes].mean(0)
-        for some in np.array_split(group, -(-len(group) // _EDGES_AT_ONCE)):
-            scores, rows = edges[some] @ relative.T, np.arange(len(some))
-            first = scores.argmax(1)
-            top = scores[rows, first]
-            scores[rows, first] = -np.inf
-            runner_up = scores.argmax(1)
+        relative = scores[nodes] - scores[nodes].mean(0)
+        for some in np.array_split(group, -(-len(group) // 2048)):  # to bound the memory
+            totals, rows = edges[some] @ relative.T, np.arange(len(some))
+            first = totals.argmax(1)
+            top = totals[rows, first]
+            totals[rows, first] = -np.inf
+            runner_up = totals.argmax(1)
             best[some], second[some] = nodes[first], nodes[runner_up]
-            margin[some] = top - scores[rows, runner_up]
+            margin[some] = top - totals[rows, runner_up]
 
     missed = np.bincount(best, margin, len(graph))
     in_use = np.flatnonzero(np.bincount(best, minlength=len(graph)))
@@ -391,10 +384,10 @@ def _redirected(
     return np.where(gone[best], second, best)
 
 
-def _reachable(graph: Graph, mass: Table) -> Bool[np.ndarray, " n"]:
+def _reachable(graph: Graph, distribution: Table) -> Bool[np.ndarray, " n"]:
     """The nodes that can be reached from the heaviest one. No edge leaves this set."""
     reached = np.zeros(len(graph), bool)
-    front = np.array([mass.sum(1).argmax()])
+    front = np.array([distribution.sum(1).argmax()])
     while len(front):
         reached[front] = True
         ends = np.unique(graph.successors[front])
@@ -405,7 +398,7 @@ def _reachable(graph: Graph, mass: Table) -> Bool[np.ndarray, " n"]:
 def _misfits(graph: Graph, arrivals: Arrivals) -> Float[np.ndarray, " e"]:
     """How much each edge carries, times how far its posterior is from that of its end."""
     ends, edges = graph.successors.ravel(), arrivals.reshape(-1, arrivals.shape[2])
-    centres = _carried_mass(graph, arrivals)
+    centres = _carried(graph, arrivals)
     centres /= centres.sum(1, keepdims=True)
     weight = edges.sum(1)
     posteriors = edges / (weight[:, None] + LEAST_MASS**2)
@@ -420,7 +413,7 @@ def _misfits(graph: Graph, arrivals: Arrivals) -> Float[np.ndarray, " e"]:
 def _grown(graph: Graph, arrivals: Arrivals, count: int) -> tuple[Graph, Nodes]:
     """Give the edges that fit worst a copy of their end, and of the silence that follows it."""
     misfit = _misfits(graph, arrivals)
-    count = min(count, len(graph), int((misfit > _LEAST_MISFIT).sum()))
+    count = min(count, len(graph), int((misfit > 1e-12).sum()))
     if count <= 0:
         return graph, np.arange(len(graph))
     chosen = np.argsort(-misfit)[:count]

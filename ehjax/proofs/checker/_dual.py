@@ -2,7 +2,7 @@
 
     (Tv)(n, β) = max over u of  D(p(· | β, u) ‖ r(· | n)) + E v(n′, β′),
 
-and each next belief β′ is split exactly over the listed ones. docs/proofs.md says why it holds.
+and each next belief β′ is split exactly over the listed ones. See docs/upper-bounds.md.
 """
 
 import functools
@@ -33,7 +33,7 @@ _SLACK = 1e-12  # of a mixture, so that rounding does not spoil its fit
 def dual_bound(channel: Channel, feedback: bool, evidence: Evidence) -> arb:
     kernel = every_action(channel, channel.symbol_kernel())
     successors, live = read_graph(sized(kernel, evidence), evidence)
-    return _largest_surplus(kernel.ball, evidence, successors, live, [np.arange(len(live))])
+    return _largest_residual(kernel.ball, evidence, successors, live, [np.arange(len(live))])
 
 
 def clocked_dual_bound(channel: Channel, feedback: bool, evidence: Evidence) -> arb:
@@ -56,10 +56,10 @@ def clocked_dual_bound(channel: Channel, feedback: bool, evidence: Evidence) -> 
     require((phases[successors] == (phases[:, None] + 1) % period).all(), "its graph skips a phase")
     nodes = [np.flatnonzero(phases == phase) for phase in range(period)]
     live = np.ones((len(phases), states), bool)
-    return _largest_surplus(concatenate(by_phase, 1), evidence, successors, live, nodes)
+    return _largest_residual(concatenate(by_phase, 1), evidence, successors, live, nodes)
 
 
-def _largest_surplus(
+def _largest_residual(
     kernel: Ball, evidence: Evidence, successors: np.ndarray, live: np.ndarray, nodes: list
 ) -> arb:
     """`nodes` lists those of each phase, which take that phase's share of the inputs."""
@@ -71,7 +71,7 @@ def _largest_surplus(
     noise = entropy(contract("suy,bs->buy", kernel.sum(3), beliefs), 2)
     support = (evidence.weights("beliefs", "bs") > 0).astype(float)
 
-    surpluses, output = [], np.arange(y)[:, None]
+    residuals, output = [], np.arange(y)[:, None]
     step = max(min(_NODES_AT_ONCE, 2**22 // max(b * y, u * y * k)), 1)
     groups = [
         (slice(phase * u, (phase + 1) * u), own[first : first + step])
@@ -87,10 +87,10 @@ def _largest_surplus(
             at = some, inputs
             gains = contract("buyk,buykn->bun", weights[at], ahead[output, corners[at]])
             gains += contract("buys,ysn->bun", rest[at], ahead[:, :s])
-            surplus = gains - noise[at][..., None] - values[few, some].T[:, None]
+            residual = gains - noise[at][..., None] - values[few, some].T[:, None]
             if in_step[some].any():
-                surpluses.append(surplus.largest(in_step[some, None]))
-    return functools.reduce(arb.max, surpluses)
+                residuals.append(residual.largest(in_step[some, None]))
+    return functools.reduce(arb.max, residuals)
 
 
 def read_splits(

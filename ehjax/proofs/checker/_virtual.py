@@ -1,6 +1,6 @@
 """Two bounds in which the receiver is told the modes and the harvests, in nats.
 
-docs/large-channels.md says why they hold.
+docs/upper-bounds.md says why they hold.
 """
 
 import functools

@@ -2,8 +2,8 @@
 
     E[−log r(Y_k | n, classes of Y_0 … Y_k−1) | s, u_0 … u_k] − H(Y_j | Y_0 … Y_j−1, s, u_0 … u_j).
 
-In a flat index the newest symbol is the highest digit, and n the lowest. docs/proofs.md says why
-the bound holds.
+In a flat index the newest symbol is the highest digit, and n the lowest. docs/upper-bounds.md says
+why the bound holds.
 """
 
 import numpy as np

@@ -31,6 +31,7 @@ class BeliefSettings(NamedTuple):
 
     Attributes:
         spoilt: If rounding leaves a mixture this relative error, the states replace its corners.
+            That tells the transmitter all, and it soon steers there, so it is a last resort.
         unused: An input that is not in use counts with this share, or a coarse split of its
             posteriors would keep it unused.
         least_told: If no split tells more nats per slot, the set is complete.
@@ -40,7 +41,7 @@ class BeliefSettings(NamedTuple):
         at_rest: A path also ends where a slot moves the belief less, in squared Hellinger distance.
     """
 
-    spoilt: float = 1e-6
+    spoilt: float = 1e-3
     unused: float = 0.01
     least_told: float = 1e-11
     fading: float = 0.6
@@ -132,10 +133,16 @@ def _simplex(
         now = np.maximum(now - length[:, None] * direction, 0)
         now[rows, leaving] = length
         weights[open_], corners[open_, leaving] = now, entering
-    mixtures = np.einsum("pk,pks->ps", weights, beliefs[corners])
-    spoilt = ~(np.abs(mixtures - targets) <= BELIEFS.spoilt * targets).all(1)
-    corners[spoilt], weights[spoilt] = np.arange(states), targets[spoilt]
-    return corners, weights
+    return _usable(np, corners, weights, targets, beliefs)
+
+
+def _usable(xp: Any, corners: Any, weights: Any, targets: Any, beliefs: Any) -> tuple[Any, Any]:
+    """The judge shrinks a mixture to fit. Where rounding spoilt one, the states are its corners."""
+    weights = xp.where(weights > 1e-14, weights, 0)
+    mixtures = (weights[..., None] * beliefs[corners]).sum(-2)
+    fits = (mixtures <= (1 + BELIEFS.spoilt) * targets).all(-1, keepdims=True)
+    fits &= (targets - mixtures).sum(-1, keepdims=True) <= BELIEFS.spoilt
+    return xp.where(fits, corners, xp.arange(beliefs.shape[1])), xp.where(fits, weights, targets)
 
 
 def new_beliefs(
@@ -318,8 +325,7 @@ def split_in_jax(targets: Float[Array, "p s"], beliefs: Array) -> tuple[Array, A
 
         start = jnp.arange(states), jnp.eye(states), target
         corners, _, weights = jax.lax.while_loop(lambda c: c[1] > 0, pivot, (start, 10 * states))[0]
-        exact = (jnp.abs(weights @ beliefs[corners] - target) <= BELIEFS.spoilt * target).all()
-        return jnp.where(exact, corners, start[0]), jnp.where(exact, weights, target)
+        return _usable(jnp, corners, weights, target, beliefs)
 
     # Equal batches, since a remainder would be compiled a second time.
     batch = max(size for size in range(1, 513) if len(targets) % size == 0)

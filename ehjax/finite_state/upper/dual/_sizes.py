@@ -57,6 +57,7 @@ def dual_sizes(
         return None
     # A few hundred beliefs cover three states, and such a game does better by settling for longer.
     is_small = clock == 1 and states <= 3
+    splits |= is_small
     seconds *= 0.65 if is_small and seconds > 1 else 1
     rounds, settling = round(8 + 14 * seconds**0.15), round(66 * seconds**0.45) * (1 + is_small)
     active = max(symbols, 4)  # the best policy may well use every symbol
