@@ -38,7 +38,7 @@ class _Parser(argparse.ArgumentParser):
             flag = word.partition("=")[0]
             if re.fullmatch(r"[-–—]+[^\W\d][\w-]*", flag) and not self._is_negative_number(flag):
                 self._check_known(flag, self._option_string_actions, "option")
-        return super().parse_known_args(words, namespace)
+        return super().parse_known_args(_with_scales_joined(words), namespace)
 
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message} (see {self.prog} --help)")
@@ -55,6 +55,17 @@ class _Parser(argparse.ArgumentParser):
         close = close or difflib.get_close_matches(typed, by_name, n=1)
         hint = f"; did you mean {' or '.join(by_name[name] for name in close)}?" if close else ""
         self.error(f"unknown {kind} {word:.60}{hint}")
+
+
+def _with_scales_joined(words: list[str]) -> list[str]:
+    """Make one word of the numbers after --scale. With nargs="+" it would swallow FILE too."""
+    joined: list[str] = []
+    for word in words:
+        if joined[-2:-1] == ["--scale"] and re.fullmatch(r"\.?\d[\d.,:eE+-]*", word):
+            joined[-1] += f" {word}"
+        else:
+            joined.append(word)
+    return joined
 
 
 def parser() -> argparse.ArgumentParser:
@@ -92,8 +103,7 @@ def _sweep(command: argparse.ArgumentParser) -> None:
     add("--tol", type=_number, help="bracket width in bits (default: each rate's own)")
     add("--seed", type=_whole, default=0, help="for simulated rates (default: 0)")
     _capacity_flags(command)
-    add("--format", type=str.lower, choices=list(FORMATS.values()), help="default: table")
-    add("--out", type=_path, help=f"a file ending in {', '.join(FORMATS)} (default: print)")
+    _output_flags(command)
     _quiet(command)
 
     add = command.add_argument_group(
@@ -136,9 +146,9 @@ def _plot(command: argparse.ArgumentParser) -> None:
 
 def _throughput(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("file", type=_path, metavar="FILE", help="a logger's or a spreadsheet's table of readings")
+    add("file", type=_path, metavar="FILE", help="a solar file, a logger's table or a workbook")
     add("--column", metavar="NAME", help="its name, a unique part of that, or its place from 0")
-    add("--scale", type=_number, default=1.0, help="watts for a reading of 1 (default: 1)")
+    add("--scale", default="1", help="watts for a reading of 1, or a list of them (default: 1)")
     add(
         "--noise",
         type=_number,
@@ -159,15 +169,32 @@ def _throughput(command: argparse.ArgumentParser) -> None:
         metavar="SHARE",
         help="find the least battery that earns this share of what an unlimited one does",
     )
-    add("--efficiency", type=_number, default=1.0, help="kept of what is stored (default: 1)")
-    add("--format", type=str.lower, choices=list(FORMATS.values()), help="default: table")
-    add("--out", type=_path, help=f"a file ending in {', '.join(FORMATS)} (default: print)")
+    add(
+        "--outage",
+        type=_number,
+        metavar="SHARE",
+        help="find the least battery that serves the load in all but this share of the intervals",
+    )
+    add("--test", type=_path, metavar="FILE", help="fit on the first FILE, and report on this one")
+    add("--policy", type=_path, metavar="FILE.c", help="write the online policy as C")
+    _output_flags(command)
     add("--plot", type=_path, metavar="FILE", help=f"ending in .{', .'.join(FIGURE_FORMATS)}")
     _quiet(command)
+
+    add = command.add_argument_group("the node").add_argument
+    add("--efficiency", type=_number, default=1.0, help="kept of what is stored (default: 1)")
+    add("--leak", type=_number, default=0.0, metavar="SHARE", help="of the charge, lost in a day")
+    add("--load", type=_number, default=0.0, metavar="WATTS", help="needed before anything is sent")
+    add("--circuit", type=_number, default=0.0, metavar="WATTS", help="burnt while the radio is on")
+    add("--peak", type=_number, metavar="WATTS", help="the most transmit power")
 
     add = command.add_argument_group("the process behind the online policy").add_argument
     add("--modes", type=_whole, default=2, metavar="N", help="hidden modes (default: 2)")
     add("--period", type=_whole, metavar="ROWS", help="of a cycle (default: a day, given two)")
+    add("--cells", type=_whole, metavar="N", help="of the battery (default: 256; 1024 with a load)")
+    add(
+        "--outage-price", type=_number, metavar="BITS", help="the cost of an interval's unpaid load"
+    )
 
     add = command.add_argument_group(
         "reading the file", "A message says if one is needed."
@@ -180,6 +207,9 @@ def _throughput(command: argparse.ArgumentParser) -> None:
     add("--sort", action="store_true", help="put the rows in order of time")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal point: . or ,")
     add("--missing", nargs="+", default=(), metavar="MARK", help="what marks a missing reading")
+    add("--sheet", nargs="+", default=(), metavar="NAME", help="of a workbook, or several in turn")
+    add("--cumulative", action=argparse.BooleanOptionalAction, help="whether it is a meter's total")
+    add("--encoding", metavar="NAME", help="of a text whose names are garbled, such as big5")
 
 
 def _certify(command: argparse.ArgumentParser) -> None:
@@ -224,6 +254,12 @@ def _channel_flag(add: Any, name: str, setting: Setting, **reading: Any) -> None
 class _Join(argparse.Action):
     def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
         setattr(namespace, self.dest, " ".join(values).lower())
+
+
+def _output_flags(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--format", type=str.lower, choices=list(FORMATS.values()), help="default: table")
+    add("--out", type=_path, help=f"a file ending in {', '.join(FORMATS)} (default: print)")
 
 
 def _quiet(command: argparse.ArgumentParser) -> None:

@@ -56,7 +56,7 @@ def row_times(
     if cells.empty:
         return RowTimes(np.arange(len(values)), np.arange(len(values), dtype=float))
 
-    def step_at(row: int, cells: Any = cells) -> str:
+    def step_at(row: int) -> str:
         before, after = (" ".join(cells.iloc[place]) for place in (row - 1, row))
         return f"{line_of(cells, row)}: the clock goes from {before} to {after}"
 
@@ -87,13 +87,8 @@ def row_times(
             "daylight saving begins there)"
         )
     start = start and start + timedelta(seconds=elapsed.min() * (unit or 0))
-    return RowTimes(
-        order,
-        elapsed[order] - elapsed.min(),
-        unit,
-        start,
-        lambda row: step_at(row, cells.iloc[order]),
-    )
+    elapsed, cells = elapsed[order] - elapsed.min(), cells.iloc[order]
+    return RowTimes(order, elapsed, unit, start, step_at)
 
 
 def _advice_on_order(elapsed: np.ndarray, values: np.ndarray, *, has_year: bool) -> str:

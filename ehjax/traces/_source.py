@@ -26,12 +26,7 @@ _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _COMPRESSED = {rb"\x1f\x8b": gzip.open, rb"\xfd7zXZ": lzma.open, rb"BZh\d1AY": bz2.open}
 _ADVICE = "save the trace as CSV, or give read_trace a DataFrame"
 # A code page is recognised by a word for a date or a time in its language.
-_CODE_PAGES = {
-    "cp932": "[年日時]",
-    "gb18030": "[年日时]",
-    "cp949": "일시|시간",
-    "cp1251": "Дата|Время",
-}
+_CODE_PAGES = {"cp932": "[年日時]", "gbk": "[年日时]", "cp949": "일시|시간", "cp1251": "Дата|Время"}
 
 
 def table_of(source: Any, sheets: list[Any], encoding: str | None, changes: list[str]) -> Table:
@@ -75,9 +70,8 @@ def _text_of(data: bytes, encoding: str | None) -> str:
         except (LookupError, TypeError, UnicodeError) as error:
             raise ValueError(f"encoding={encoding!r} does not fit: {error}") from None
     # A wrong code page can only garble names, and the Western one is the likeliest.
-    pages = (
-        p for p, word in _CODE_PAGES.items() if re.search(word, data[:2000].decode(p, "replace"))
-    )
+    head = data[:2000]
+    pages = (p for p, word in _CODE_PAGES.items() if re.search(word, head.decode(p, "replace")))
     text = decode(data, _ADVICE, legacy=next(pages, "cp1252"))
     text = re.sub("[\uff01-\uff5e]+", lambda wide: unicodedata.normalize("NFKC", wide[0]), text)
     return re.sub(r"\r*\n\ufeff?|\r", "\n", text)
@@ -94,9 +88,7 @@ def _sheets_as_text(data: bytes, wanted: list[Any], changes: list[str]) -> str:
     names = [name for name, sheet in cells.items() if not sheet.empty] or list(cells)[:1]
     choice = f"pass sheet= with one or more of {', '.join(map(repr, names))}"
     if not wanted and len(names) > 1:
-        first, *others = (
-            (cells[name].map(kind_of) == "number").any(axis=1).sum() for name in names
-        )
+        first, *others = ((cells[n].map(kind_of) == "number").any(axis=1).sum() for n in names)
         if first <= 2 * max(others):
             raise ValueError(f"the workbook has several sheets; {choice}")
         changes.append(f"only the sheet {names[0]!r} was read ({choice})")
@@ -124,11 +116,8 @@ def _cell_text(cell: Any) -> str:
 
 def _frame_table(frame: pd.DataFrame) -> Table:
     """An index that has times or a name becomes a last column, which can only be the clock."""
-    header = [
-        [str(name) for name in frame.columns.get_level_values(level)]
-        for level in range(frame.columns.nlevels)
-    ]
-    header = [[re.sub(r"^Unnamed: \d+$", "", name) for name in row] for row in header]
+    levels = map(frame.columns.get_level_values, range(frame.columns.nlevels))
+    header = [[re.sub(r"^Unnamed: \d+$", "", str(name)) for name in level] for level in levels]
     columns = [frame.iloc[:, place] for place in range(frame.shape[1])]
     index = frame.index
     if isinstance(index, pd.MultiIndex | pd.PeriodIndex):

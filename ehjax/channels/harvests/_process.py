@@ -216,9 +216,6 @@ def phase_distributions(moves: Float[Array, "phase mode mode"]) -> Float[Array, 
     return jax.lax.scan(lambda now, move: (now @ move, now), stationary_law(cycle), moves)[1]
 
 
-phase_laws = phase_distributions
-
-
 def has_one_closed_class(possible: Bool[np.ndarray, "mode mode"]) -> bool:
     """Whether some mode can be reached from all, given which transitions are possible.
 
