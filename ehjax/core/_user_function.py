@@ -13,7 +13,7 @@ import dataclasses
 import functools
 import hashlib
 from collections.abc import Callable, Hashable
-from typing import Any, Generic, ParamSpec, TypeVar
+from typing import Any, Generic, TypeVar
 from weakref import WeakKeyDictionary
 
 import equinox as eqx
@@ -24,7 +24,6 @@ from jax.core import Tracer
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
 from jaxtyping import ArrayLike, PyTree
 
-Args = ParamSpec("Args")
 Out = TypeVar("Out")
 
 # For each compiled function. A program takes 2 to 10 MB.
@@ -78,7 +77,7 @@ def snapshot(function: Callable[..., Out], *examples: PyTree) -> Snapshot[Out]:
     return Snapshot([c if isinstance(c, jax.Array) else np.array(c) for c in constants], program)
 
 
-def jit_bounded(function: Callable[Args, Out]) -> Callable[Args, Out]:
+def jit_bounded(function: Callable[..., Out]) -> Callable[..., Out]:
     """Like `equinox.filter_jit`, but only the programs that were used last stay in memory."""
 
     @functools.lru_cache(_PROGRAMS_KEPT)
@@ -91,7 +90,7 @@ def jit_bounded(function: Callable[Args, Out]) -> Callable[Args, Out]:
         return jax.jit(program)
 
     @functools.wraps(function)
-    def call(*args: Args.args, **kwargs: Args.kwargs) -> Out:
+    def call(*args: Any, **kwargs: Any) -> Out:
         arrays, static = _Static.split((args, kwargs))
         # Each shape is a program of its own, and so are 1, 1.0 and True, although they are equal.
         types = *map(np.shape, arrays), *map(type, static.leaves)
@@ -182,7 +181,7 @@ def _name(eqn: JaxprEqn) -> Hashable:
 
 def _derivative(eqn: JaxprEqn) -> Hashable:
     """A custom rule is Python code that has not run yet, so trace the first derivative by it."""
-    inputs = [Var(atom.aval) for atom in eqn.invars]
+    inputs: list[Any] = [Var(atom.aval) for atom in eqn.invars]
     call = eqn.params["call_jaxpr"].jaxpr.replace(
         constvars=[], invars=inputs, eqns=[eqn.replace(invars=inputs)], outvars=eqn.outvars
     )

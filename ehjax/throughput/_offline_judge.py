@@ -75,7 +75,8 @@ def judge_offline(tunnel: Tunnel, radio: Radio, schedule: Schedule) -> OfflineEn
     terms = jnp.stack(
         [earned - rounding, profits + rounding, jnp.abs(earned) + line.slope * spending]
     )
-    return OfflineEnds(*mean_of_real(terms, tunnel.is_real), spending, levels)
+    lower, upper, magnitude = mean_of_real(terms, tunnel.is_real)
+    return OfflineEnds(lower, upper, magnitude, spending, levels)
 
 
 def room_prices(node: Node, prices: Trace) -> Trace:

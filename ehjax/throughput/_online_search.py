@@ -32,6 +32,7 @@ class Settings:
         first_accuracy: The first mesh only has to show where the value function bends.
         inertia: The weight of the old mesh in the new.
         neighbours: How many cells are judged by the loosest among them.
+        dark_intervals: The longest run without a harvest whose reserve gets a node of its own.
         least_battery: Cells need some width, so no battery is searched below this share of a unit.
         stationary_errors: The error that the stationary distribution aims at, and the most with
             which derivatives are given.
@@ -49,6 +50,7 @@ class Settings:
     first_accuracy: float = 1e-4
     inertia: float = 0.3
     neighbours: int = 9
+    dark_intervals: int = 64
     least_battery: float = 1e-7
     stationary_errors: tuple[float, float] = 1e-9, 1e-6
     stationary_patience: int = 100
@@ -122,16 +124,22 @@ def _even_errors(
 
 
 def _with_kinks(problem: OnlineProblem, mesh: Levels) -> Levels:
-    """Put a node at each level from which a harvest just fills the battery or pays the load."""
+    """Put a node at each level from which a harvest just fills the battery or pays the load, and
+    at each that just lasts for some intervals without a harvest.
+    """
     node, harvests, nodes = problem.node, problem.harvests, len(mesh)
-    kinks = [] if node.harvest_first else [node.battery - node.kept * harvests]
+    # The harvests that never come get a kink at level 0, where it is ignored.
+    comes = (problem.harvest_probs > 0).any((0, 1))
+    kinks = [] if node.harvest_first else [comes * (node.battery - node.kept * harvests)]
     if node.load is not None:
-        kinks.append(node.load - (1 if node.harvest_first else node.kept) * harvests)
+        kinks.append(comes * (node.load - (1 if node.harvest_first else node.kept) * harvests))
+        dark = jnp.arange(min(SETTINGS.dark_intervals, nodes // 8))
+        kinks.append(comes[0] * node.load * jnp.cumsum(node.retained**-dark))
     if not kinks:
         return mesh
-    wanted = jnp.stack(kinks) / (node.retained * node.battery)
+    wanted = jnp.concatenate(kinks) / (node.retained * node.battery)
     nearest = jnp.round(jnp.interp(wanted, mesh, jnp.arange(float(nodes)))).astype(int)
-    usable = (nearest > 0) & (nearest < nodes - 1) & (problem.harvest_probs > 0).any((0, 1))
+    usable = (nearest > 0) & (nearest < nodes - 1)
     moved = jnp.zeros(nodes).at[nearest].max(jnp.where(usable, wanted, 0))
     return jnp.where(moved > 0, moved, mesh)
 

@@ -103,7 +103,7 @@ def replay(
         schedule = per_interval(float_array(policy, name), name, harvests.shape[-1])
         if has_known_nan(schedule):
             raise ValueError("the policy's spendings hold NaN")
-    if not (is_traced(phase) and np.shape(phase) == () and jnp.issubdtype(phase, jnp.integer)):
+    if not is_traced(phase):
         phase = whole_number(0 if phase is None else phase, "phase", 0, 2**30)
     numbers = jnp.asarray(phase, int), jnp.asarray(soundness, float)
     return on_padded(

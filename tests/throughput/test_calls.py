@@ -111,6 +111,7 @@ def test_a_limit_is_tested_before_any_copy(name):
         offline_throughput(**arguments)
 
 
+@pytest.mark.long
 def test_the_online_ends_stay_within_what_is_possible():
     result = online_throughput(HarvestProcess([0.5, 0.5, 0]), 1e30)
     assert 0 <= result.lower <= gaussian(0.5) <= result.upper <= gaussian(0.5) + 1e-12

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from ehjax import HarvestProcess, offline_throughput, online_throughput, replay
-from ehjax.throughput._sizing import least_battery
+from ehjax import HarvestProcess, least_battery, offline_throughput, online_throughput, replay
 from tests.throughput.programs import (
     gaussian,
     node_by_loop,
@@ -128,6 +127,7 @@ def test_replay_agrees_with_a_plain_loop():
     assert float(result) == pytest.approx(radio_by_search(spent, FADING, 0.4, 1).mean(), abs=2e-5)
 
 
+@pytest.mark.long
 def test_the_least_battery_is_where_the_outages_fall_to_the_share():
     storage = {"harvest_first": True, "efficiency": 0.9, "leak": 0.02}
 
