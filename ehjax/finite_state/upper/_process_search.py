@@ -136,10 +136,8 @@ class Game(NamedTuple):
         values, uniform = 0 * distribution, jnp.full(test, 1 / test[0], distribution.dtype)
         policy = soft_maximum(process.expectation(values), process.action_axis)[1]
         flow = policy * jnp.expand_dims(distribution, process.action_axis)
-        zero = values.sum()
-        return Game(
-            zero + step, zero, *[-jnp.log(uniform)] * 2, zero, values, distribution, flow, uniform
-        )
+        zero, loss = values.sum(), -jnp.log(uniform)
+        return Game(zero + step, zero, loss, loss, zero, values, distribution, flow, uniform)
 
 
 def play(process: DecisionProcess, game: Game, rounds: Rounds, turn: Int[Array, ""]) -> Game:
@@ -250,7 +248,7 @@ class _LineSearch(NamedTuple):
 def descend(
     process: DecisionProcess,
     states: tuple[int, ...],
-    test: tuple[int, int],
+    test: tuple[int, ...],
     settings: Descent,
     report: Report | None = None,
 ) -> Found:

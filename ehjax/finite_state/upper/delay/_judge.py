@@ -110,7 +110,7 @@ def delay_process(
     kernel: Kernel, noise: Noise, proof: DelayProof, moves: DenseMoves, window: Window
 ) -> DelayProcess:
     """It reads the classes, the graph, the live pairs and the beliefs of the proof."""
-    lists = every_plan(*kernel.shape[1:3], window.noise)
+    lists = every_plan(kernel.shape[1], len(noise), window.noise)
     plans, extensions = lists[-1], lists[-1].extensions()
     actions, prefixes = extensions.shape
     onward = np.eye(prefixes)[plans.onward[extensions]]

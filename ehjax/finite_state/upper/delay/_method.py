@@ -105,7 +105,8 @@ def _search(problem: Problem, budget: Budget, report: Report | None) -> Candidat
             phases //= problem.states
     else:
         phases = state_phases(known.sum((1, 2)) > 0)
-        rank = 0 if is_unifilar(known) else np.linalg.matrix_rank(known.reshape(-1, len(known)))
+        rank, posteriors = 0 if is_unifilar(known) else len(known), known.reshape(-1, len(known))
+        rank = np.linalg.matrix_rank(posteriors) if 0 < rank <= 64 else rank
     if (sizes := _sizes(problem, split.kernel.shape, rank, phases.max() + 1, budget)) is None:
         return None
     view = _view(problem, sizes.beliefs, sizes.window)
@@ -122,7 +123,7 @@ def _sizes(
     The beliefs span `rank` dimensions, which is 0 if the transmitter can follow the state.
     """
     (beliefs, maps, clean, _), outputs = shape, problem.outputs
-    classes, work = outputs if outputs <= max(clean, 4) else max(clean, 6), budget.work
+    classes, work = min(outputs, max(clean, 6)), budget.work
     if rank == 0:
         work /= 7  # for all the sweeps that a descent takes
     elif not budget.beliefs or (maps := every_action_shape(problem.channel)[1]) > 64:

@@ -154,7 +154,7 @@ def _advanced(
 ) -> _Search:
     """The turns after the last round find the values for the judge."""
     rounds, maps = sizes.rounds, kernel.shape[1]
-    plans = every_plan(*kernel.shape[1:3], sizes.window.noise)[-1]
+    plans = every_plan(maps, len(noise), sizes.window.noise)[-1]
     first_map = np.eye(maps)[plans.first[plans.extensions()]]
 
     def with_more_beliefs(search: _Search, turn: Array) -> _Search:

@@ -323,8 +323,8 @@ def split_in_jax(targets: Float[Array, "p s"], beliefs: Array) -> tuple[Array, A
             improves = above[entering] > least_rise
             return optax.tree.where(improves, after, carry[0]), (left - 1) * improves
 
-        start = jnp.arange(states), jnp.eye(states), target
-        corners, _, weights = jax.lax.while_loop(lambda c: c[1] > 0, pivot, (start, 10 * states))[0]
+        start: Any = (jnp.arange(states), jnp.eye(states), target), 10 * states
+        corners, _, weights = jax.lax.while_loop(lambda c: c[1] > 0, pivot, start)[0]
         return _usable(jnp, corners, weights, target, beliefs)
 
     # Equal batches, since a remainder would be compiled a second time.

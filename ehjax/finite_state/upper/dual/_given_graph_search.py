@@ -71,7 +71,7 @@ def bound_on_graph(
     beliefs = _beliefs(fixed, successors, places)
     process, values = DualProcess(beliefs.moves(), successors), jnp.zeros((len(successors), places))
     work = successors.size * kernel.shape[1] * places**2
-    most = max(min(SETTINGS.sweeps.most, int(SETTINGS.most_work / work)), 100)
+    most = jnp.clip(int(SETTINGS.most_work / work), 100, SETTINGS.sweeps.most)
     sweeps, policy = SETTINGS.sweeps._replace(most=most), None
     if test is None:
         _, values, test, policy = descend(

@@ -76,7 +76,8 @@ def _regraphed(search: Search, rounds: Rounds, turn: Array) -> Search:
     edges: Float[Array, "n y b"] = jnp.zeros((*search.successors.shape, beliefs), game.flow.dtype)
     (edges,) = jax.linear_transpose(moves.mean, edges)(game.flow)
     used = graph.in_use(search.successors, game.distribution)
-    ends = graph.redirect(*map(graph.root_posterior, (edges, game.distribution)), used)
+    centres = graph.root_posterior(game.distribution)
+    ends = graph.redirect(graph.root_posterior(edges), centres, used)
     wanted = jnp.ceil(nodes ** rounds.grown(1.25 * turn + 2)).astype(int) + turn
     ends, parents, distribution = graph.grow(ends, game.distribution, edges, wanted)
     game = game._replace(
