@@ -8,6 +8,7 @@ import dataclasses
 import json
 import os
 import re
+from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -81,6 +82,8 @@ def _encoded(value: Any, place: str, arrays: dict[str, Any]) -> Any:
             name += "_"
         arrays[name] = np.asarray(value)
         return {"array": name}
+    if isinstance(value, datetime):  # when the cycle of an online policy begins
+        return {"time": value.isoformat()}
     if kind in (list, tuple):
         return {kind.__name__: [inner(part, index) for index, part in enumerate(value)]}
     if kind is dict:
@@ -100,6 +103,8 @@ def _decoded(tree: Any, archive: Any) -> Any:
     match tree:
         case {"array": name}:
             return archive[name][()]
+        case {"time": text}:
+            return datetime.fromisoformat(text)
         case {"list": parts}:
             return [_decoded(part, archive) for part in parts]
         case {"tuple": parts}:

@@ -2,6 +2,7 @@
 
 import collections
 from concurrent.futures import ThreadPoolExecutor
+from datetime import UTC, datetime
 from pathlib import Path
 
 import equinox as eqx
@@ -11,7 +12,7 @@ import numpy as np
 import pytest
 
 import ehjax
-from ehjax.reports._results import load_result, save_result
+from ehjax import load_result, save_result
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 EH = ehjax.EnergyHarvestingChannel
@@ -40,6 +41,7 @@ def test_containers_arrays_and_the_librarys_objects_come_back_as_they_were(tmp_p
         "hidden": ehjax.HiddenMarkovSource(np.full((2, 2, 2), 0.25)),
         "noise": ehjax.GaussianNoise([1, 1j], 0.5, bins=8),
         "process": ehjax.HarvestProcess(np.eye(2), [[0.75, 0.25], [0.5, 0.5]]),
+        "start": datetime(2024, 6, 1, 12, 30, tzinfo=UTC),
         "inner": holding(None),
     }
     assert list(reloaded(holding(params), tmp_path).params) == list(params)
@@ -47,6 +49,24 @@ def test_containers_arrays_and_the_librarys_objects_come_back_as_they_were(tmp_p
     channel = EH([0.2, 0.4], 2, noise=ehjax.symmetric_noise(0.25))
     save_result(holding(channel), tmp_path / "channel")
     np.testing.assert_array_equal(load_result(tmp_path / "channel").params.kernel, channel.kernel)
+
+
+def test_the_sample_opens_whole():
+    best = load_result(SAMPLES / "result.npz")
+    assert isinstance(best, ehjax.Optimum) and best.history.tolist() == [0.25, 0.5]
+    assert best.params["source"].order == 1 and best.params["hidden"].memories == 2
+    assert best.params["noise"].points.tolist() == [1, 1j]
+    assert best.params["process"].units.tolist() == [0.5, 0.5]
+    assert best.params["channel"].battery == 2
+    assert best.params["policy"].clock == (datetime(2024, 6, 1, tzinfo=UTC), 3600)
+
+
+@pytest.mark.long
+def test_the_policy_of_the_sample_spends_as_it_did():
+    params = load_result(SAMPLES / "result.npz").params
+    spent = ehjax.replay(params["policy"], [2, 0, 0, 1, 2, 0], 3.0).params["power"]
+    np.testing.assert_allclose(spent, params["spent"], atol=1e-9)
+    assert 0 < spent.sum() <= 5
 
 
 class MarkovSource(eqx.Module):
