@@ -99,8 +99,8 @@ def _graph_rate(
 ) -> Result:
     def rate(single: Channel) -> Result:
         view = _listed_view(single)
-        kernel, *tables = jax.lax.stop_gradient((viewed_kernel(single, view), policy, update))
-        proof = search_on_graph(kernel, graph, *tables, memories)
+        kernel, held = jax.lax.stop_gradient((viewed_kernel(single, view), (policy, update)))
+        proof = search_on_graph(kernel, graph, held[0], held[1], memories)
         proof = from_best_start(kernel, first_states(single), proof)[1]
         lower, upper = controller_bounds(kernel, first_states(single), proof)
         params = {name: getattr(proof, name) for name in ("successors", "policy", "update")}
@@ -129,10 +129,16 @@ class GraphScheme(ControllerScheme):
     def rebuilt(self, problem: Problem, params: dict[str, Any]) -> Candidate:
         channel, view = problem.channel, _listed_view(problem.channel)
         graph, policy, update = (params[name] for name in ("successors", "policy", "update"))
-        own, other = params.get("strategies"), channel._listed_strategies
-        shapes = (*update.shape[::2], np.shape(own)), (listed_inputs(channel), problem.outputs)
-        check_fit("inputs, outputs and strategies", shapes[0], (*shapes[1], np.shape(other)))
-        same = own is None or (own == other).all()
+        listed = channel._listed_strategies
+        own, other = (
+            params.get("strategies", np.zeros(0)),
+            np.zeros(0) if listed is None else listed,
+        )
+        check_fit("strategies", np.shape(own), other.shape)
+        check_fit(
+            "inputs and outputs", update.shape[::2], (listed_inputs(channel), problem.outputs)
+        )
+        same = (own == other).all()
         if known_value(same) == np.False_:
             raise ValueError("the scheme was made for other strategies than this channel's")
         policy = policy * jnp.where(same, 1, jnp.nan)

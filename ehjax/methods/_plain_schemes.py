@@ -28,12 +28,9 @@ _modulo_nats = jit_brief()(modulo_rate_nats)
 class PlainScheme(Scheme):
     """Its `rate` is the rate itself, or NaN if the channel's values forbid the scheme."""
 
-    def suits(self, channel: Channel) -> bool:
-        return True
-
-    def is_exact(self, channel: Any) -> bool:
-        """Whether no decoder could do better with what this channel shows."""
-        return not getattr(channel, "receiver_sees", None)
+    suits: Any = staticmethod(lambda channel: True)
+    # Whether no decoder could do better with what a channel shows.
+    is_exact: Any = staticmethod(lambda channel: not getattr(channel, "receiver_sees", None))
 
     def params(self, channel: Channel, candidate: Candidate) -> dict[str, Any]:
         return candidate.tables

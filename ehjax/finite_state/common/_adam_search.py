@@ -52,7 +52,7 @@ def adam_steps(
     def step(count: Array, state: AdamState) -> AdamState:
         gradients, carried = gradient(state.params, state.carried, count / steps)
         moves, moments = scaling.update(gradients, state.moments)
-        size = schedule(count / steps)
+        size: Any = schedule(count / steps)
         moves = jax.tree.map(lambda rate, move: -size * rate * move, adam.rates, moves)
         return AdamState(adam.project(optax.apply_updates(state.params, moves)), moments, carried)
 

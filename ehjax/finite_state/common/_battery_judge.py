@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ehjax.channels._battery import Battery
-from ehjax.core._entropy import entropy_nats
 
 
 def clocked(battery: Battery, period: int) -> Battery:
@@ -19,11 +18,6 @@ def clocked(battery: Battery, period: int) -> Battery:
     later = jnp.roll(now, -1, 0).swapaxes(1, 2)
     in_step = (harvests.at[now, later].set(0) == 0).all()
     return battery._replace(harvests=jnp.where(in_step, harvests[now, later], jnp.nan))
-
-
-def divergences(battery: Battery, test_law: Float[Array, "*rest y"]) -> Float[Array, "*rest x"]:
-    """D(W_x ‖ r)."""
-    return -jnp.log(test_law) @ battery.noise.T - entropy_nats(battery.noise)
 
 
 def before_harvest(

@@ -169,10 +169,11 @@ def search_codeword(
         for memories, nodes, sequences in table
     ]
     sizes = next((o for o in options if wanted * o.step_seconds(cycles) < budget), options[-1])
-    while cycles and cycles > 1 and 4 * sizes.step_seconds(cycles) > budget:
+    # A step cannot be interrupted, so the chain catches up for a second at most.
+    while cycles and cycles > 1 and sizes.step_seconds(cycles) > 1:
         cycles //= 2
     # The least code may overrun a few budgets, since there may be no other lower bound.
-    if (each := sizes.step_seconds(cycles)) > budget:
+    if (each := sizes.step_seconds(cycles)) > max(seconds, 1):
         return None
     steps = round(min(max(seconds / each, 4), 4 * wanted))
 

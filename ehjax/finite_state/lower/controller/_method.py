@@ -132,7 +132,9 @@ class ControllerScheme(Scheme):
             )
         proof = proof._replace(update=_with_counting(proof.update), mass=None, values=None)
         tables = (np.array(candidate.view.strategies), of_symbol, of_output)
-        start = _Memory(*jax.tree.map(jnp.asarray, (proof, *tables)), key, *jnp.zeros(4, int))
+        start = _Memory._make(
+            (*jax.tree.map(jnp.asarray, (proof, *tables)), key, *jnp.zeros(4, int))
+        )
         return Transmitter(_send, start, informed=True)
 
 
