@@ -52,6 +52,14 @@ def test_gradients_in_complex_points_gains_and_sigma():
 
 
 @pytest.mark.long
+def test_an_evenly_spent_harvest_earns_the_capacity_at_its_mean():
+    points = np.append(0, psk(3))
+    rate = MemorylessChannel(GaussianNoise(points, 0.5), [0, 1, 1, 1], 1)
+    result = ehjax.offline_throughput(np.array([1.0, 0, 1, 0]), 2, rate=rate)
+    assert holds(result, information([1 / 2, 1 / 6, 1 / 6, 1 / 6], points, 0.5))
+
+
+@pytest.mark.long
 def test_the_ends_stay_within_what_is_possible():
     result = capacity(MemorylessChannel(GaussianNoise(psk(4), [1e-6, 1e6])))
     assert holds(result, np.array([2, 0])) and result.upper[0] == 2 and result.lower[1] == 0
