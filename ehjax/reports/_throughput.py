@@ -16,7 +16,7 @@ LOADABLE = ("csv", "json")
 
 _DECIMALS = 9
 _SCALE_LABEL = "Panel size (W for a reading of 1)"
-_LEAST_BATTERIES = {
+_LEAST_BATTERIES: dict[str, tuple[str, dict[str, Any]]] = {
     "target": ("{:g}% of unlimited, offline", {"color": "0.5"}),
     "outage": ("{:g}% outage, sending nothing", {"color": "#009E73", "linestyle": "-."}),
 }
