@@ -167,12 +167,13 @@ def _bare_noise_and_energy(
     def parts(single: Channel) -> tuple[Any, ...]:
         battery = single._battery()
         sendable, sizes = battery.feasible[-1], np.asarray(battery.sizes)
+        costs = 1.0 * battery.costs[sendable]
         # No codeword can use more units than this.
-        most = room * max(int(min(sizes.max(), battery.costs[sendable].max())), 1)
-        before = np.maximum(np.arange(1, most + 1) - sizes[:, None], 0)
+        most = room * max(int(min(sizes.max(), costs.max())), 1)
 
         def one_more(_: int, at_most: Float[Array, "mode units"]) -> Array:
             """From P(the harvests of t slots ≤ units | first mode), the same for t + 1."""
+            before = np.maximum(np.arange(1, most + 1) - sizes[:, None], 0)
             return jnp.tensordot(battery.harvests, jnp.pad(at_most, ((0, 0), (1, 0)))[:, before])
 
         harvested = jnp.full(len(tails), most)
@@ -182,12 +183,7 @@ def _bare_noise_and_energy(
             harvested = jnp.searchsorted(jax.lax.cummax(poorest), tails)
         # A first slot in which only silence is affordable carries nothing.
         useful = jnp.maximum(slots - int(battery.feasible[charge].sum() == 1), 1)
-        return (
-            battery.noise[sendable],
-            1.0 * battery.costs[sendable],
-            1.0 * charge + harvested,
-            useful,
-        )
+        return battery.noise[sendable], costs, 1.0 * charge + harvested, useful
 
     return each_q(parts, channel)
 

@@ -31,6 +31,7 @@ from ehjax.timing._modulo_judge import (
     Slots,
     class_sums,
     class_values,
+    error_free_rate,
     extend,
     extended_upper_bound,
     late_time,
@@ -118,9 +119,8 @@ def extended_modulo_shapes(q: float, tol: float) -> dict[str, int]:
 
 
 def _judged(
-    q: Array, m: Array, tol: Array, frame: Array, p_u: Array, upper: Array, max_frame: int
+    attained: Array, upper: Array, m: Array, tol: Array, frame: Array, p_u: Array, max_frame: int
 ) -> Result:
-    attained = modulo_rate_nats(q, m, p_u, frame)
     result = optimum_bracket(
         attained,
         upper,
@@ -146,13 +146,14 @@ def _solve(q: Array, m: Array, tol: Array, *, max_frame: int) -> Result:
     rate = best_rate(improve, fixed_q, m)
     upper, frame = modulo_upper_bound(fixed_q, m, rate, max_frame)
     p_u = jax.nn.softmax(log_weights(fixed_q, rate, frame, max_frame))
-    return _judged(q, m, tol, frame, p_u, upper, max_frame)
+    return _judged(error_free_rate(q, m, p_u, frame), upper, m, tol, frame, p_u, max_frame)
 
 
 def _solve_extended(q: Array, m: Array, tol: Array, *, horizon: int, max_frame: int) -> Result:
     search = one_kernel(functools.partial(_search_extended, horizon=horizon, max_frame=max_frame))
     frame, weights, upper = search(*jax.lax.stop_gradient((q, m, tol)))
-    return _judged(q, m, tol, frame, weights / weights.sum(), upper, max_frame)
+    p_u = weights / weights.sum()
+    return _judged(modulo_rate_nats(q, m, p_u, frame), upper, m, tol, frame, p_u, max_frame)
 
 
 class _Search(NamedTuple):

@@ -26,7 +26,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, Real
 from ehjax.channels._batching import Channel
 from ehjax.channels._unit_battery import require_unit_battery
 from ehjax.core._checks import is_traced, probability_law, whole_number
-from ehjax.core._entropy import xlogx
+from ehjax.core._entropy import entropy_nats, xlogx
 from ehjax.core._geometric import MAX_HORIZON, charged_within, still_empty
 from ehjax.core._precision import prefer_float64
 from ehjax.core._ratio import rate_ceiling
@@ -101,6 +101,11 @@ def _shift(values: Float[Array, " u"], distance: Real[ArrayLike, ""]) -> Float[A
     """values[u − distance], and 0 where that is before the start."""
     source = jnp.arange(len(values)) - jnp.asarray(distance, dtype=int)
     return jnp.where(source >= 0, values[jnp.maximum(source, 0)], 0.0)
+
+
+def error_free_rate(q: Array, m: Array, p_u: Float[Array, " u"], frame: Array) -> Scalar:
+    """`modulo_rate_nats` for a p(u) that is 0 from `frame` on, and much quicker to compile."""
+    return (entropy_nats(p_u) + jnp.log(m)) / (p_u @ _mean_gaps(q, frame, len(p_u)))
 
 
 def modulo_upper_bound(q: Array, m: Array, rate: Array, max_frame: int) -> tuple[Array, Array]:
