@@ -65,7 +65,7 @@ def plot_throughput(table: Sweep, path: Path, batteries: list[float]) -> None:
     from ehjax.reports._style import RATE_LABEL, figure_in
 
     columns = table.columns | {"rate": np.array([_LABELS[rate] for rate in table["rate"]])}
-    least = [
+    least: list[tuple[np.ndarray, dict[str, Any]]] = [
         (np.array(found["battery"], float), style | {"label": label.format(100 * found["share"])})
         for goal, (label, style) in _LEAST_BATTERIES.items()
         if (found := table.metadata.get(goal))
