@@ -51,7 +51,8 @@ def isi_channel(
         # Patterns of one level share an output. Traced levels may move apart, and so cannot.
         sums = [complex(math.fsum(row.real), math.fsum(row.imag)) for row in terms]
         levels, outputs = np.unique(sums, return_inverse=True)
-        levels = np.resize(levels if np.iscomplexobj(terms) else levels.real, max(len(levels), 2))
+        levels = levels if np.iscomplexobj(terms) else np.real(levels)
+        levels = np.resize(levels, max(len(levels), 2))
     shape = states, symbols, levels.shape[-1], states
     within_limit(shape, MAX_KERNEL_ENTRIES, "the kernel", advice)
     kernel, number = np.zeros(shape), np.arange(len(patterns))
