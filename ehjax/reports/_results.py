@@ -133,7 +133,7 @@ def _rebuilt(name: str, fields: dict[str, Any]) -> Any:
 
 def _class_named(name: str) -> Any:
     """A public class of the library or a part of an online policy, if it is plain fields."""
-    kind = getattr(ehjax if name in ehjax.__all__ else _policy, name, None)
+    kind = getattr(ehjax if name in dir(ehjax) else _policy, name, None)
     is_ours = isinstance(kind, type) and kind.__module__.startswith("ehjax.")
     return kind if is_ours and _field_names(kind) else None
 
