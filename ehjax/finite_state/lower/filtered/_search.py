@@ -203,7 +203,7 @@ def _regraphed(
     nodes, likeness = min(2 * len(graph), most), np.log(flat / flat.sum(1, keepdims=True))
     found = regraph(graph, flat, arrivals, likeness, nodes, SETTINGS.renewed)
     moved = np.full((len(found.graph), *mass.shape[1:]), LEAST_MASS, np.float32)
-    moved.reshape(len(moved), -1)[:, occurring] = found.mass
+    moved.reshape(len(moved), -1)[:, occurring] = found.distribution
     rest = values - _log_posterior(mass)
     return found.graph, moved, rest[found.parents] + _log_posterior(moved)
 
