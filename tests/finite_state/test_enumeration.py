@@ -2,13 +2,15 @@
 
 import itertools
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import ehjax
 from ehjax.channels._views import every_action, viewed_kernel
-from ehjax.finite_state.upper.delay._judge import delay_bound, every_plan
+from ehjax.finite_state.upper.delay._judge import delay_bound, delay_process, every_plan
 from ehjax.finite_state.upper.delay._search import DelaySizes, search_delay
+from ehjax.finite_state.upper.dual._judge import exact_splits
 from ehjax.finite_state.upper.window._judge import Window, window_bound
 from ehjax.finite_state.upper.window._search import WindowSizes, search_window
 from tests.enumeration import blocks, nats
@@ -86,7 +88,16 @@ def test_no_tree_of_maps_diverges_faster_than_the_delay_bound(battery, plan_slot
     short, long = (largest_divergence(kernel, noise, proof, 2, n, battery) for n in (5, 8))
     assert bound == pytest.approx(float(estimate), abs=1e-5)
     assert long <= 6 * bound + np.ptp(proof.values)
-    assert bound - 0.02 <= (long - short) / 3 <= bound + 2e-3
+    if plan_slots > 1:
+        assert bound - 0.02 <= (long - short) / 3 <= bound + 2e-3
+        return
+    # A larger battery's first charge outlasts the block, so compare the same number of slots.
+    moves = exact_splits(kernel, *map(jnp.asarray, proof[4:7]))[1].dense()
+    process, totals = delay_process(kernel, noise, proof, moves, window), [0 * proof.values[0]]
+    for _ in range(6):
+        totals.append(process.bellman(proof.test_law, totals[-1]))
+    assert short <= totals[3].max() and long <= totals[6].max() <= 6 * bound + np.ptp(proof.values)
+    assert long >= 6 * bound
 
 
 def test_the_plans_are_all_the_rules_of_the_symbols_sent():

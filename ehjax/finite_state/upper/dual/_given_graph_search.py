@@ -156,7 +156,9 @@ def _moving(kernel: Kernel, fixed: BeliefSet) -> BeliefMoves:
     if len(beliefs) == len(kernel):
         return BeliefMoves(corners, 0 * weights, joint)
     misfit = joint - jnp.einsum("buyk,buyks->buys", weights, beliefs[corners])
-    inverse = in_turns(jnp.linalg.inv)(fixed.beliefs[corners])
+    inverse = jnp.vectorize(in_turns(jnp.linalg.inv), signature="(k,s)->(s,k)")(
+        fixed.beliefs[corners]
+    )
     return BeliefMoves(
         corners, weights + jnp.einsum("buys,buysk->buyk", misfit, inverse), 0 * joint
     )
