@@ -1,4 +1,4 @@
-"""Proved capacity brackets for batteries 2 to 4: the table of docs/larger-batteries.md.
+"""Proved capacity brackets for batteries 2 to 4: the table of docs/results.md.
 
 Each bracket is searched for, written to results/proofs/ and read back by the checker. A proof that
 is already there is only checked, so a run resumes.
