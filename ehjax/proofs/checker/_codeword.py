@@ -2,7 +2,7 @@
 
     R = E log Q(u | phase, z, n, this output, the classes of the next few) − E log p(u | phase, z).
 
-Any guess Q will do. Here a level stands for level × flags + flag. docs/large-channels.md says why
+Any guess Q will do. Here a level stands for level × flags + flag. docs/lower-bounds.md says why
 it holds.
 """
 
