@@ -15,7 +15,7 @@ def joint_steps(probs, kernel):
     return steps.reshape(inputs, outputs, histories * states, -1)
 
 
-def stationary_law(steps):
+def stationary_distribution(steps):
     moves = steps.sum((0, 1))
     return np.linalg.solve(np.eye(len(moves)) - moves.T + 1, np.ones(len(moves)))
 
@@ -31,7 +31,7 @@ def sequence_law(law, matrices, length):
 def enumerated_rate(probs, kernel, length=8):
     """I(Uⁿ; Yⁿ) − I(Uⁿ⁻¹; Yⁿ⁻¹), which is the rate once n exceeds the memory."""
     steps = joint_steps(np.asarray(probs), np.asarray(kernel))
-    law = stationary_law(steps)
+    law = stationary_distribution(steps)
 
     def last_entropy(matrices):
         longer = sequence_law(law, matrices, length)
@@ -88,7 +88,7 @@ def best_block_rate(kernel, feasible, slots=2):
     laws = np.array(list(itertools.product(*choices)))  # rule, first state, outputs, last state
     weights, best = np.full(len(laws), 1 / len(laws)), 0
     for _ in range(200):
-        first = stationary_law(np.einsum("u,usyt->yst", weights, laws)[None])
+        first = stationary_distribution(np.einsum("u,usyt->yst", weights, laws)[None])
         rows = np.maximum(np.einsum("s,usyt->uy", first, laws), 0)
         gains = -rows @ np.log(weights @ rows + 1e-300) - nats(rows)
         best = max(best, weights @ gains)

@@ -31,7 +31,7 @@ from ehjax.channels._strategies import (
 from ehjax.core._chains import reachability
 from ehjax.core._checks import known_value, probability_rows, within_limit
 from ehjax.core._compiling import jit_brief
-from ehjax.core._derivatives import warn_of_ambiguous_slope
+from ehjax.core._derivatives import warn_of_ambiguous_gradient
 
 # Up to this many maps, the search for a lower end uses them all.
 _MOST_LISTED = 64
@@ -96,7 +96,7 @@ class CausalStateChannel(KernelChannel):
             for u, s in np.argwhere(table != table[:, self._observed]):
                 raise ValueError(f"strategy {u} reads more of state {s} than is observed")
             self._chosen_strategies = frozen(table)
-        warn_of_ambiguous_slope(self.kernel, "kernel", other_axes=(-4, -3, -1))
+        warn_of_ambiguous_gradient(self.kernel, "kernel", other_axes=(-4, -3, -1))
 
     @property
     def feasible(self) -> Bool[np.ndarray, "s x"]:

@@ -39,16 +39,16 @@ from ehjax.channels.harvests._process import HarvestProcess, phase_moves
 from ehjax.channels.noise._gaussian import GaussianNoise
 from ehjax.channels.noise._matrices import alphabet_size, checked_noise
 from ehjax.core._checks import (
-    at_hand,
     flag,
     is_traced,
     known_value,
+    numpy_unless_traced,
     probability,
     size_of,
     whole_number,
     within_limit,
 )
-from ehjax.core._derivatives import warn_of_ambiguous_slope
+from ehjax.core._derivatives import warn_of_ambiguous_gradient
 from ehjax.core._precision import prefer_float64
 
 MAX_GRID = 2**24
@@ -147,7 +147,7 @@ class EnergyHarvestingChannel(Channel):
         checked = self._constructed_fields().values()
         self.q, self.noise, self.burstiness, self.discharge, self.harvest = checked
         within_limit(self._grid, MAX_GRID, "the grid", _USE_SWEEP)
-        warn_of_ambiguous_slope(self.noise, "noise")
+        warn_of_ambiguous_gradient(self.noise, "noise")
         if strategies is not None:
             self._chosen_strategies = self._checked_strategies(strategies)
 
@@ -196,7 +196,7 @@ class EnergyHarvestingChannel(Channel):
         """The units captured per slot in the long run, before any is lost to a full battery."""
         channel = self._checked()
         each = self.harvest_size if channel.harvest is None else channel.harvest.mean
-        return jnp.asarray(at_hand(channel.q) * at_hand(each))
+        return jnp.asarray(numpy_unless_traced(channel.q) * numpy_unless_traced(each))
 
     @property
     def _largest_harvest(self) -> int:

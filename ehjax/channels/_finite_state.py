@@ -22,7 +22,7 @@ from ehjax.core._checks import (
     size_of,
     within_limit,
 )
-from ehjax.core._derivatives import warn_of_ambiguous_slope
+from ehjax.core._derivatives import warn_of_ambiguous_gradient
 
 
 class Labels(NamedTuple):
@@ -112,7 +112,7 @@ class FiniteStateChannel(KernelChannel):
     ) -> None:
         self.kernel = probability_rows(kernel_array(kernel), "kernel", law_axes=2)
         self.start, self._labels = checked_start(start, self.kernel.shape[-1]), None
-        warn_of_ambiguous_slope(self.kernel, "kernel", other_axes=(-4, -3, -1))
+        warn_of_ambiguous_gradient(self.kernel, "kernel", other_axes=(-4, -3, -1))
 
 
 def unchecked_channel(kernel: Any, start: Any, labels: Labels | None) -> FiniteStateChannel:

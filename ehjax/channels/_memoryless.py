@@ -18,7 +18,7 @@ from ehjax.core._checks import (
     size_of,
     within_limit,
 )
-from ehjax.core._derivatives import warn_of_ambiguous_slope
+from ehjax.core._derivatives import warn_of_ambiguous_gradient
 
 
 class MemorylessChannel(Channel):
@@ -47,7 +47,7 @@ class MemorylessChannel(Channel):
         self.matrix, self.costs, self.budget = given
         self.matrix, self.costs, self.budget = self._constructed_fields().values()
         self._spread()._affordable_budget()
-        warn_of_ambiguous_slope(self.matrix, "matrix")
+        warn_of_ambiguous_gradient(self.matrix, "matrix")
 
     def __repr__(self) -> str:
         return short_repr(self, matrix=self.matrix, costs=self.costs, budget=self.budget)

@@ -29,7 +29,7 @@ from ehjax.core._checks import (
     size_of,
     within_limit,
 )
-from ehjax.core._derivatives import with_slope_of
+from ehjax.core._derivatives import with_gradient_of
 
 MAX_RULE_STATES = 1024
 _ASKED_AGAIN = "when it is asked again; use values that equal themselves, such as strings or tuples"
@@ -177,7 +177,7 @@ def _chance(value: Any, name: str) -> Any:
     array = float_array(float(value) if hasattr(value, "denominator") else value, name)
     rounding = (array < 0) & (array > -1e-15) | (array > 1) & (array < 1 + 1e-15)
     if is_traced(array):
-        return probability(with_slope_of(jnp.where(rounding, array.round(), array), array), name)
+        return probability(with_gradient_of(jnp.where(rounding, array.round(), array), array), name)
     return probability(np.where(rounding, array.round(), array), name)
 
 

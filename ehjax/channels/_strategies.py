@@ -72,7 +72,7 @@ def frozen(table: np.ndarray) -> tuple[tuple[Any, ...], ...]:
     return tuple(map(tuple, table.tolist()))
 
 
-def eager_law(
+def eager_weights(
     strategies: Int[np.ndarray, "u level"], alphabet: int, sending: Float[Array, ""]
 ) -> Float[Array, " u"]:
     """Weights for a search to start from: "send if you can" with `sending`, and else silence.

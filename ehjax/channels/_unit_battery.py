@@ -123,7 +123,7 @@ def override(
     extra_slope: Float[ArrayLike, ""],
 ) -> Result:
     """Replace a result by exact `bits` where asked, adding `extra_slope` to d/dq there."""
-    exact = bits + _zero_with_slope(q, jnp.where(where, extra_slope, 0.0))
+    exact = bits + _zero_with_gradient(q, jnp.where(where, extra_slope, 0.0))
 
     def settle(end: Array) -> Array:
         return jnp.where(where, exact + (end - jax.lax.stop_gradient(end)), end)
@@ -152,8 +152,8 @@ def zero_without_energy(solve: Callable[..., Result], channel: Channel) -> Resul
 
 
 @jax.custom_jvp
-def _zero_with_slope(q: Float[Array, ""], slope: Float[Array, ""]) -> Float[Array, ""]:
+def _zero_with_gradient(q: Float[Array, ""], slope: Float[Array, ""]) -> Float[Array, ""]:
     return jnp.zeros_like(q)
 
 
-_zero_with_slope.defjvps(lambda dq, _, q, slope: slope * dq, None)
+_zero_with_gradient.defjvps(lambda dq, _, q, slope: slope * dq, None)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from ehjax.channels._channel import Channel
 from ehjax.channels._strategies import every_strategy, frozen
-from ehjax.core._checks import at_hand
+from ehjax.core._checks import numpy_unless_traced
 from ehjax.core._compiling import jit_brief
 
 
@@ -40,7 +40,7 @@ def viewed_kernel(channel: Channel, view: View) -> Float[Array, "s u y s"]:
     symbols = np.array(view.strategies).T
     if (symbols != symbols[channel._observed]).any():
         raise ValueError("a strategy reads a part of the state that the transmitter does not see")
-    return jnp.asarray(at_hand(kernel)[np.arange(len(symbols))[:, None], symbols])
+    return jnp.asarray(numpy_unless_traced(kernel)[np.arange(len(symbols))[:, None], symbols])
 
 
 def every_action_shape(channel: Channel) -> tuple[int, ...]:

@@ -1,1 +1,1 @@
-"""Entropies, laws, results, input checks and the optax driver."""
+"""Entropies, distributions, results, input checks and the optax driver."""

@@ -111,7 +111,7 @@ def long_run(transitions: Float[Array, "n n"]) -> LongRun:
     )
 
 
-def stationary_law(
+def stationary_distribution(
     transitions: Float[Array, "n n"], unique: Bool[Array, ""] | bool = True
 ) -> Float[Array, " n"]:
     """The stationary distribution of a chain with one recurrent class; otherwise NaN.

@@ -26,7 +26,7 @@ def known_value(array: Any) -> np.ndarray | None:
     return None if array is None else np.asarray(array)
 
 
-def at_hand(array: Any) -> Any:
+def numpy_unless_traced(array: Any) -> Any:
     """On the host unless it is traced, since each small step in JAX compiles its own program."""
     return array if is_traced(array) else np.asarray(array)
 
@@ -67,7 +67,7 @@ def probability(values: Any, name: str, *, scalar: bool = False) -> Float[Array,
         raise ValueError(f"{name} must be a single number, got shape {array.shape}")
     known = known_value(array)
     if known is None:
-        # A product, so that the slope is NaN too.
+        # A product, so that the gradient is NaN too.
         return array * jnp.where((array >= 0) & (array <= 1), 1.0, jnp.nan)
     outside = ~((known >= 0) & (known <= 1))
     if outside.any():
@@ -76,7 +76,7 @@ def probability(values: Any, name: str, *, scalar: bool = False) -> Float[Array,
 
 
 def probability_rows(values: Any, name: str, *, law_axes: int = 1) -> Float[Array, "..."]:
-    """Check that the last `law_axes` axes hold probability laws, and remove their rounding."""
+    """Check that the last `law_axes` axes hold distributions, and remove their rounding."""
     array = float_array(values, name)
     if array.ndim < law_axes:
         raise ValueError(f"{name} must be an array of probabilities, got shape {array.shape}")
@@ -91,7 +91,7 @@ def probability_rows(values: Any, name: str, *, law_axes: int = 1) -> Float[Arra
 
 
 def probability_law(values: Any, name: str) -> Float[Array, " n"]:
-    """Check a single law."""
+    """Check a single distribution."""
     array = float_array(values, name)
     if array.ndim != 1:
         raise ValueError(f"{name} must be a vector of probabilities, got shape {array.shape}")

@@ -20,23 +20,26 @@ _USE_OPTIMIZE = "for the slope of an optimiser, find it with ehjax.optimize"
 
 
 @jax.custom_jvp
-def with_slope_of(value: Float[Array, "..."], source: Float[Array, "..."]) -> Float[Array, "..."]:
-    """`value`, with the derivative of `source`. For a clamp that should not flatten a slope."""
+def with_gradient_of(
+    value: Float[Array, "..."], source: Float[Array, "..."]
+) -> Float[Array, "..."]:
+    """`value`, with the derivative of `source`. For a clamp that should not flatten a gradient."""
     return value
 
 
-@with_slope_of.defjvp
-def _with_slope_of_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
-    return with_slope_of(*primals), tangents[1]
+@with_gradient_of.defjvp
+def _with_gradient_of_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
+    return with_gradient_of(*primals), tangents[1]
 
 
 @jax.custom_jvp
 def opened(probability: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
     """A probability, except that 0 becomes 1e-20 while it is being differentiated.
 
-    The slope of a rate at a zero probability depends on which other zeros open with it, and in
+    The gradient of a rate at a zero probability depends on which other zeros open with it, and in
     what proportion. Reverse mode cannot tell a rate that, so the entries themselves must: build
-    a law from `opened(p)` and `opened(1 - p)`, and every slope in p is the one-sided one.
+    a distribution from `opened(p)` and `opened(1 - p)`, and every gradient in p is the one-sided
+    one.
     """
     return jnp.asarray(probability)
 
@@ -104,7 +107,7 @@ batching.defvectorized(_unknown_tangent)
 mlir.register_lowering(_unknown_tangent, mlir.lower_fun(_not_a_number, multiple_results=False))
 
 
-def warn_of_ambiguous_slope(laws: Any, name: str, other_axes: tuple[int, ...] = (-2,)) -> None:
+def warn_of_ambiguous_gradient(laws: Any, name: str, other_axes: tuple[int, ...] = (-2,)) -> None:
     """Warn if a channel is being differentiated while an output is 0 along all `other_axes`.
 
     Where an output is impossible, the one-sided derivative is not linear in the direction. The

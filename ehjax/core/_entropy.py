@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from ehjax.core._checks import probability, probability_rows
-from ehjax.core._derivatives import warn_of_ambiguous_slope, with_slope_of
+from ehjax.core._derivatives import warn_of_ambiguous_gradient, with_gradient_of
 from ehjax.core._precision import prefer_float64
 
 LN2 = math.log(2)
@@ -20,8 +20,8 @@ def safe_log(x: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
 def steep_log(x: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
     """log x, but the logarithm of the least normal number at x = 0.
 
-    So x log x has a very steep slope at 0 where the true one is infinite, and a zero that does not
-    move still contributes 0 and not NaN.
+    So x log x has a very steep gradient at 0 where the true one is infinite, and a zero that does
+    not move still contributes 0 and not NaN.
     """
     x = jnp.asarray(x, dtype=jnp.result_type(x, float))
     return jnp.log(jnp.where(x == 0, jnp.finfo(x.dtype).tiny, x))
@@ -58,7 +58,7 @@ def fine_divergences_nats(
 ) -> Float[Array, "*batch x"]:
     """The same divergences from terms that are never negative, so a tiny one keeps its digits.
 
-    It is for values, not slopes.
+    It is for values, not gradients.
     """
     reference = jnp.maximum(reference, jnp.finfo(rows.dtype).tiny)[..., None, :]
     excess = rows - reference
@@ -71,22 +71,22 @@ def mutual_information_nats(
 ) -> Float[Array, "*batch"]:
     """I(X;Y), never negative, and exactly 0 if the rows are equal.
 
-    Where an output is impossible, the slope depends on which inputs start to produce it, and no
+    Where an output is impossible, the gradient depends on which inputs start to produce it, and no
     gradient serves every direction. This one takes the output to open as an erasure does, for all
     inputs alike; but if the rows are equal, to open for one input. See `opened` for an exact way.
     """
-    output_law = jnp.einsum("...x,...xy->...y", input_law, rows, precision="highest")
-    nats = (input_law * divergences_nats(rows, output_law)).sum(-1)
+    output_distribution = jnp.einsum("...x,...xy->...y", input_law, rows, precision="highest")
+    nats = (input_law * divergences_nats(rows, output_distribution)).sum(-1)
     useless = (rows == rows[..., :1, :]).all((-2, -1))
-    opening = jnp.where(output_law[..., None, :] == 0, rows, 0).sum(-1)
+    opening = jnp.where(output_distribution[..., None, :] == 0, rows, 0).sum(-1)
     revealed = -(opening * xlogx(input_law)).sum(-1)
     value = jnp.where(useless, 0 * jnp.abs(nats), jnp.maximum(nats, 0))
-    return with_slope_of(value, nats + jnp.where(useless, revealed, 0))
+    return with_gradient_of(value, nats + jnp.where(useless, revealed, 0))
 
 
 @prefer_float64
 def entropy(law: Float[ArrayLike, "*batch n"]) -> Float[Array, "*batch"]:
-    """Entropy in bits of the law along the last axis."""
+    """Entropy in bits of the distribution along the last axis."""
     return _without_minus_zero(entropy_nats(jnp.asarray(probability_rows(law, "law"))) / LN2)
 
 
@@ -106,9 +106,9 @@ def mutual_information(
         raise ValueError(
             f"matrix needs one row per entry of input_law; got shapes {rows.shape} and {law.shape}"
         )
-    warn_of_ambiguous_slope(rows, "matrix")
+    warn_of_ambiguous_gradient(rows, "matrix")
     return _without_minus_zero(mutual_information_nats(law, rows) / LN2)
 
 
 def _without_minus_zero(bits: Float[Array, "..."]) -> Float[Array, "..."]:
-    return with_slope_of(jnp.abs(bits), bits)
+    return with_gradient_of(jnp.abs(bits), bits)

@@ -23,24 +23,24 @@ def optimum_bracket(
     lower: Float[Array, ""],
     upper: Float[Array, ""],
     *,
-    slope_of: Float[Array, ""],
+    gradient_of: Float[Array, ""],
     quote: Literal["lower", "upper"],
     tol: Float[ArrayLike, ""],
     params: Any,
     magnitude: Float[ArrayLike, ""] = 0.0,
     ceiling: Float[ArrayLike, ""] | None = None,
 ) -> Result:
-    """A result in bits from a bracket in nats, both ends with the derivative of `slope_of`.
+    """A result in bits from a bracket in nats, both ends with the derivative of `gradient_of`.
 
     The `params` refuse a derivative. `magnitude` and `ceiling` (in bits) are as in `bracket`.
     """
     lower, upper = jax.lax.stop_gradient((lower, upper))
     return bracket(
-        envelope(lower, slope_of) / LN2,
-        envelope(upper, slope_of) / LN2,
+        envelope(lower, gradient_of) / LN2,
+        envelope(upper, gradient_of) / LN2,
         quote=quote,
         tol=tol,
-        params=refuse_derivative(params, slope_of),
+        params=refuse_derivative(params, gradient_of),
         magnitude=magnitude,
         ceiling=ceiling,
     )

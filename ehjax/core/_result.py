@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ehjax.core._checks import is_traced, known_value
-from ehjax.core._derivatives import with_slope_of
+from ehjax.core._derivatives import with_gradient_of
 
 if TYPE_CHECKING:
     import pandas
@@ -164,8 +164,8 @@ def bracket(
         jnp.where(by_a_hair, jnp.maximum(high, least), low),
         jnp.where(by_a_hair, jnp.minimum(low, most), high),
     )
-    lower = with_slope_of(low.astype(lower.dtype), lower)
-    upper = with_slope_of(high.astype(upper.dtype), upper)
+    lower = with_gradient_of(low.astype(lower.dtype), lower)
+    upper = with_gradient_of(high.astype(upper.dtype), upper)
     return Result(
         value=lower if quote == "lower" else upper,
         lower=lower,

@@ -100,7 +100,7 @@ def _capacity(q: Scalar, m: Scalar, tol: Scalar, *, horizon: int, band: int) -> 
     return optimum_bracket(
         lower * (1 - _ROUNDING),
         upper * (1 + _ROUNDING),
-        slope_of=lower,
+        gradient_of=lower,
         quote="lower",
         tol=tol,
         params={"policy": policy, "rho": rho, "uniform_frame": replaced * good_frame(q, m)},

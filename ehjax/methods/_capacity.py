@@ -36,7 +36,7 @@ def capacity(
 
     It closes to `tol` on the noiseless unit battery, on memoryless channels, and where the outputs
     reveal the state. On any other channel it is as tight as `effort` makes it, and both ends carry
-    the slope of the lower one. Under `jit` and `vmap` it is true, but usually wider.
+    the gradient of the lower one. Under `jit` and `vmap` it is true, but usually wider.
 
     Args:
         channel: Any channel. Chosen strategies narrow the search for the lower end only.

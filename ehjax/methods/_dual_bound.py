@@ -110,7 +110,7 @@ def _bound(
         result = optimum_bracket(
             jnp.maximum(found.lower, 0) + spoilt,
             jnp.where(unforeseen.any(), jnp.inf, found.upper) + spoilt,
-            slope_of=found.moving,
+            gradient_of=found.moving,
             quote="upper",
             tol=tol,
             params={"test": found.test.T, "beliefs": found.beliefs},

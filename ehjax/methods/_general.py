@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from ehjax.channels._batching import Channel, grid_shape
 from ehjax.channels._parameters import known_copy, map_grid
 from ehjax.channels.noise._real_output import binned
-from ehjax.core._checks import at_hand, is_traced, known_value
+from ehjax.core._checks import is_traced, known_value, numpy_unless_traced
 from ehjax.core._compiling import jit_brief
 from ehjax.core._derivatives import refuse_derivative
 from ehjax.core._entropy import LN2
@@ -40,9 +40,9 @@ def general_capacity(channel: Channel, feedback: bool, effort: int, tol: Any) ->
         result = _traced_bracket(channel, task, tol)
     elif grid_shape(channel):
         brackets = functools.partial(_concrete_grid, task=task, tol=tol)
-        result = map_grid(brackets, lambda point: point, jax.tree.map(at_hand, channel))
+        result = map_grid(brackets, lambda point: point, jax.tree.map(numpy_unless_traced, channel))
     else:
-        result = _concrete_bracket(jax.tree.map(at_hand, channel), task, tol)
+        result = _concrete_bracket(jax.tree.map(numpy_unless_traced, channel), task, tol)
     # The entry is there only with feedback, so that `scheme_rate` can tell even under `jit`.
     setting = {"feedback": np.ones(grid_shape(channel), bool)} if feedback else {}
     params = jax.device_put(result.params | setting)  # `asarray` would compile for each shape
@@ -93,8 +93,8 @@ def _traced_bracket(channel: Channel, task: Task, tol: Any) -> Result:
             _differentiable_rate(optax.tree.where(wins, single, fixed), one)
             for wins, one in zip(won, rates, strict=True)
         ]
-        slope_of = jnp.where(won, jnp.stack(moving), 0).sum()
-        return _bracket(fixed, _params(problem, found), slope_of, tol)
+        gradient_of = jnp.where(won, jnp.stack(moving), 0).sum()
+        return _bracket(fixed, _params(problem, found), gradient_of, tol)
 
     return map_grid(jax.lax.map, solve, channel)
 
@@ -103,7 +103,7 @@ def _rates(found: list[Candidate]) -> tuple[list[Candidate], list[Array]]:
     """The candidates for the lower end, and how each stands in the contest to give the gradient."""
     rates = [one for one in found if METHODS[one.name].end == "lower"]
     # At q = 1 the unit battery's scheme ties with every larger battery's, but has another gradient.
-    found_nats = [(at_hand(one.nats), 1e-9 * (one.name == "modulo")) for one in rates]
+    found_nats = [(numpy_unless_traced(one.nats), 1e-9 * (one.name == "modulo")) for one in rates]
     return rates, [nats - handicap * (nats > 0) for nats, handicap in found_nats]
 
 
@@ -115,7 +115,7 @@ def _params(problem: Problem, found: list[Candidate]) -> dict[str, Any]:
     params: dict[str, Any] = {"rates": {}, "bounds": {}}
     for name in dict.fromkeys(one.name for one in found):
         method, rivals = METHODS[name], [one for one in found if one.name == name]
-        nats = at_hand(_stacked([one.nats for one in rivals]))
+        nats = numpy_unless_traced(_stacked([one.nats for one in rivals]))
         best = nats.max(initial=0) if method.end == "lower" else nats.min()
         params[_ENDS[method.end]][name] = best / LN2
         shown = [_scheme_params(problem, one) for one in rivals]

@@ -38,7 +38,7 @@ def genie_bound(channel: Channel, *, tol: float = 1e-9) -> Result:
         tol: The bracket width wanted, in bits. With a `GaussianNoise` it is 1e-5 unless given.
 
     Returns:
-        `params["p_x"][s, x]` is the best law of the input in each state.
+        `params["p_x"][s, x]` is the best distribution of the input in each state.
     """
     channel = check_channel(channel)
     if is_memoryless(channel):
@@ -49,7 +49,7 @@ def genie_bound(channel: Channel, *, tol: float = 1e-9) -> Result:
     if (unit := as_unit_battery(channel)) is None:
         return _any_channel(channel, tolerance(tol))
     return solve_unit_battery(
-        _unit_battery, unit, tol, finite_slope_at=(1,), alphabet=unit.alphabet
+        _unit_battery, unit, tol, finite_derivative_at=(1,), alphabet=unit.alphabet
     )
 
 
@@ -67,7 +67,7 @@ def _unit_battery(q: Array, m: Array, tol: Array, *, alphabet: int) -> Result:
     return optimum_bracket(
         attained,
         rate_ceiling(rate, surplus(rate), fixed_q),
-        slope_of=attained,
+        gradient_of=attained,
         quote="upper",
         tol=tol,
         params={"p_x": jnp.stack([jnp.eye(1, alphabet)[0], charged])},
@@ -86,7 +86,7 @@ def _any_channel(channel: Channel, tol: Float[Array, ""]) -> Result:
         return optimum_bracket(
             ends.lower,
             ends.upper,
-            slope_of=first_order(kernel, tables, ends.states),
+            gradient_of=first_order(kernel, tables, ends.states),
             quote="upper",
             tol=tol,
             params={"p_x": tables.policy},

@@ -113,7 +113,7 @@ def _graph_rate(
         return optimum_bracket(
             fits * lower,
             fits * jnp.maximum(upper, 0),
-            slope_of=fits * GRAPH_SCHEME.rate(single, Candidate(0, view, moving)),
+            gradient_of=fits * GRAPH_SCHEME.rate(single, Candidate(0, view, moving)),
             quote="lower",
             tol=tol,
             params=params | {"feedback": True},

@@ -110,7 +110,7 @@ def matrix_capacity(
     return optimum_bracket(
         ends.lower,
         ends.upper,
-        slope_of=lagrangian,
+        gradient_of=lagrangian,
         quote=quote,
         tol=tol,
         params=params,

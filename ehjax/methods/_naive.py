@@ -23,7 +23,7 @@ from ehjax.finite_state.lower.naive._judge import Margins, OneSlot, judge_naive
 from ehjax.finite_state.lower.naive._search import search_naive
 from ehjax.methods._ceiling import trivial_bits
 from ehjax.methods._memoryless import is_memoryless, memoryless_capacity
-from ehjax.methods._ties import law_for_slopes
+from ehjax.methods._ties import optimum_for_gradients
 from ehjax.timing._grid import solve_unit_battery
 
 # How often the frugal start uses inputs other than 0, where no harvest probability says so.
@@ -95,7 +95,7 @@ def _unit_battery(q: Array, m: Array, tol: Array) -> Result:
     return optimum_bracket(
         attained,
         attained + gap,
-        slope_of=attained,
+        gradient_of=attained,
         quote="lower",
         tol=tol,
         params=attempt,
@@ -111,14 +111,17 @@ def _any_channel(channel: Channel, tol: Float[Array, ""]) -> Result:
         slot = judge_naive(fixed, _best_input(single))
         if isinstance(single, EnergyHarvestingChannel):
             # Only a battery that is never charged has several classes, and all are alike.
-            defined, inside = 1, judge_naive(fixed, law_for_slopes(_best_input, single, slot.probs))
+            defined, inside = (
+                1,
+                judge_naive(fixed, optimum_for_gradients(_best_input, single, slot.probs)),
+            )
         else:
             defined = jnp.where(has_one_recurrent_class(fixed.moves.sum(1)), 1, jnp.nan)
             inside = slot
         return optimum_bracket(
             defined * slot.nats,
             defined * (slot.nats + slot.gap),
-            slope_of=defined * _first_order(margins, inside),
+            gradient_of=defined * _first_order(margins, inside),
             quote="lower",
             tol=tol,
             params={"source": MarkovSource(slot.probs[None])},

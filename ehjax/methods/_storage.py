@@ -37,7 +37,7 @@ from ehjax.finite_state.memoryless._judge import Budget, MemorylessTables
 from ehjax.finite_state.memoryless._search import search_memoryless
 from ehjax.methods._ceiling import trivial_bits
 from ehjax.methods._memoryless import matrix_capacity
-from ehjax.methods._ties import law_for_slopes
+from ehjax.methods._ties import optimum_for_gradients
 from ehjax.timing._grid import solve_unit_battery
 
 
@@ -74,7 +74,11 @@ def zero_storage_capacity(channel: Channel, *, tol: float = 1e-9) -> Result:
         )
     if _has_closed_forms(channel):
         return solve_unit_battery(
-            _noiseless_zero_storage, channel, tol, finite_slope_at=(0,), alphabet=channel.alphabet
+            _noiseless_zero_storage,
+            channel,
+            tol,
+            finite_derivative_at=(0,),
+            alphabet=channel.alphabet,
         )
     return _any_zero_storage(channel, tolerance(tol))
 
@@ -105,7 +109,7 @@ def infinite_storage_capacity(channel: Channel, *, tol: float = 1e-9) -> Result:
             _noiseless_infinite_storage,
             channel,
             tol,
-            finite_slope_at=(1,),
+            finite_derivative_at=(1,),
             alphabet=channel.alphabet,
             harvest_size=channel.harvest_size,
         )
@@ -140,7 +144,7 @@ def _closed_form(
     return optimum_bracket(
         nats,
         nats,
-        slope_of=nats,
+        gradient_of=nats,
         quote=quote,
         tol=tol,
         params={law_name: law},
@@ -178,7 +182,7 @@ def _any_zero_storage(channel: EnergyHarvestingChannel, tol: Float[Array, ""]) -
             tol,
             law_name="p_u",
             ceiling=trivial_bits(single, single.alphabet),
-            break_ties=functools.partial(law_for_slopes, best_input, single),
+            break_ties=functools.partial(optimum_for_gradients, best_input, single),
         )
 
     return over_q(solve, channel._with(discharge=None))

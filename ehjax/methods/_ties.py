@@ -1,7 +1,7 @@
-"""Slopes at the edges where some energy levels never occur.
+"""Gradients at the edges where some energy levels never occur.
 
-There, strategies that differ only at such levels tie. The one-sided slope belongs to whichever is
-best just inside the edge, so the law that gives the slope is found there.
+There, strategies that differ only at such levels tie. The one-sided gradient belongs to whichever
+is best just inside the edge, so the distribution that gives the gradient is found there.
 """
 
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 _INSIDE = 1e-20, 1 - 1e-8
 
 
-def law_for_slopes(
+def optimum_for_gradients(
     search: Callable[[EnergyHarvestingChannel], Float[Array, " u"]],
     channel: EnergyHarvestingChannel,
     law: Float[Array, " u"],

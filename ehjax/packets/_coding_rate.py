@@ -17,7 +17,7 @@ from ehjax.channels._finite_state import checked_start, first_states
 from ehjax.channels._source import Source, is_hidden, probs_per_q
 from ehjax.channels.noise._real_output import on_either_side
 from ehjax.core._checks import check_key, float_array, known_value, whole_number, within_limit
-from ehjax.core._derivatives import refuse_derivative, with_slope_of
+from ehjax.core._derivatives import refuse_derivative, with_gradient_of
 from ehjax.core._entropy import LN2
 from ehjax.core._envelope import envelope
 from ehjax.core._precision import require_float64
@@ -171,7 +171,7 @@ def _checked(error: Any) -> Scalar:
 
 def _bracket(rivals: Array, params: dict[str, Any], bounds: dict[str, Array], slots: int) -> Result:
     """From log(M − 1) for a code that exists, and bounds on log M, all in nats."""
-    reached = with_slope_of(_whole(jnp.logaddexp(rivals - _WHOLE, 0)), jnp.logaddexp(rivals, 0))
+    reached = with_gradient_of(_whole(jnp.logaddexp(rivals - _WHOLE, 0)), jnp.logaddexp(rivals, 0))
     reached /= slots * LN2
     bounds = {
         name: jnp.broadcast_to(_whole(nats + _WHOLE) / (slots * LN2), reached.shape)

@@ -20,7 +20,7 @@ from ehjax.channels._batching import Channel, check_channel, each_q, grid_shape,
 from ehjax.channels._source import MarkovSource, Source, probs_per_q
 from ehjax.channels._unit_battery import power_of_two
 from ehjax.core._checks import check_key, known_value, whole_number
-from ehjax.core._derivatives import refuse_derivative, with_slope_of
+from ehjax.core._derivatives import refuse_derivative, with_gradient_of
 from ehjax.core._entropy import LN2
 from ehjax.core._envelope import envelope
 from ehjax.core._precision import require_float64
@@ -195,7 +195,7 @@ def _simulated(
         stderr = jnp.sqrt(terms.var() / count + (SETTINGS.remainder * value) ** 2 + unseen**2)
         margin = student_quantile(count - 1) * stderr
         lower, value, upper = (
-            with_slope_of(jnp.maximum(end, 0), envelope(value, moving))
+            with_gradient_of(jnp.maximum(end, 0), envelope(value, moving))
             for end in (value - margin, value, value + margin)
         )
         return Result(value, lower, upper, stderr, (memory <= horizon) & (upper > 0), None)

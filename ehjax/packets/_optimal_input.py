@@ -14,11 +14,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ehjax.channels._batching import Channel, each_q
 from ehjax.core._checks import whole_number
-from ehjax.core._derivatives import with_slope_of
+from ehjax.core._derivatives import with_gradient_of
 from ehjax.core._entropy import divergences_nats, fine_divergences_nats, steep_log
 from ehjax.core._linear import in_turns
 from ehjax.finite_state.memoryless._judge import Budget
-from ehjax.finite_state.memoryless._search import best_rewarded_law, search_memoryless
+from ehjax.finite_state.memoryless._search import best_rewarded_input, search_memoryless
 
 Rows = Float[Array, "x y"]
 
@@ -71,7 +71,7 @@ def checked_shape(channel: Channel) -> tuple[int, int]:
 
 def moments(rows: Rows, outputs: Float[Array, " y"]) -> tuple[Array, Array]:
     """The mean and the variance of log W(y | x) / r(y), for each input."""
-    means = with_slope_of(
+    means = with_gradient_of(
         jax.lax.stop_gradient(fine_divergences_nats(rows, outputs)),
         divergences_nats(rows, outputs),
     )
@@ -99,7 +99,7 @@ def _optimal_input(letters: Letters, most_variance: Bool[ArrayLike, ""]) -> Opti
 
     weight = SETTINGS.tie_weight * scale / jnp.maximum(variances.max(where=used, initial=0), scale)
     rewards = jnp.where(most_variance, weight, -weight) * variances - multiplier * overspent
-    favoured = best_rewarded_law(rows, rewards, used, SETTINGS.solved * scale)
+    favoured = best_rewarded_input(rows, rewards, used, SETTINGS.solved * scale)
     # An input that loses the tie keeps about `solved / tie_weight` of the probability.
     kept = favoured > SETTINGS.tie_weight
     constraints = jnp.where(used[:, None], jnp.column_stack([rows, binding * scaled]), 0)
@@ -147,7 +147,7 @@ def _polished(
         advantages(point, fixed[0], jax.lax.stop_gradient(given) / unit).max(),
     ]
     return OptimalInput(
-        p_x=with_slope_of(p_x / p_x.sum(), moved[:-2]),
+        p_x=with_gradient_of(p_x / p_x.sum(), moved[:-2]),
         multiplier=jnp.maximum(point[-2], 0) * scale / unit,
         fault=jnp.maximum(jnp.stack(faults).max(), 0) * jnp.minimum(scale, 1),
     )

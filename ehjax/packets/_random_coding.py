@@ -32,9 +32,9 @@ from jaxtyping import Array, Float, Int, UInt32
 
 from ehjax.channels._source import next_memories
 from ehjax.core._bisection import last_where
-from ehjax.core._derivatives import with_slope_of
+from ehjax.core._derivatives import with_gradient_of
 from ehjax.packets._sums import Scalar
-from ehjax.simulation._forward import Beliefs, Paths, advance, input_laws
+from ehjax.simulation._forward import Beliefs, Paths, advance, input_distributions
 from ehjax.simulation._hidden_chain import Model, pull
 from ehjax.simulation._sampling import BLOCK, Stream, draw, pick, uniforms
 
@@ -101,7 +101,7 @@ def sample_packets(
         (paths, products), (noise, counts) = carry, slot
         after, (sent, received, given_outputs, given_inputs) = advance(model, paths, noise)
         likelihood = pick(given_inputs, received)
-        chosen = pick(input_laws(model, paths.history), sent)
+        chosen = pick(input_distributions(model, paths.history), sent)
         factors = jnp.stack([likelihood / pick(given_outputs, received), likelihood * chosen])
         return (after, products * jnp.where(counts, factors, 1)), received
 
@@ -163,7 +163,8 @@ def rival_words(
         joint = jnp.tensordot(fixed.kernel[:, :, output], belief, (0, 0))
         ahead = later[next_memories(fixed.probs)].transpose(1, 2, 0)[..., history]
         sent = draw(
-            input_laws(fixed, history) * jnp.where(own < 0, 1, (joint * ahead).sum(1)), noise
+            input_distributions(fixed, history) * jnp.where(own < 0, 1, (joint * ahead).sum(1)),
+            noise,
         )
         belief = pick(joint, sent)
         likelihood = belief.sum(0)
@@ -263,6 +264,6 @@ def sampled_log_rivals(drawn: Packets, rivals: Rivals, error: Scalar) -> tuple[S
 
     moving, growth = jax.jvp(mean, (log_m,), (jnp.ones(()),))
     level, growth = jax.lax.stop_gradient((moving, jnp.maximum(growth, 1e-3 * allowed)))
-    log_m = with_slope_of(log_m, (error * level / allowed - moving) / growth)
+    log_m = with_gradient_of(log_m, (error * level / allowed - moving) / growth)
     stderr = seen.std() / math.sqrt(seen.size) / growth
     return jnp.where(shown, log_m, -jnp.inf), jnp.where(shown, stderr, 0)

@@ -21,7 +21,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
 from ehjax.channels._unit_battery import power_of_two
-from ehjax.core._derivatives import with_slope_of
+from ehjax.core._derivatives import with_gradient_of
 from ehjax.core._entropy import safe_log
 from ehjax.packets._optimal_input import Letters, Rows, in_units_of_the_used
 from ehjax.packets._sums import (
@@ -90,7 +90,7 @@ def _one_type(p_x: Array, overspent: Array, slots: int) -> _Ensemble:
     counts = jnp.zeros(len(p_x)).at[order].set(jnp.diff(ends, prepend=0))
     chance = gammaln(slots + 1) + (counts * safe_log(counts / slots) - gammaln(counts + 1)).sum()
     affordable = counts @ overspent <= _COST_ROUNDING * (counts @ jnp.abs(overspent))
-    counts = with_slope_of(counts, jnp.where(counts > 0, slots * p_x, 0))
+    counts = with_gradient_of(counts, jnp.where(counts > 0, slots * p_x, 0))
     return _Ensemble(counts / slots, jnp.where(affordable, chance, -jnp.inf), counts)
 
 
@@ -159,7 +159,7 @@ def _last_within(table: Table, allowed: Scalar) -> Scalar:
     # F grows no faster than exp(γ). It can fall far more slowly, so there is no going back.
     room = jnp.log(allowed / upper[place])
     growth = jnp.log(upper[place + 1] / upper[place]) / (thresholds[1] - thresholds[0])
-    found = with_slope_of(thresholds[place] + room, room / jax.lax.stop_gradient(growth))
+    found = with_gradient_of(thresholds[place] + room, room / jax.lax.stop_gradient(growth))
     return jnp.where(room < 0, -jnp.inf, found)
 
 

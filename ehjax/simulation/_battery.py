@@ -13,7 +13,7 @@ from ehjax.channels._batching import over_q
 from ehjax.channels._channel import refuse_real_output
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 from ehjax.channels._transmitter import MAX_SLOTS, Transmitter
-from ehjax.core._chains import stationary_law
+from ehjax.core._chains import stationary_distribution
 from ehjax.core._checks import check_key, known_value, whole_number, within_limit
 from ehjax.core._precision import prefer_float64
 from ehjax.core._user_function import Snapshot, jit_bounded, snapshot
@@ -169,11 +169,11 @@ def _captured_units(
     modes = jnp.zeros(slots, int)
     if process.transitions is not None:
 
-        def move(law: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
-            mode = jax.random.choice(key, process.modes, p=law)
+        def move(distribution: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
+            mode = jax.random.choice(key, process.modes, p=distribution)
             return process.transitions[mode], mode
 
-        start = stationary_law(process.transitions)
+        start = stationary_distribution(process.transitions)
         modes = jax.lax.scan(move, start, jax.random.split(mode_key, slots))[1]
     units = _through_noise(jnp.atleast_2d(process.units), modes, size_key)
     return units * jax.random.bernoulli(capture_key, channel.q, (slots,)), modes

@@ -1,7 +1,7 @@
 """Control variates: statistics of known mean, regressed out of the estimate.
 
 Most of the noise in a simulated rate comes from how often a chain happened to visit each state and
-input. The stationary law says how often it should have.
+input. The stationary distribution says how often it should have.
 """
 
 import math
@@ -29,27 +29,27 @@ class Mean(NamedTuple):
 
 
 def slot_controls(
-    model: Model, law: Float[Array, "h s"], beliefs: Beliefs, slot: Slot
+    model: Model, distribution: Float[Array, "h s"], beliefs: Beliefs, slot: Slot
 ) -> list[Float[Array, "control c"]]:
     """Groups of statistics of one slot, and of the beliefs before it, that each have mean 0."""
     _, inputs, outputs, _ = model.kernel.shape
     chains = slot.input.size
     room = chains // _CHAINS_PER_CONTROL
-    input_and_state = model.probs.T @ law
-    output_law = jnp.einsum("us,suyt->y", input_and_state, model.kernel)
+    input_and_state = model.probs.T @ distribution
+    output_distribution = jnp.einsum("us,suyt->y", input_and_state, model.kernel)
 
     # Each entry pairs a statistic with its mean.
     sent = one_hot(slot.input, inputs)
     joint = [(sent[:, None] * beliefs.given_inputs, input_and_state)]
-    marginals = [(beliefs.given_inputs, law.sum(0)), (sent, input_and_state.sum(1))]
+    marginals = [(beliefs.given_inputs, distribution.sum(0)), (sent, input_and_state.sum(1))]
     candidates = [
         (_excess_surprise(slot.given_outputs, slot.output), jnp.zeros(())),
         (_excess_surprise(slot.given_inputs, slot.output), jnp.zeros(())),
-        (one_hot(slot.output, outputs), output_law),
+        (one_hot(slot.output, outputs), output_distribution),
         *(joint if input_and_state.size <= room // 2 else marginals),
-        (beliefs.given_outputs, law)
-        if law.size <= room // 3
-        else (beliefs.given_outputs.sum(0), law.sum(0)),
+        (beliefs.given_outputs, distribution)
+        if distribution.size <= room // 3
+        else (beliefs.given_outputs.sum(0), distribution.sum(0)),
     ]
     groups = []
     for statistic, mean in candidates:

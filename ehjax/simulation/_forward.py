@@ -28,7 +28,7 @@ class Paths(NamedTuple):
 
 
 class Slot(NamedTuple):
-    """One channel use, and the two laws that were predicted for its output."""
+    """One channel use, and the two distributions that were predicted for its output."""
 
     input: Int[Array, " c"]
     output: Int[Array, " c"]
@@ -47,24 +47,24 @@ class BurnIn(NamedTuple):
     bias: Float[Array, ""]  # nats per slot that the start can still be worth
 
 
-def start_paths(law: Float[Array, "h s"], noise: Float[Array, " c"]) -> Paths:
-    """Chains drawn from the stationary law, whose observers are told the starting state."""
-    joint = draw(law.reshape(-1, 1), noise)
-    history, state = jnp.divmod(joint, law.shape[1])
-    known = one_hot(joint, law.size).reshape(*law.shape, -1)
-    return Paths(history, Beliefs(known, one_hot(state, law.shape[1])))
+def start_paths(distribution: Float[Array, "h s"], noise: Float[Array, " c"]) -> Paths:
+    """Chains drawn from the stationary distribution, whose observers are told the first state."""
+    joint = draw(distribution.reshape(-1, 1), noise)
+    history, state = jnp.divmod(joint, distribution.shape[1])
+    known = one_hot(joint, distribution.size).reshape(*distribution.shape, -1)
+    return Paths(history, Beliefs(known, one_hot(state, distribution.shape[1])))
 
 
 def advance(model: Model, paths: Paths, noise: Float[Array, "2 c"]) -> tuple[Paths, Slot]:
     histories, inputs = model.probs.shape
-    sent = draw(input_laws(model, paths.history), noise[0])
+    sent = draw(input_distributions(model, paths.history), noise[0])
     branches = _branch(model, paths.beliefs, sent)
     received = draw(branches[1].sum(1), noise[1])
     beliefs, slot = _observe(branches, sent, received)
     return Paths(jax.lax.rem(paths.history * inputs + sent, histories), beliefs), slot
 
 
-def input_laws(model: Model, history: Int[Array, " c"]) -> Float[Array, "u c"]:
+def input_distributions(model: Model, history: Int[Array, " c"]) -> Float[Array, "u c"]:
     if len(model.probs) == 1:
         return jnp.broadcast_to(model.probs.T, (model.probs.size, history.size))
     return model.probs.T[:, history]
@@ -72,7 +72,7 @@ def input_laws(model: Model, history: Int[Array, " c"]) -> Float[Array, "u c"]:
 
 def burn_in(
     model: Model,
-    law: Float[Array, "h s"],
+    distribution: Float[Array, "h s"],
     paths: Paths,
     seed: UInt32[Array, "2"],
     allowed_bias: Float[Array, ""],
@@ -80,14 +80,14 @@ def burn_in(
 ) -> BurnIn:
     """Run until being told the starting state no longer helps to predict the output.
 
-    An observer who was told gives too low an entropy, and one who starts from the stationary law
-    too high an entropy. The difference is the mean divergence of their predictions, which only
-    falls with time, so it bounds the bias of every later slot.
+    An observer who was told gives too low an entropy, and one who starts from the stationary
+    distribution too high an entropy. The difference is the mean divergence of their predictions,
+    which only falls with time, so it bounds the bias of every later slot.
     """
     chains = paths.history.size
-    state_given_history = law.T[:, paths.history]
+    state_given_history = distribution.T[:, paths.history]
     untold = Beliefs(
-        jnp.broadcast_to(law[..., None], (*law.shape, chains)),
+        jnp.broadcast_to(distribution[..., None], (*distribution.shape, chains)),
         state_given_history / state_given_history.sum(0),
     )
 
@@ -114,7 +114,7 @@ def burn_in(
 def _branch(
     model: Model, beliefs: Beliefs, sent: Int[Array, " c"]
 ) -> tuple[Float[Array, "y h s c"], Float[Array, "y s c"]]:
-    """Each observer's joint law of the next output and the next state."""
+    """Each observer's joint distribution of the next output and the next state."""
     by_input = jnp.tensordot(model.kernel.transpose(1, 2, 3, 0), beliefs.given_inputs, 1)
     return push_by_output(model, beliefs.given_outputs), pick(by_input, sent)
 
@@ -132,6 +132,12 @@ def _observe(
     return Beliefs(*beliefs), Slot(sent, received, *predictions)
 
 
-def _divergence(law: Float[Array, "y c"], other: Float[Array, "y c"]) -> Float[Array, " c"]:
+def _divergence(
+    distribution: Float[Array, "y c"], other: Float[Array, "y c"]
+) -> Float[Array, " c"]:
     # The linear terms sum to 0, and cancel the first order of the rounding.
-    return (law * safe_log(law / jnp.where(other > 0, other, 1)) - law + other).sum(0)
+    return (
+        distribution * safe_log(distribution / jnp.where(other > 0, other, 1))
+        - distribution
+        + other
+    ).sum(0)

@@ -21,7 +21,7 @@ from ehjax.core._reductions import strict_max, strict_min
 DENSE_STATES = 32
 MAX_MIXING_STEPS = 2**20
 
-# Staying put for the rest of each step keeps the stationary law and removes any period.
+# Staying put for the rest of each step keeps the stationary distribution and removes any period.
 _MOVE = 0.75
 # For so many joint states, squaring the matrix fits in memory and beats the steps of a slow chain.
 _FEWEST_SQUARED, _MOST_SQUARED = 128, 2048
@@ -64,32 +64,36 @@ def build_model(probs: Float[Array, "h u"], kernel: Float[Array, "s u y s"]) -> 
     return Model(probs, kernel, dense.reshape(size, outputs, size))
 
 
-def push_by_output(model: Model, law: Float[Array, "h s c"]) -> Float[Array, "y h s c"]:
-    """The joint law of the next output and the next joint state."""
-    chains = law.shape[-1]
+def push_by_output(model: Model, distribution: Float[Array, "h s c"]) -> Float[Array, "y h s c"]:
+    """The joint distribution of the next output and the next joint state."""
+    chains = distribution.shape[-1]
     if model.dense is not None:
-        flat = model.dense.reshape(len(model.dense), -1).T @ law.reshape(-1, chains)
-        return flat.reshape(-1, *law.shape)
+        flat = model.dense.reshape(len(model.dense), -1).T @ distribution.reshape(-1, chains)
+        return flat.reshape(-1, *distribution.shape)
     states, inputs, outputs, _ = model.kernel.shape
-    flows = input_flows(model.probs, law).transpose(1, 2, 0, 3).reshape(inputs, states, -1)
+    flows = input_flows(model.probs, distribution).transpose(1, 2, 0, 3).reshape(inputs, states, -1)
     moved = model.kernel.transpose(1, 2, 3, 0).reshape(inputs, -1, states) @ flows
     moved = moved.reshape(inputs, outputs, states, -1, chains)
     # Several letters of a hidden source lead to each memory.
-    return moved.transpose(1, 3, 0, 2, 4).reshape(outputs, -1, *law.shape).sum(1)
+    return moved.transpose(1, 3, 0, 2, 4).reshape(outputs, -1, *distribution.shape).sum(1)
 
 
 def pull(model: Model, values: Float[Array, "#y h s c"]) -> Float[Array, "h s c"]:
     """E[values(next output, next joint state) | joint state]."""
     values = jnp.broadcast_to(values, (model.kernel.shape[2], *values.shape[1:]))
-    return jax.vjp(lambda law: push_by_output(model, law), values[0])[1](values)[0]
+    return jax.vjp(lambda distribution: push_by_output(model, distribution), values[0])[1](values)[
+        0
+    ]
 
 
-def input_flows(probs: Float[Array, "h u"], law: Float[Array, "h s c"]) -> Float[Array, "r u s c"]:
-    """The joint law of the next input u, the state, and the part r of the history that is kept."""
+def input_flows(
+    probs: Float[Array, "h u"], distribution: Float[Array, "h s c"]
+) -> Float[Array, "r u s c"]:
+    """The joint distribution of the kept part r of the history, the next input and the state."""
     oldest, inputs = min(probs.shape), probs.shape[1]
     weights = probs.reshape(oldest, -1, inputs).transpose(1, 2, 0)
-    flows = weights @ law.reshape(oldest, len(weights), -1).swapaxes(0, 1)
-    return flows.reshape(-1, inputs, *law.shape[1:])
+    flows = weights @ distribution.reshape(oldest, len(weights), -1).swapaxes(0, 1)
+    return flows.reshape(-1, inputs, *distribution.shape[1:])
 
 
 def measure_mixing(model: Model, most_steps: int = MAX_MIXING_STEPS) -> Mixing:
@@ -102,21 +106,23 @@ def measure_mixing(model: Model, most_steps: int = MAX_MIXING_STEPS) -> Mixing:
     irregular = jnp.asarray(np.random.default_rng(0).random(model.shape))
 
     def advance(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        steps, values, law, _ = carry
+        steps, values, distribution, _ = carry
         change = _MOVE * (pull(model, values[None, ..., None])[..., 0] - values)
         values = values + change
         # Centring keeps the relative precision as the values shrink.
         values = values - values.mean()
         spread = jnp.ptp(values)
         moving = jnp.ptp(change) > 4 * jnp.finfo(spread.dtype).eps * spread
-        return steps + 1, values, _lazy_step(model, law), moving & (spread > _forgotten())
+        return steps + 1, values, _lazy_step(model, distribution), moving & (spread > _forgotten())
 
-    steps, values, law, _ = jax.lax.while_loop(
+    steps, values, distribution, _ = jax.lax.while_loop(
         lambda carry: carry[3] & (carry[0] < most_steps),
         advance,
         (jnp.asarray(0), irregular, jnp.full(model.shape, 1 / size), jnp.asarray(True)),
     )
-    return Mixing(steps, strict_max(values) - strict_min(values) <= _forgotten(), law.argmax())
+    return Mixing(
+        steps, strict_max(values) - strict_min(values) <= _forgotten(), distribution.argmax()
+    )
 
 
 def stationary(model: Model, mixing: Mixing) -> Float[Array, "h s"]:
@@ -127,17 +133,17 @@ def stationary(model: Model, mixing: Mixing) -> Float[Array, "h s"]:
     steps = jnp.where(mixing.forgets, mixing.steps + sum(model.shape).bit_length(), 0)
     steps += model.shape[1]
 
-    def balance(law: Array) -> Array:
-        return law - _step(model, law) + law.sum() * start
+    def balance(distribution: Array) -> Array:
+        return distribution - _step(model, distribution) + distribution.sum() * start
 
     def solve(apply: Callable[[Array], Array], target: Array) -> Array:
         return jax.lax.fori_loop(0, steps, lambda _, x: x + _MOVE * (target - apply(x)), target)
 
-    law = jax.lax.custom_linear_solve(balance, start, solve, solve)
-    return law * jnp.where(mixing.forgets, 1, jnp.nan)
+    distribution = jax.lax.custom_linear_solve(balance, start, solve, solve)
+    return distribution * jnp.where(mixing.forgets, 1, jnp.nan)
 
 
-def mixing_and_law(model: Model) -> tuple[Mixing, Float[Array, "h s"]]:
+def mixing_and_stationary(model: Model) -> tuple[Mixing, Float[Array, "h s"]]:
     """`measure_mixing` and `stationary` by the quicker way, where no derivative is needed."""
     if _FEWEST_SQUARED <= math.prod(model.shape) <= _MOST_SQUARED:
         return _by_squaring(model)
@@ -146,9 +152,10 @@ def mixing_and_law(model: Model) -> tuple[Mixing, Float[Array, "h s"]]:
 
 
 def _by_squaring(model: Model) -> tuple[Mixing, Float[Array, "h s"]]:
-    """Double a leap of the chain until it leads from every state to nearly the same law.
+    """Double a leap of the chain until it leads from every state to nearly the same distribution.
 
-    What those laws do not share bounds what each leap leaves of the start (Doeblin's condition).
+    What those distributions do not share bounds what each leap leaves of the start (Doeblin's
+    condition).
     """
     size = math.prod(model.shape)
     unseen, stay = build_model(model.probs, model.kernel.sum(2, keepdims=True)), jnp.eye(size)
@@ -174,28 +181,34 @@ def _by_squaring(model: Model) -> tuple[Mixing, Float[Array, "h s"]]:
     mixing = Mixing(jnp.ceil(length * leaps).astype(int), left <= enough, leap.min(0).argmax())
     # Improbable states far from the start must still be reached.
     count = _LEAPS + size // length
-    law = jax.lax.fori_loop(0, count, lambda _, law: law @ leap, leap[mixing.recurrent])
-    return mixing, jnp.where(mixing.forgets, law / law.sum(), jnp.nan).reshape(model.shape)
+    distribution = jax.lax.fori_loop(
+        0, count, lambda _, distribution: distribution @ leap, leap[mixing.recurrent]
+    )
+    return mixing, jnp.where(mixing.forgets, distribution / distribution.sum(), jnp.nan).reshape(
+        model.shape
+    )
 
 
 def stationary_with_restarts(
     model: Model, mixing: Mixing, restart: Float[Array, ""]
 ) -> Float[Array, "h s"]:
-    """The stationary law if each step, with probability `restart`, jumps to a uniform state."""
+    """The stationary distribution if a step jumps to a uniform state with probability `restart`."""
     uniform = jnp.full(model.shape, 1 / math.prod(model.shape))
 
-    def advance(_: Array, law: Array) -> Array:
-        return law + _MOVE * ((1 - restart) * _step(model, law) + restart * uniform - law)
+    def advance(_: Array, distribution: Array) -> Array:
+        return distribution + _MOVE * (
+            (1 - restart) * _step(model, distribution) + restart * uniform - distribution
+        )
 
     return jax.lax.fori_loop(0, jnp.where(mixing.forgets, mixing.steps, 0), advance, uniform)
 
 
-def _step(model: Model, law: Float[Array, "h s"]) -> Float[Array, "h s"]:
-    return push_by_output(model, law[..., None]).sum((0, 3))
+def _step(model: Model, distribution: Float[Array, "h s"]) -> Float[Array, "h s"]:
+    return push_by_output(model, distribution[..., None]).sum((0, 3))
 
 
-def _lazy_step(model: Model, law: Float[Array, "h s"]) -> Float[Array, "h s"]:
-    return law + _MOVE * (_step(model, law) - law)
+def _lazy_step(model: Model, distribution: Float[Array, "h s"]) -> Float[Array, "h s"]:
+    return distribution + _MOVE * (_step(model, distribution) - distribution)
 
 
 def _forgotten() -> float:

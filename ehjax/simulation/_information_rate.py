@@ -13,15 +13,15 @@ from ehjax.channels._batching import Channel, check_channel, each_q, grid_shape,
 from ehjax.channels._source import Source, letter_probs, probs_per_q
 from ehjax.channels.noise._real_output import between, on_either_side
 from ehjax.core._checks import whole_number
-from ehjax.core._derivatives import with_slope_of
+from ehjax.core._derivatives import with_gradient_of
 from ehjax.core._entropy import LN2
 from ehjax.core._envelope import envelope
 from ehjax.core._precision import prefer_float64
 from ehjax.core._result import Result
 from ehjax.simulation._controls import controlled_mean, slot_controls
 from ehjax.simulation._forward import Paths, advance, burn_in, start_paths
-from ehjax.simulation._hidden_chain import Mixing, Model, build_model, mixing_and_law
-from ehjax.simulation._models import check_model, kernel_for_slopes, refuse_if_start_matters
+from ehjax.simulation._hidden_chain import Mixing, Model, build_model, mixing_and_stationary
+from ehjax.simulation._models import check_model, kernel_for_gradients, refuse_if_start_matters
 from ehjax.simulation._rate_gradient import rate_gradient
 from ehjax.simulation._sampling import BLOCK, Stream, seeds, uniforms
 from ehjax.simulation._sizes import MAX_SAMPLES, estimate_sizes
@@ -39,16 +39,16 @@ def information_rate(
 ) -> Result:
     """Estimate the information rate lim I(Uⁿ; Yⁿ)/n of a Markov source by simulation.
 
-    Independent chains start from the stationary law, and run the forward recursion after a burn-in
-    that lasts until the start is forgotten. Memory does not grow with `samples`. The derivative of
-    the value is an estimate of the true derivative, in the source and in the channel.
+    Independent chains start from the stationary distribution, and run the forward recursion after a
+    burn-in that lasts until the start is forgotten. Memory does not grow with `samples`. The
+    derivative of the value is an estimate of the true derivative, in the source and in the channel.
 
     Args:
         channel: Any channel. A batch of channels is simulated from the same key. With a
             `GaussianNoise`, a quantiser gives the value and the lower end, and a better channel
             the upper end.
-        source: The law of the channel's inputs: one source, or one for each q as `markov_rate`
-            returns them.
+        source: The distribution of the channel's inputs: one source, or one for each q as
+            `markov_rate` returns them.
         key: A JAX random key, which fixes the result.
         samples: How many channel uses to average over, at least; the burn-in comes on top.
 
@@ -86,7 +86,7 @@ def simulate(
     blocks = jnp.broadcast_to(blocks, grid_shape(channel))
 
     def at(single: Channel, probs: Array, blocks: Array) -> _Estimate:
-        kernels = single._driven_kernel, kernel_for_slopes(single)
+        kernels = single._driven_kernel, kernel_for_gradients(single)
         return _estimate(chains, patience, probs, *kernels, seed, blocks)
 
     estimate = each_q(at, channel, probs_per_q(source, grid_shape(channel)), blocks)
@@ -96,7 +96,7 @@ def simulate(
     lower, upper = value - margin, value + margin
 
     def possible(bits: Array) -> Array:
-        return with_slope_of(jnp.clip(bits, 0, ceiling), bits)
+        return with_gradient_of(jnp.clip(bits, 0, ceiling), bits)
 
     return Result(
         value=possible(value),
@@ -137,18 +137,18 @@ def _estimate(
 ) -> _Estimate:
     """Only the derivative uses `inner`, the kernel at which it is taken."""
     model = build_model(probs, kernel)
-    mixing, law = mixing_and_law(model)
-    samples, eps = blocks * float(chains * BLOCK), jnp.finfo(law.dtype).eps
+    mixing, distribution = mixing_and_stationary(model)
+    samples, eps = blocks * float(chains * BLOCK), jnp.finfo(distribution.dtype).eps
 
-    # Events too rare to have been seen can be worth about 1/samples, and the stationary law
-    # collects one rounding error for each step of mixing.
+    # Events too rare to have been seen can be worth about 1/samples, and the stationary
+    # distribution collects one rounding error for each step of mixing.
     unseen, rounding = 1 / samples, eps * mixing.steps
     allowed_bias = jnp.maximum(unseen / 4, eps)
     most_steps = jnp.maximum(jnp.minimum(blocks, 2**20) * BLOCK, patience)
-    paths = start_paths(law, uniforms(seed, Stream.START, 0, (chains,)))
-    warm = burn_in(model, law, paths, seed, allowed_bias, most_steps)
+    paths = start_paths(distribution, uniforms(seed, Stream.START, 0, (chains,)))
+    warm = burn_in(model, distribution, paths, seed, allowed_bias, most_steps)
     blocks = jnp.where(mixing.forgets, blocks, 0)
-    terms, controls = _chain_means(model, law, warm.paths, seed, blocks)
+    terms, controls = _chain_means(model, distribution, warm.paths, seed, blocks)
     mean = controlled_mean(terms, controls)
     return _Estimate(
         rate=jnp.where(mixing.forgets, mean.value, jnp.nan),
@@ -187,14 +187,18 @@ def _estimate_jvp(
 
 
 def _chain_means(
-    model: Model, law: Float[Array, "h s"], paths: Paths, seed: Array, blocks: Int[Array, ""]
+    model: Model,
+    distribution: Float[Array, "h s"],
+    paths: Paths,
+    seed: Array,
+    blocks: Int[Array, ""],
 ) -> tuple[Float[Array, " c"], Float[Array, "control c"]]:
     """Each chain's average information, and its average of each control."""
     chains = paths.history.size
 
     def measure(paths: Paths, noise: Array) -> tuple[Paths, list[Array]]:
         after, slot = advance(model, paths, noise)
-        return after, [slot.information, *slot_controls(model, law, paths.beliefs, slot)]
+        return after, [slot.information, *slot_controls(model, distribution, paths.beliefs, slot)]
 
     def step(carry: tuple[Paths, list], noise: Array) -> tuple[tuple[Paths, list], None]:
         paths, terms = measure(carry[0], noise)

@@ -20,7 +20,7 @@ from ehjax.simulation._hidden_chain import (
 from ehjax.simulation._models import (
     MAX_BATCH_ENTRIES,
     check_real_model,
-    model_and_first_law,
+    model_and_start,
     refuse_if_start_matters,
 )
 from ehjax.simulation._outputs import as_lengths, as_symbols, is_stranger, refuse_strangers
@@ -94,7 +94,7 @@ def _over_grid(
     invalid |= is_stranger(sequences, _output_count(channel)).any(1)
 
     def at(single: Channel, probs: Array) -> Array:
-        model, first = model_and_first_law(with_finite_outputs(single), probs)
+        model, first = model_and_start(with_finite_outputs(single), probs)
         if single._gaussian is None:
             nats = _log_probability(model, first, sequences.astype(jnp.int32), lengths)
         else:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ehjax.channels._batching import Channel, check_channel, each_q, kernel_shape
 from ehjax.channels._source import Source, SourceClass
-from ehjax.channels._strategies import eager_law
+from ehjax.channels._strategies import eager_weights
 from ehjax.core._checks import tolerance, whole_number
 from ehjax.core._derivatives import refuse_derivative
 from ehjax.core._entropy import LN2
@@ -157,7 +157,7 @@ def _first_guess(channel: Channel) -> Float[Array, " u"]:
     # A source that hardly ever sends mixes slowly, so rarer pulses are left to the search.
     symbols = channel._symbol_shape[1]
     sending = jnp.clip(jnp.where(energy == 0, 1, energy), 0.01, 1 - 1 / symbols)
-    return eager_law(strategies, symbols, sending)
+    return eager_weights(strategies, symbols, sending)
 
 
 def _probs(logits: list[Float[Array, "_ u"]]) -> Float[Array, "h u"]:
@@ -180,7 +180,8 @@ def _rough_rate(
     mixing = measure_mixing(build_model(fixed, kernel), sizes.most_mixing_steps)
     window = jnp.clip(mixing.steps_until(_WINDOW_REMAINDER), BLOCK, sizes.longest_window)
     if sizes.most_mixing_steps < MAX_MIXING_STEPS:
-        # A rough stationary law can steer. The last estimate finds the true one, or refuses.
+        # A rough stationary distribution can steer. The last estimate finds the true one, or
+        # refuses.
         cut_short = mixing.steps == sizes.most_mixing_steps
         mixing = mixing._replace(forgets=mixing.forgets | cut_short)
         window = jnp.where(cut_short, sizes.longest_window, window)

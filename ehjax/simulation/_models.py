@@ -49,7 +49,7 @@ def check_real_model(channel: Channel, source: Any) -> tuple[Source, int]:
     return source, step_entries(letter_probs(source).shape, shape)
 
 
-def model_and_first_law(
+def model_and_start(
     channel: Channel, probs: Float[Array, "h u"]
 ) -> tuple[Model, Float[Array, "h s"]]:
     """For a single channel. A known first state is used, and whatever is unknown is stationary."""
@@ -57,7 +57,7 @@ def model_and_first_law(
     if first is None or len(first) != 1:
         model = build_model(probs, channel._driven_kernel)
         return model, stationary(model, measure_mixing(model))
-    # The states out of reach stay as they are, for the slope of a parameter that opens them.
+    # The states out of reach stay as they are, for the gradient of a parameter that opens them.
     model, source = build_model(probs, channel._with(start=None)._driven_kernel), _alone(probs)
     return model, stationary(source, measure_mixing(source)) * jax.nn.one_hot(
         first[0], model.shape[1]
@@ -68,12 +68,13 @@ def _alone(probs: Float[Array, "h u"]) -> Model:
     return build_model(probs, jnp.ones((1, probs.shape[-1], 1, 1)))
 
 
-def kernel_for_slopes(channel: Channel) -> Float[Array, "s u y s"]:
+def kernel_for_gradients(channel: Channel) -> Float[Array, "s u y s"]:
     """The kernel a hair inside its boundary, where the gradient is taken.
 
-    Where impossible events become possible, both entropies have infinite slopes. These can cancel
-    and leave a finite part that depends on the direction, so the step inside must follow it. This
-    one follows the two directions that are known here: a change of q, and noise on the outputs.
+    Where impossible events become possible, both entropies have infinite gradients. These can
+    cancel and leave a finite part that depends on the direction, so the step inside must follow it.
+    This one follows the two directions that are known here: a change of q, and noise on the
+    outputs.
     """
     kernel = channel._inside_edges(_INSIDE)._driven_kernel
     return kernel + jnp.finfo(kernel.dtype).eps ** 2 * kernel.sum(2, keepdims=True)

@@ -16,7 +16,7 @@ from ehjax.core._precision import prefer_float64
 from ehjax.simulation._models import (
     MAX_BATCH_ENTRIES,
     check_real_model,
-    model_and_first_law,
+    model_and_start,
     refuse_if_start_matters,
 )
 from ehjax.simulation._real_outputs import through_noise, with_finite_outputs
@@ -42,13 +42,13 @@ def simulate_channel(
 ) -> Sample:
     """Draw inputs from a source and send them through a channel.
 
-    They start from their stationary law, unless the channel has one `start` of its own. The outputs
-    have exactly the law that `log_likelihood` evaluates.
+    They start from their stationary distribution, unless the channel has one `start` of its own.
+    The outputs have exactly the distribution that `log_likelihood` evaluates.
 
     Args:
         channel: Any channel. A batch of channels is simulated from the same key, and its shape
             comes first in the result.
-        source: The law of the channel's inputs, which are its `strategies` if it has any.
+        source: The distribution of the channel's inputs, which are its `strategies` if it has any.
         slots: The number of channel uses.
         key: A JAX random key, which fixes the result.
         sequences: How many independent sequences to draw, along an axis before the slots.
@@ -81,10 +81,10 @@ def simulate_channel(
 def _sample(
     channel: Channel, source: Source, seed: UInt32[Array, "2"], slots: int, count: int
 ) -> tuple[Sample, Float[Array, "*q"]]:
-    """The paths, and the total of their starting law, which is NaN if there is none."""
+    """The paths, and the total of their starting distribution, which is NaN if there is none."""
 
     def at(single: Channel, probs: Array) -> tuple[Sample, Array]:
-        model, law = model_and_first_law(with_finite_outputs(single), probs)
+        model, distribution = model_and_start(with_finite_outputs(single), probs)
         states, letters = model.kernel.shape[:2]
         outcomes = jnp.asarray(model.kernel).reshape(states, letters, -1)
 
@@ -98,8 +98,8 @@ def _sample(
             sample = Sample(sent // (letters // input_count(source)), received, state)
             return ((history * letters + sent) % len(probs), moved), sample
 
-        start = draw(law.reshape(-1, 1), uniforms(seed, Stream.START, 0, (count,)))
+        start = draw(distribution.reshape(-1, 1), uniforms(seed, Stream.START, 0, (count,)))
         sample = jax.lax.scan(step, jnp.divmod(start, states), jnp.arange(slots))[1]
-        return jax.tree.map(jnp.transpose, sample), law.sum()
+        return jax.tree.map(jnp.transpose, sample), distribution.sum()
 
     return each_q(at, channel, probs_per_q(source, grid_shape(channel)))

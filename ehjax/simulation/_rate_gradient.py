@@ -1,13 +1,14 @@
 """The gradient of the information rate, from independent pasts and futures.
 
-For a hidden Markov process with matrices M_y and stationary law π, the entropy rate H has
+For a hidden Markov process with matrices M_y and stationary distribution π, the entropy rate H has
 
     −dH = E Σ_y (α dM_y β) log(α M_y β) + dπ · E Σ_y (M_y β) log(ν M_y β),
 
-where α is the law of the state given a random past, and β(x) = p(future | x) / p(future | ν) for an
-independent future drawn from any starting law ν. The sum covers every next output, also those of
-probability 0, which a score-function estimate never sees. H(Y | U) has the same form with the pair
-(u, y) as the symbol and only log p(y | u) in the logarithms. docs/estimation.md derives it.
+where α is the distribution of the state given a random past, and β(x) = p(future | x) / p(future |
+ν) for an independent future drawn from any starting distribution ν. The sum covers every next
+output, also those of probability 0, which a score-function estimate never sees. H(Y | U) has the
+same form with the pair (u, y) as the symbol and only log p(y | u) in the logarithms.
+docs/estimation.md derives it.
 
 Futures grow backwards in time, one symbol a step, so nothing is stored. They restart now and then
 from a uniform state, which gives ν weight on states that only a perturbed chain would enter.
@@ -20,7 +21,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, Int, UInt32
 
-from ehjax.simulation._forward import Paths, advance, input_laws, start_paths
+from ehjax.simulation._forward import Paths, advance, input_distributions, start_paths
 from ehjax.simulation._hidden_chain import (
     Mixing,
     Model,
@@ -47,7 +48,7 @@ class Futures(NamedTuple):
 
 
 class Reference(NamedTuple):
-    """The law ν that futures start from, carried through one more symbol.
+    """The distribution ν that futures start from, carried through one more symbol.
 
     Multiplied by a future's likelihood, each array gives the weight of every next symbol.
     """
@@ -70,7 +71,7 @@ _Carry = tuple[Paths, Futures, Sums]
 
 
 class Gradient(NamedTuple):
-    """In nats. Only directions that keep each law normalised have a meaning."""
+    """In nats. Only directions that keep each distribution normalised have a meaning."""
 
     probs: Float[Array, "h u"]
     kernel: Float[Array, "s u y s"]
@@ -93,7 +94,7 @@ def rate_gradient(
         model = build_model(probs, kernel)
         return model, stationary(model, mixing)
 
-    (model, law), pull_back = jax.vjp(prepare, probs, kernel)
+    (model, distribution), pull_back = jax.vjp(prepare, probs, kernel)
     restart = 1 / (_WINDOWS_PER_RESTART * window)
     start = stationary_with_restarts(model, mixing, restart)
     reference = Reference(
@@ -118,22 +119,24 @@ def rate_gradient(
         (paths, futures, sums), _ = jax.lax.scan(step, (*carry[:2], nothing), noise)
         return paths, futures, jax.tree.map(jnp.add, carry[2], sums)
 
-    paths = start_paths(law, uniforms(seed, Stream.GRADIENT_START, 0, (chains,)))
+    paths = start_paths(distribution, uniforms(seed, Stream.GRADIENT_START, 0, (chains,)))
     total_blocks = jnp.where(mixing.forgets, blocks + (window + BLOCK - 1) // BLOCK, 0)
     carry = paths, _no_future(model, chains), nothing
     sums = jax.lax.fori_loop(0, total_blocks, run_block, carry)[2]
     means = jax.tree.map(lambda total: total / sums.slots, sums)
-    _, through_law = jax.vjp(lambda law: _one_symbol_on(model, law), law)
-    (law_factor,) = through_law((-means.outputs, means.inputs_and_outputs))
-    in_probs, in_kernel = pull_back((means.model, law_factor))
+    _, through_stationary = jax.vjp(
+        lambda distribution: _one_symbol_on(model, distribution), distribution
+    )
+    (stationary_factor,) = through_stationary((-means.outputs, means.inputs_and_outputs))
+    in_probs, in_kernel = pull_back((means.model, stationary_factor))
     return Gradient(in_probs, in_kernel, means.information)
 
 
 def _one_symbol_on(
-    model: Model, law: Float[Array, "h s"]
+    model: Model, distribution: Float[Array, "h s"]
 ) -> tuple[Float[Array, "y x"], Float[Array, "r u y s"]]:
-    flows = input_flows(model.probs, law[..., None])[..., 0]
-    by_output = push_by_output(model, law[..., None]).reshape(-1, law.size)
+    flows = input_flows(model.probs, distribution[..., None])[..., 0]
+    by_output = push_by_output(model, distribution[..., None]).reshape(-1, distribution.size)
     return by_output, jnp.einsum("rus,suyt->ruyt", flows, model.kernel)
 
 
@@ -147,7 +150,7 @@ def _joined(
     conditional = jnp.tensordot(model.kernel.transpose(1, 2, 0, 3), state_pairs, 2)
     successors = jax.lax.rem(paths.history * inputs + jnp.arange(inputs)[:, None], histories)
     ahead = jnp.take_along_axis(futures.inputs, successors, 0, mode="clip")
-    sent = input_laws(model, paths.history) * ahead
+    sent = input_distributions(model, paths.history) * ahead
     terms = (sent[:, None] * conditional * _fixed_log(conditional)).sum((0, 1))
     terms -= (output * _fixed_log(output)).sum(0)
     return (terms * usable).sum()
@@ -203,5 +206,5 @@ def _no_future(model: Model, chains: int) -> Futures:
 
 
 def _fixed_log(x: Float[Array, "..."]) -> Float[Array, "..."]:
-    """The floor turns an infinite slope into a large one of the same sign."""
+    """The floor turns an infinite gradient into a large one of the same sign."""
     return jnp.log(jnp.maximum(jax.lax.stop_gradient(x), jnp.finfo(x.dtype).eps ** 3))

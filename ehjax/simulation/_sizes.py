@@ -33,17 +33,20 @@ _WANTED_WINDOW = 128
 # Adam needs about so many steps to arrive, so the window shrinks before they do.
 ENOUGH_STEPS = 40
 
-# The budgets, in seconds: of the search's slots and its stationary laws, and of the last estimate.
+# The budgets, in seconds: of the search's slots and its stationary distributions, and of the last
+# estimate.
 _SEARCH_SECONDS, _MIXING_SECONDS, _SAMPLE_SECONDS, _BURN_IN_SECONDS = 12.0, 3.0, 4.0, 5.0
 # Seconds for a term of a product with many chains, or with one; and for an entry that is written.
 _TERM, _LONE_TERM, _ENTRY = 2.5e-11, 1.2e-9, 4e-9
 # However few the chains, a slot takes so many seconds for each entry of the kernel.
 _FORWARD_KERNEL, _GRADIENT_KERNEL = 4e-9, 7e-9
-# Seconds that a slot of the search, and a step towards a stationary law, take on any channel.
+# Seconds that a slot of the search, and a step towards a stationary distribution, take on any
+# channel.
 _SLOT_OVERHEAD, _MIXING_OVERHEAD = 2e-5, 4e-7
 # How many passes like the forward recursion's a slot of the gradient makes, and one of burn-in.
 _GRADIENT_PASSES, _BURN_IN_PASSES = 4, 2
-# A gradient runs the hidden chain twice to measure its mixing, and three times to solve for laws.
+# A gradient runs the hidden chain twice to measure its mixing, and three times to solve for
+# distributions.
 _MIXING_PASSES = 5
 
 
@@ -107,7 +110,7 @@ def search_sizes(
     slot = _SEARCH_SECONDS / (steps * 2 * _WANTED_WINDOW)
     chains = _power_of_two((slot - overhead) / each, _FEWEST_SEARCH_CHAINS, _SEARCH_CHAINS)
     windows = _SEARCH_SECONDS / (2 * (overhead + chains * each))
-    # A stationary law takes a step for each state, however soon the chain mixes.
+    # A stationary distribution takes a step for each state, however soon the chain mixes.
     most_steps = min(windows / BLOCK, 2 * _MIXING_SECONDS / (mixing * states), steps)
     steps = max(int(min(max(windows / _WANTED_WINDOW, ENOUGH_STEPS), most_steps)), 1)
     window = min(max(int(windows / steps) // BLOCK, 1) * BLOCK, _LONGEST_WINDOW)

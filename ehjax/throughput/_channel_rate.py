@@ -15,7 +15,7 @@ from ehjax.channels._batching import check_channel
 from ehjax.channels._memoryless import MemorylessChannel
 from ehjax.channels.noise._real_output import CLOSING_TOL, COMPLEX_TOL, closest_sides
 from ehjax.core._checks import known_value
-from ehjax.core._derivatives import with_slope_of
+from ehjax.core._derivatives import with_gradient_of
 from ehjax.methods._memoryless import memoryless_capacity
 from ehjax.throughput._rates import Line, Rate, Values, between
 
@@ -38,7 +38,7 @@ class TabulatedRate(Rate):
 
     def enclosure(self, spending: Values) -> tuple[Values, Values]:
         lower, line = self.earned(spending), self.line(spending, self.slope(spending))
-        return lower, with_slope_of(line.intercept + line.slope * spending, lower)
+        return lower, with_gradient_of(line.intercept + line.slope * spending, lower)
 
     def slope(self, spending: Values) -> Values:
         return self._interpolated(self.tangents.slope, spending)
@@ -107,7 +107,7 @@ class ChannelRate(Rate):
 
     def enclosure(self, spending: Values) -> tuple[Values, Values]:
         lower, line = self._solved(spending)
-        return lower, with_slope_of(line.intercept + line.slope * spending, lower)
+        return lower, with_gradient_of(line.intercept + line.slope * spending, lower)
 
     def quick(self, reach: Float[Array, ""] | float) -> Rate:
         last = jax.lax.stop_gradient(jnp.fmin(jnp.asarray(self.channel.costs).max(), 2 * reach))
@@ -124,7 +124,7 @@ class ChannelRate(Rate):
             is_cut = above.upper >= math.log2(min(matrix.shape))
             slope = jnp.where(is_cut, 0, above.params["multiplier"])
             line = jax.lax.stop_gradient(Line(above.upper + self.error - slope * budget, slope))
-            return with_slope_of(jnp.maximum(below.lower - self.error, 0), below.lower), line
+            return with_gradient_of(jnp.maximum(below.lower - self.error, 0), below.lower), line
 
         padded = jnp.pad(budgets.ravel(), (0, -budgets.size % self.solved_at_once), mode="edge")
         solved = jax.lax.map(solve, padded, batch_size=self.solved_at_once)

@@ -118,7 +118,7 @@ def _solve(
         return optimum_bracket(
             to_nats * ends.lower,
             to_nats * ends.upper,
-            slope_of=to_nats * _lagrangian(tunnel, radio, rate, schedule.prices, ends),
+            gradient_of=to_nats * _lagrangian(tunnel, radio, rate, schedule.prices, ends),
             quote="lower",
             tol=tol,
             params={

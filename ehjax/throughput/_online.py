@@ -21,7 +21,7 @@ from ehjax.core._checks import (
     whole_number,
     within_limit,
 )
-from ehjax.core._derivatives import refuse_derivative, with_slope_of
+from ehjax.core._derivatives import refuse_derivative, with_gradient_of
 from ehjax.core._entropy import LN2
 from ehjax.core._envelope import optimum_bracket
 from ehjax.core._precision import require_float64
@@ -222,7 +222,7 @@ def _solve(
         )
 
         size = jnp.maximum(node.battery, SETTINGS.least_battery * jnp.minimum(unit, 1))
-        size = with_slope_of(size, node.battery)
+        size = with_gradient_of(size, node.battery)
         searched = problem._replace(node=dataclasses.replace(node, battery=size))
         fixed, fixed_searched = jax.lax.stop_gradient((problem, searched))
         mesh, slopes = search_online(fixed_searched, cells, jax.lax.stop_gradient(tol))
@@ -235,7 +235,7 @@ def _solve(
         return optimum_bracket(
             LN2 * validity * jnp.maximum(ends.lower, least),
             LN2 * validity * jnp.minimum(ends.upper, most),
-            slope_of=LN2 * validity * lagrangian,
+            gradient_of=LN2 * validity * lagrangian,
             quote="lower",
             tol=tol,
             params=params,

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ehjax.core._bisection import last_where
-from ehjax.core._derivatives import with_slope_of
+from ehjax.core._derivatives import with_gradient_of
 from ehjax.throughput._fixed_point import Table, fixed_point, newton_step
 from ehjax.throughput._node import Radio
 from ehjax.throughput._online_judge import judge_online
@@ -175,7 +175,7 @@ def _sweep_cycle(problem: OnlineProblem, levels: Levels, first: Table) -> Float[
     def on_arrival(mode: tuple[Array, Array]) -> Array:
         slopes = jnp.diff(jax.lax.stop_gradient(mode[0])) / jnp.diff(levels)
         value = ValueFunction.of(levels, slopes, problem.penalty)
-        values = with_slope_of(value.values, mode[0])
+        values = with_gradient_of(value.values, mode[0])
 
         def reached(radio: Radio) -> Array:
             best = decide(problem, radio, value, levels)

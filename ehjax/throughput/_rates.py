@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from ehjax.core._bisection import last_where
 from ehjax.core._checks import known_value
-from ehjax.core._derivatives import with_slope_of
+from ehjax.core._derivatives import with_gradient_of
 from ehjax.core._user_function import Snapshot, jit_bounded, snapshot
 
 Values = Float[Array, "*n"]
@@ -113,7 +113,7 @@ class FunctionRate(Rate):
         beside = self.exactly(_off_zero(spending))
         at_zero = jax.lax.stop_gradient(self).exactly(jnp.zeros(()))
         # A formula such as g log(1 + 1 / g) has only a limit at 0.
-        return with_slope_of(
+        return with_gradient_of(
             jnp.where((spending == 0) & (at_zero == at_zero), at_zero, beside), beside
         )
 

@@ -43,7 +43,7 @@ def solve_unit_battery(
     channel: EnergyHarvestingChannel,
     tol: float,
     *,
-    finite_slope_at: tuple[int, ...] = (),
+    finite_derivative_at: tuple[int, ...] = (),
     lanes: int = 256,
     shortcuts: tuple[int, ...] = (),
     **shapes: int,
@@ -52,7 +52,7 @@ def solve_unit_battery(
 
     The solver sees a scalar q strictly between 0 and 1, and returns bits with envelope gradients.
     At q = 0 and 1 the exact value replaces its own, with an infinite derivative unless that end is
-    in `finite_slope_at`. Call this under `require_float64`.
+    in `finite_derivative_at`. Call this under `require_float64`.
 
     A large grid goes `lanes` values at a time, which keeps the working memory flat. Where all the
     gaps of a batch fade within one of the `shortcuts`, the solver gets that as `slots`.
@@ -65,7 +65,7 @@ def solve_unit_battery(
         float(channel.alphabet - 1),
         math.log2(channel.alphabet),
         tolerance(tol),
-        finite_slope_at,
+        finite_derivative_at,
         lanes if on_cpu() else lanes * SETTINGS.accelerator_lanes,
         shortcuts if channel.q.size > SETTINGS.large_grid else (),
         tuple(shapes.items()),
@@ -79,14 +79,14 @@ def _solve(
     m: Float[Array, ""],
     full_rate: Float[Array, ""],
     tol: Float[Array, ""],
-    finite_slope_at: tuple[int, ...],
+    finite_derivative_at: tuple[int, ...],
     lanes: int,
     shortcuts: tuple[int, ...],
     shapes: tuple[tuple[str, int], ...],
 ) -> Result:
     def solving(**slots: int) -> Callable[[Array], Result]:
         return lambda q: _at(
-            lambda q: solver(q, m, tol, **dict(shapes), **slots), q, full_rate, finite_slope_at
+            lambda q: solver(q, m, tol, **dict(shapes), **slots), q, full_rate, finite_derivative_at
         )
 
     def solve_batch(batch: Array) -> Result:
@@ -108,13 +108,15 @@ def _solve(
     return _reshaped(jax.lax.map(solve_batch, batches), 2, grid.shape)
 
 
-def _at(solver: Solver, q: Array, full_rate: Array, finite_slope_at: tuple[int, ...]) -> Result:
+def _at(
+    solver: Solver, q: Array, full_rate: Array, finite_derivative_at: tuple[int, ...]
+) -> Result:
     at_zero, at_one = is_starved(q), q == 1
     at_end, inside = at_zero | at_one, (q > 0) & (q < 1) & ~at_zero
-    near_zero = SETTINGS.near_end if 0 in finite_slope_at else 0.5
+    near_zero = SETTINGS.near_end if 0 in finite_derivative_at else 0.5
     solved_q = jnp.where(at_one, 1 - SETTINGS.near_end, jnp.where(at_zero, near_zero, 0.5))
     solved_q += jnp.where(at_end, q - jax.lax.stop_gradient(q), 0.0)
-    steep = (at_zero & (0 not in finite_slope_at)) | (at_one & (1 not in finite_slope_at))
+    steep = (at_zero & (0 not in finite_derivative_at)) | (at_one & (1 not in finite_derivative_at))
     return override(
         solver(jnp.where(inside, q, solved_q)),
         ~inside,

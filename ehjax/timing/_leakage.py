@@ -102,7 +102,7 @@ def _solve(q: Array, m: Array, tol: Array, *, horizon: int, slots: int | None = 
     return optimum_bracket(
         best.rate,
         rate_ceiling(rate, surplus, fixed_q),
-        slope_of=surplus / best.mean_gap,
+        gradient_of=surplus / best.mean_gap,
         quote="upper",
         tol=tol,
         params={"p_t": jnp.append(best.head, tail)},

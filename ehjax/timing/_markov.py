@@ -23,7 +23,7 @@ from ehjax.channels._batching import each_q
 from ehjax.channels._energy_harvesting import EnergyHarvestingChannel
 from ehjax.channels._source import MarkovSource, probs_per_q, symmetric_source
 from ehjax.channels._unit_battery import power_of_two, sizing_q
-from ehjax.core._chains import has_one_recurrent_class, stationary_law
+from ehjax.core._chains import has_one_recurrent_class, stationary_distribution
 from ehjax.core._checks import has_known_nan, tolerance, whole_number, within_limit
 from ehjax.core._derivatives import opened
 from ehjax.core._entropy import LN2, log2_of_count
@@ -163,7 +163,7 @@ def _solve(q: Array, m: Array, tol: Array, *, order: int, depth: int, stops_earl
     result = optimum_bracket(
         best.lower,
         best.upper,
-        slope_of=bracket_of(q, logits, depth, 2 * narrow).lower,
+        gradient_of=bracket_of(q, logits, depth, 2 * narrow).lower,
         quote="lower",
         tol=tol,
         params=jax.nn.sigmoid(logits),
@@ -203,7 +203,7 @@ def _source_bracket(
 
     The tree stops growing after `enough` levels. The bracket holds wherever it stops.
     """
-    states = stationary_law(joint_transitions(q, probs), unique).reshape(2, len(probs))
+    states = stationary_distribution(joint_transitions(q, probs), unique).reshape(2, len(probs))
     block = depth if enough is None else math.gcd(depth, SETTINGS.levels_at_once)
 
     def widest(ends: Float[Array, "child 2"]) -> Int[Array, " width"]:

@@ -124,7 +124,7 @@ def _judged(
     result = optimum_bracket(
         attained,
         upper,
-        slope_of=attained,
+        gradient_of=attained,
         quote="lower",
         tol=tol,
         params={"frame": frame, "p_u": p_u},

@@ -124,9 +124,9 @@ def test_the_minutes_of_a_day_can_be_the_period():
 
 
 def test_the_mean_of_a_cycle_solves_only_one_phase(monkeypatch):
-    solved, solve = [], _process.stationary_law
+    solved, solve = [], _process.stationary_distribution
     monkeypatch.setattr(
-        _process, "stationary_law", lambda chain: solved.append(len(chain)) or solve(chain)
+        _process, "stationary_distribution", lambda chain: solved.append(len(chain)) or solve(chain)
     )
     units = np.eye(2)[[[0] * 12 + [1], [1] * 12 + [0]]]
     means = HarvestProcess(units, np.roll(np.eye(13), 1, 1)).mean

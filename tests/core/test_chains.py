@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax.test_util import check_grads
 
-from ehjax.core._chains import long_run, stationary_law
+from ehjax.core._chains import long_run, stationary_distribution
 
 analyse = jax.jit(long_run)
 
@@ -38,22 +38,24 @@ def test_a_slow_chain_keeps_its_relative_accuracy(rare):
     up, down = [0.5, rare, 0.3, rare, 0.25], [0.25, 3 * rare, 0.6, 0.5, 0.125]
     moves = np.diag(up, 1) + np.diag(down, -1)
     weights = np.cumprod([1, *(Fraction(u) / Fraction(d) for u, d in zip(up, down, strict=True))])
-    law = stationary_law(moves + np.diag(1 - moves.sum(1)))
+    law = stationary_distribution(moves + np.diag(1 - moves.sum(1)))
     np.testing.assert_allclose(law, (weights / weights.sum()).astype(float), rtol=1e-14)
 
 
 def test_the_stationary_law_has_derivatives_of_every_order():
     logits = np.random.default_rng(0).normal(size=(3, 3))
-    check_grads(jax.jit(lambda x: stationary_law(jax.nn.softmax(x))), (logits,), 2, ["rev"])
+    check_grads(
+        jax.jit(lambda x: stationary_distribution(jax.nn.softmax(x))), (logits,), 2, ["rev"]
+    )
 
 
 def test_a_transient_state_has_probability_zero_and_a_slope():
     def law(e):
-        return stationary_law(jnp.array([[0.5, 0.5], [e, 1 - e]]))[0]
+        return stationary_distribution(jnp.array([[0.5, 0.5], [e, 1 - e]]))[0]
 
     assert jax.value_and_grad(law)(0.0) == (0, 2)
 
 
 def test_there_is_no_one_law_for_two_classes_or_beside_a_nan():
-    assert np.isnan(stationary_law(np.eye(2))).all()
-    assert np.isnan(stationary_law(np.array([[np.nan, np.nan], [0.5, 0.5]]))).all()
+    assert np.isnan(stationary_distribution(np.eye(2))).all()
+    assert np.isnan(stationary_distribution(np.array([[np.nan, np.nan], [0.5, 0.5]]))).all()

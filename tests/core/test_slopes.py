@@ -15,7 +15,7 @@ GRID = jnp.array([0.2, 0.5])
 def toy(q):
     nats = q**2 * np.log(2)
     params = {"law": jnp.stack([q, 1 - q]), "frame": jnp.asarray(3)}
-    return optimum_bracket(nats, nats, slope_of=nats, quote="lower", tol=1e-9, params=params)
+    return optimum_bracket(nats, nats, gradient_of=nats, quote="lower", tol=1e-9, params=params)
 
 
 OVER_A_GRID = {

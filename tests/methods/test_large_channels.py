@@ -15,7 +15,7 @@ from ehjax.finite_state.lower.codeword._search import fitted
 from ehjax.methods._table import METHODS
 from experiments.large_channels import daylight, weather
 from tests.batteries import by_parts, clocked_channel, random_code
-from tests.enumeration import best_block_rate, blocks, nats, stationary_law
+from tests.enumeration import best_block_rate, blocks, nats, stationary_distribution
 from tests.properties.generators import generator
 
 NOISE = ehjax.symmetric_noise(0.1)
@@ -42,7 +42,7 @@ def test_a_code_without_memory_earns_what_enumeration_gives():
     )
 
     kernel = np.asarray(channel.input_kernel)[np.arange(3)[:, None], maps.T]
-    first = stationary_law(np.einsum("u,suyt->uyst", law, kernel))
+    first = stationary_distribution(np.einsum("u,suyt->uyst", law, kernel))
     rows = np.einsum("uabw,a,b->uw", blocks(kernel, first, 3).reshape(3, 3, 3, -1), law, law)
     assert float(floor) == pytest.approx(nats(law @ rows) - law @ nats(rows), abs=1e-8)
 

@@ -15,7 +15,7 @@ from ehjax import CausalStateChannel, EnergyHarvestingChannel, FiniteStateChanne
 from ehjax.channels._batching import check_channel
 from ehjax.channels._description import describe, from_description
 from ehjax.channels._views import View, viewed_kernel
-from tests.enumeration import nats, stationary_law
+from tests.enumeration import nats, stationary_distribution
 from tests.proofs.tampering import changed
 
 BSC = ehjax.symmetric_noise(0.1)
@@ -68,7 +68,7 @@ def best_block_rate(kernel, labels):
         laws.append(both.reshape(len(states), -1, len(states)))
     weights, best = np.full(len(laws), 1 / len(laws)), 0
     for _ in range(300):
-        start = stationary_law(np.einsum("u,usyt->yst", weights, laws)[None])
+        start = stationary_distribution(np.einsum("u,usyt->yst", weights, laws)[None])
         rows = np.einsum("s,usyt->uy", start, laws)
         gains = -rows @ np.log(weights @ rows) - nats(rows)
         best, weights = max(best, weights @ gains), weights * np.exp(gains)

@@ -8,7 +8,7 @@ import pytest
 import ehjax
 from ehjax import EnergyHarvestingChannel as Channel
 from ehjax import FiniteStateChannel, MarkovSource
-from tests.enumeration import joint_steps, random_model, sequence_law, stationary_law
+from tests.enumeration import joint_steps, random_model, sequence_law, stationary_distribution
 
 UNIFORM = MarkovSource([[0.5, 0.5]])
 
@@ -19,7 +19,7 @@ def every_sequence(outputs, length):
 
 def enumerated(probs, kernel, length):
     steps = joint_steps(np.asarray(probs), np.asarray(kernel))
-    return sequence_law(stationary_law(steps), steps.sum(0), length)
+    return sequence_law(stationary_distribution(steps), steps.sum(0), length)
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import pytest
 import ehjax
 from ehjax import EnergyHarvestingChannel as Channel
 from ehjax import FiniteStateChannel, MarkovSource
-from tests.enumeration import joint_steps, random_model, sequence_law, stationary_law
+from tests.enumeration import joint_steps, random_model, sequence_law, stationary_distribution
 
 KEY = jax.random.key(0)
 UNIFORM = MarkovSource([[0.5, 0.5]])
@@ -18,7 +18,7 @@ def test_inputs_and_outputs_have_the_enumerated_joint_law():
         FiniteStateChannel(kernel), MarkovSource(probs), 3, key=KEY, sequences=count
     )
     steps = joint_steps(probs, kernel)
-    expected = count * sequence_law(stationary_law(steps), steps.reshape(6, 12, 12), 3)
+    expected = count * sequence_law(stationary_distribution(steps), steps.reshape(6, 12, 12), 3)
     codes = np.asarray(3 * sample.inputs + sample.outputs) @ [36, 6, 1]
     assert (abs(np.bincount(codes, minlength=216) - expected) < 4.5 * np.sqrt(expected)).all()
 

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from ehjax.simulation._hidden_chain import build_model, measure_mixing, mixing_and_law
+from ehjax.simulation._hidden_chain import build_model, measure_mixing, mixing_and_stationary
 from ehjax.simulation._markov_simulated import USUAL_SAMPLES
 from ehjax.simulation._sizes import ENOUGH_STEPS, estimate_sizes, search_sizes
 
@@ -40,14 +40,14 @@ def model_of(moves):
 @pytest.mark.parametrize("chain", [clock, drift])
 def test_squaring_finds_the_stationary_law_with_its_zeros_and_its_tail(chain):
     moves, expected = chain()
-    mixing, law = jax.jit(mixing_and_law)(model_of(moves))
+    mixing, law = jax.jit(mixing_and_stationary)(model_of(moves))
     np.testing.assert_allclose(law[0], expected, rtol=1e-10)
     stepwise = jax.jit(measure_mixing)(model_of(moves))
     assert mixing.forgets and 0.9 * stepwise.steps <= mixing.steps <= 3 * stepwise.steps
 
 
 def test_squaring_notices_two_closed_classes():
-    mixing, law = jax.jit(mixing_and_law)(model_of(np.eye(STATES)[np.arange(STATES) % 2]))
+    mixing, law = jax.jit(mixing_and_stationary)(model_of(np.eye(STATES)[np.arange(STATES) % 2]))
     assert not mixing.forgets and np.isnan(law).all()
 
 
@@ -55,7 +55,7 @@ def test_squaring_covers_a_source_with_memory():
     random = np.random.default_rng(0)
     kernel = random.dirichlet(np.full(66, 0.2), (33, 2)).reshape(33, 2, 2, 33)
     probs = random.dirichlet(np.ones(2), 4)
-    law = np.asarray(jax.jit(mixing_and_law)(build_model(probs, kernel))[1])
+    law = np.asarray(jax.jit(mixing_and_stationary)(build_model(probs, kernel))[1])
     after = np.einsum("hs,hu,suyt->hut", law, probs, kernel).reshape(2, 4, 33).sum(0)
     np.testing.assert_allclose(after, law, rtol=1e-12)
     assert law.sum() == pytest.approx(1)

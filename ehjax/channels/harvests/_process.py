@@ -17,12 +17,12 @@ from ehjax.channels._parameters import Batched, Shape, batch_shapes, short_repr
 from ehjax.channels._strategies import MAX_BATTERY, MAX_MODES
 from ehjax.channels.harvests._fit import FitReport, fit_harvests
 from ehjax.channels.harvests._readings import Clock
-from ehjax.core._chains import has_one_recurrent_class, stationary_law
+from ehjax.core._chains import has_one_recurrent_class, stationary_distribution
 from ehjax.core._checks import (
-    at_hand,
     float_array,
     is_traced,
     known_value,
+    numpy_unless_traced,
     probability_rows,
     size_of,
     within_limit,
@@ -139,7 +139,7 @@ class HarvestProcess(Batched):
     def mean(self) -> Float[Array, "*batch"]:
         """The long-run mean harvest, in units per slot."""
         shares = self.law
-        return jnp.asarray((at_hand(shares) * np.arange(shares.shape[-1])).sum(-1))
+        return jnp.asarray((numpy_unless_traced(shares) * np.arange(shares.shape[-1])).sum(-1))
 
     def _batch_shapes(self) -> dict[str, Shape]:
         return batch_shapes(self, units=1 if self.transitions is None else 2, transitions=2)
@@ -211,9 +211,11 @@ def phase_moves(transitions: Any) -> Float[Array, "*batch phase mode mode"]:
 def phase_distributions(moves: Float[Array, "phase mode mode"]) -> Float[Array, "phase mode"]:
     """The stationary distribution of the mode in each phase."""
     if len(moves) == 1:
-        return stationary_law(moves[0])[None]
+        return stationary_distribution(moves[0])[None]
     cycle, _ = jax.lax.scan(lambda so_far, move: (so_far @ move, None), moves[0], moves[1:])
-    return jax.lax.scan(lambda now, move: (now @ move, now), stationary_law(cycle), moves)[1]
+    return jax.lax.scan(lambda now, move: (now @ move, now), stationary_distribution(cycle), moves)[
+        1
+    ]
 
 
 def has_one_closed_class(possible: Bool[np.ndarray, "mode mode"]) -> bool:

@@ -19,10 +19,10 @@ from ehjax.channels.noise import _quantisers as quantisers
 from ehjax.channels.noise._constellations import MAX_AMPLITUDES, checked_points, warn_of_iq_pairs
 from ehjax.channels.noise._gaussian import MAX_BINS, GaussianNoise
 from ehjax.core._checks import (
-    at_hand,
     finite_reals,
     flag,
     known_value,
+    numpy_unless_traced,
     probability,
     probability_rows,
     size_of,
@@ -99,8 +99,8 @@ def _level(level: Any, name: str, alphabet: int) -> tuple[Array, Array, int]:
     """1 − level and level, each with two more axes, and the size of the alphabet."""
     size = alphabet_size(alphabet)
     within_limit((*size_of(level), size, size), MAX_KERNEL_ENTRIES, "the noise matrix")
-    chance = at_hand(probability(level, name))[..., None, None]
-    return at_hand(opened(1 - chance)), at_hand(opened(chance)), size
+    chance = numpy_unless_traced(probability(level, name))[..., None, None]
+    return numpy_unless_traced(opened(1 - chance)), numpy_unless_traced(opened(chance)), size
 
 
 @prefer_float64

@@ -22,7 +22,7 @@ from ehjax.channels.noise._gaussian import MAX_BINS, Binning, GaussianNoise
 from ehjax.channels.noise._lattice import Lattice, lattice_for
 from ehjax.channels.noise._quantisers import spread
 from ehjax.core._checks import known_value, tolerance, within_limit
-from ehjax.core._derivatives import with_slope_of
+from ehjax.core._derivatives import with_gradient_of
 from ehjax.core._precision import under_transformation
 from ehjax.core._result import Result
 
@@ -70,7 +70,7 @@ class Sides(NamedTuple):
         below, above = (jax.block_until_ready(solve(side)) for side in (self.worse, self.better))
         if self.error:
             most = jnp.where(self.better._is_mute, 0, math.log2(self.better.feasible.shape[1]))
-            lower = with_slope_of(jnp.maximum(below.lower - self.error, 0), below.lower)
+            lower = with_gradient_of(jnp.maximum(below.lower - self.error, 0), below.lower)
             below = dataclasses.replace(below, value=lower, lower=lower)
             above = dataclasses.replace(above, upper=jnp.minimum(above.upper + self.error, most))
         return between(below, above, quote=quote, tol=tol)
@@ -163,7 +163,7 @@ def default_width(noise: GaussianNoise) -> float:
 
 def between(worse: Result, better: Result, *, quote: Quote = "lower", tol: Any = None) -> Result:
     """The lower end and the optimiser of one result, and the upper end of the other."""
-    lower, upper = worse.lower, with_slope_of(better.upper, worse.upper)
+    lower, upper = worse.lower, with_gradient_of(better.upper, worse.upper)
     narrow = True if tol is None else upper - lower <= tol
     return Result(
         value=worse.value if quote == "lower" else upper,

@@ -59,7 +59,7 @@ def search_memoryless(rows: Float[Array, "x y"], budget: Budget | None) -> Memor
     return MemorylessTables(p, p @ rows, multiplier)
 
 
-def best_rewarded_law(
+def best_rewarded_input(
     rows: Float[Array, "x y"],
     rewards: Float[Array, " x"],
     allowed: Bool[Array, " x"],

@@ -24,7 +24,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ehjax.core._checks import at_hand
+from ehjax.core._checks import numpy_unless_traced
 from ehjax.core._compiling import jit_loop
 from ehjax.finite_state.common._battery_search import in_parts
 from ehjax.finite_state.common._chain_solver import ChainSolver, Sweeps, iterate
@@ -254,7 +254,7 @@ def descend(
 ) -> Found:
     """From a uniform test distribution. `states` and `test` are the shapes of the tables."""
     uniform, values = np.full(test, 1 / test[0]), np.zeros(states)
-    weights = values + at_hand(process.support)
+    weights = values + numpy_unless_traced(process.support)
     reply = _Reply._make((np.float64(0), values, weights / weights.sum(), uniform / test[1]))
     actions = np.zeros(jax.eval_shape(type(process).expectation, process, values).shape)
     best = Found._make((np.float64(np.inf), values, uniform, actions))
@@ -266,7 +266,7 @@ def descend(
         return _cooled(process, cooling, first, last, settings.evaluations, fixed)
 
     steps = len(settings.temperatures)
-    return jax.tree.map(at_hand, in_parts(advance, start, steps, steps, report).best)
+    return jax.tree.map(numpy_unless_traced, in_parts(advance, start, steps, steps, report).best)
 
 
 @jit_loop(5)

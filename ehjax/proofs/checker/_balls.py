@@ -145,7 +145,7 @@ def log(positive: np.ndarray) -> Ball:
 
 
 def surprise(weights: np.ndarray, axes: Axes) -> Ball:
-    """−log r for a law r with no zeros, nearly in proportion to the weights."""
+    """−log r for a distribution r with no zeros, nearly in proportion to the weights."""
     positive = np.maximum(weights, TINY)
     return log(ball(positive).sum(axes, keepdims=True).upper()) - log(positive)
 

@@ -55,7 +55,7 @@ def read_contexts(evidence: Evidence) -> tuple[int, int, np.ndarray, np.ndarray,
 
 
 def clean_costs(noise: Ball, members: np.ndarray, costs: Ball, past: int) -> tuple[Ball, Ball]:
-    """For clean outputs z before the noise: the law of the class, and E[−log r | z_0 … z_k, n]."""
+    """Given clean outputs z: the distribution of the class, and E[−log r | z_0 … z_k, n]."""
     by_class = contract("xy,yc->xc", noise, members)
     costs = contract("xy,yr->xr", noise, costs)
     for slot in range(1, past + 1):

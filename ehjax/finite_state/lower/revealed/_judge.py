@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 from ehjax.core._chains import long_run, reachability
 from ehjax.core._compiling import jit_brief
 from ehjax.core._reductions import strict_min
-from ehjax.finite_state.upper.genie._judge import Kernel, divergences, outcome_law
+from ehjax.finite_state.upper.genie._judge import Kernel, divergences, outcome_distribution
 
 Policy = Float[Array, "s x"]
 
@@ -47,7 +47,7 @@ def classes(
     """At one state of each class its distribution and its rate, and which states can end in it."""
     policy = jnp.where(feasible, jnp.maximum(policy, 0), 0)
     policy = policy / policy.sum(1, keepdims=True)
-    outcomes = outcome_law(kernel, policy)
+    outcomes = outcome_distribution(kernel, policy)
     chain = long_run(outcomes.sum(1))
     rates = chain.laws @ (policy * divergences(kernel, outcomes)).sum(1)
     moves = ((policy > 0)[..., None] & (kernel > 0).any(2)).any(1)

@@ -25,7 +25,12 @@ from ehjax.finite_state._method import (
 )
 from ehjax.finite_state.common._chain_judge import first_states
 from ehjax.finite_state.lower.revealed._judge import Policy, classes, is_revealed, revealed_rate
-from ehjax.finite_state.upper.genie._judge import GenieTables, Kernel, divergences, outcome_law
+from ehjax.finite_state.upper.genie._judge import (
+    GenieTables,
+    Kernel,
+    divergences,
+    outcome_distribution,
+)
 from ehjax.finite_state.upper.genie._slope import first_order
 
 
@@ -99,7 +104,7 @@ def _steered(kernel: Kernel, feasible: Bool[Array, "s x"], policy: Policy) -> Po
 def _tables(kernel: Kernel, feasible: Bool[Array, "s x"], policy: Policy) -> GenieTables:
     """Those that give a fixed policy its gradient. They are NaN if it is not feasible."""
     policy = jnp.where(policy.any(where=~feasible), jnp.nan, policy)
-    outcomes = outcome_law(kernel, policy)
+    outcomes = outcome_distribution(kernel, policy)
     moves, rewards = outcomes.sum(1), (policy * divergences(kernel, outcomes)).sum(1)
     values = relative_values(
         long_run(moves), lambda v: rewards + drifts(moves[:, None], v)[0][:, 0]

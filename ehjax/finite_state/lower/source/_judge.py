@@ -61,7 +61,7 @@ def lower_chain(
 
     def rewards(mass: PerState) -> PerState:
         inputs = _input_blocks(kernel, probs, windows.noise)
-        blocks = block_laws(kernel, windows.noise, worse)
+        blocks = block_distributions(kernel, windows.noise, worse)
         noise = inputs @ _last_cross_entropy(blocks, mass.T @ inputs, (0,)).T
         with_states = _input_blocks(kernel, probs, 1) @ entropy_nats(kernel, (2, 3)).T
         noise = jnp.where(jnp.vdot(mass, with_states - noise) < 0, with_states, noise)
@@ -77,7 +77,7 @@ def upper_chain(
     better, worse = past or (kernel, kernel)
 
     def rewards(mass: PerState) -> PerState:
-        given_inputs = last_entropy(block_laws(kernel, windows.noise, better))
+        given_inputs = last_entropy(block_distributions(kernel, windows.noise, better))
         noise = _input_blocks(kernel, probs, windows.noise) @ given_inputs.T
         blocks = _output_blocks(kernel, probs, windows.outputs, worse)
         return _last_cross_entropy(blocks, mass, (0, 1)) - noise
@@ -98,7 +98,7 @@ def mean_rate(kernel: Kernel, proof: SourceProof, windows: Windows) -> Float[Arr
     return mean_reward(lower_chain(kernel, proof.probs, windows), proof.mass, proof.values)
 
 
-def block_laws(
+def block_distributions(
     kernel: Kernel, slots: int, earlier: Kernel | None = None
 ) -> Float[Array, "s inputs past y"]:
     """p(the outputs of some slots | the first state, their inputs), oldest slot first."""

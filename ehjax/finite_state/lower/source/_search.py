@@ -18,7 +18,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ehjax.channels._channel import Channel
 from ehjax.channels._source import LONGEST_HISTORY, MAX_SOURCE_ENTRIES
-from ehjax.channels._strategies import eager_law, frozen
+from ehjax.channels._strategies import eager_weights, frozen
 from ehjax.channels._views import listed_inputs
 from ehjax.core._compiling import jit_brief, jit_loop
 from ehjax.finite_state.common._chain_judge import RewardChain, reward_bounds
@@ -139,7 +139,7 @@ def highest_order(channel: Channel) -> int:
 def _eager_logits(energy: Float[Array, ""], strategies: Any, symbols: int) -> Float[Array, "1 u"]:
     # A source that never sent would start at the edge, where the bound has no gradient.
     sending = jnp.clip(energy, 1e-4, 1 - 1 / symbols)
-    return jnp.log(eager_law(np.array(strategies), symbols, sending))[None]
+    return jnp.log(eager_weights(np.array(strategies), symbols, sending))[None]
 
 
 def _rate_and_gradient(kernel: Kernel, probs: Probs, windows: Windows) -> tuple[Array, Probs]:

@@ -44,7 +44,7 @@ def judge_genie(kernel: Kernel, feasible: Bool[Array, "s x"], tables: GenieTable
     """Both sides, for distributions in proportion to the positive entries of the tables."""
     policy = jnp.where(feasible, jnp.maximum(tables.policy, 0), 0)
     policy = policy / policy.sum(1, keepdims=True)
-    outcomes = outcome_law(kernel, policy)
+    outcomes = outcome_distribution(kernel, policy)
     by_class = long_run(outcomes.sum(1)).laws
     rates = by_class @ (policy * divergences(kernel, outcomes)).sum(1)
 
@@ -60,7 +60,7 @@ def judge_genie(kernel: Kernel, feasible: Bool[Array, "s x"], tables: GenieTable
     )
 
 
-def outcome_law(kernel: Kernel, policy: Float[Array, "s x"]) -> Float[Array, "s y s"]:
+def outcome_distribution(kernel: Kernel, policy: Float[Array, "s x"]) -> Float[Array, "s y s"]:
     """p(y, s′ | s) under a policy."""
     return (policy[..., None, None] * kernel).sum(1)
 

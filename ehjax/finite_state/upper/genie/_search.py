@@ -19,8 +19,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ehjax.core._chains import drifts, lasting_inputs, long_run, relative_values
-from ehjax.finite_state.memoryless._search import best_rewarded_law
-from ehjax.finite_state.upper.genie._judge import GenieTables, Kernel, divergences, outcome_law
+from ehjax.finite_state.memoryless._search import best_rewarded_input
+from ehjax.finite_state.upper.genie._judge import (
+    GenieTables,
+    Kernel,
+    divergences,
+    outcome_distribution,
+)
 
 
 class GenieSettings(NamedTuple):
@@ -63,7 +68,7 @@ def search_genie(
     moves, rows = kernel.sum(2), kernel.reshape(*feasible.shape, -1)
     lasting = lasting_inputs(moves, feasible)
     allowed = jnp.where(lasting.any(1, keepdims=True), lasting, feasible)
-    improve = jax.vmap(best_rewarded_law, in_axes=(0, 0, 0, None))
+    improve = jax.vmap(best_rewarded_input, in_axes=(0, 0, 0, None))
 
     def one_round(search: _Search) -> _Search:
         tables, information, gain = _evaluate(kernel, search.policy)
@@ -107,7 +112,7 @@ def _evaluate(
 
     Counting rounding twice as a reward leaves room for it in states where large values cancel.
     """
-    outcomes, moves = outcome_law(kernel, policy), kernel.sum(2)
+    outcomes, moves = outcome_distribution(kernel, policy), kernel.sum(2)
     information = divergences(kernel, outcomes)
     chain = long_run(outcomes.sum(1))
 

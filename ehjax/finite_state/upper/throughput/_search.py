@@ -24,7 +24,7 @@ from ehjax.finite_state.common._battery_search import (
 )
 from ehjax.finite_state.common._battery_sizes import Counts
 from ehjax.finite_state.common._chain_solver import LongRun, Sweeps, iterate
-from ehjax.finite_state.memoryless._search import best_rewarded_law
+from ehjax.finite_state.memoryless._search import best_rewarded_input
 from ehjax.finite_state.upper.throughput._judge import ThroughputProof, Values, bellman_bound
 
 
@@ -131,6 +131,6 @@ def search_throughput(
 
 def _priced_inputs(battery: Battery, price: Float[Array, ""]) -> Float[Array, " x"]:
     allowed = jnp.asarray(battery.feasible[-1])
-    return best_rewarded_law(
+    return best_rewarded_input(
         battery.noise, -price * battery.costs, allowed, jnp.array(SETTINGS.gap)
     )

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ehjax.core._checks import at_hand, known_value
+from ehjax.core._checks import known_value, numpy_unless_traced
 from ehjax.finite_state._effort import MOST_TABLE_ENTRIES, Shape
 from ehjax.finite_state.common._graph_judge import Kernel
 from ehjax.finite_state.common._output_classes import output_classes
@@ -57,7 +57,7 @@ def search_window(
     kernel: Kernel, sizes: WindowSizes, report: Report | None
 ) -> tuple[Float[Array, ""], WindowProof]:
     """Gives the bound and its proof."""
-    (window, nodes, evaluations), kernel = sizes, at_hand(kernel)
+    (window, nodes, evaluations), kernel = sizes, numpy_unless_traced(kernel)
     states, inputs, outputs, _ = kernel.shape
     classes, mixed = output_classes(kernel, window.classes), mixed_rows(kernel)
     successors = context_graph(kernel, classes, window.classes, nodes)
@@ -73,7 +73,7 @@ def search_window(
 
 def mixed_rows(kernel: Kernel) -> Float[Any, "row y"] | None:
     """The distinct p(y | s, u), if they are few. The best test distribution is their mixture."""
-    rows = at_hand(kernel).sum(3).reshape(-1, kernel.shape[2])
+    rows = numpy_unless_traced(kernel).sum(3).reshape(-1, kernel.shape[2])
     if (known := known_value(rows)) is not None:
         rows = np.unique(known, axis=0)
     return rows + NOT_ZERO if kernel.shape[2] > max(8, 2 * len(rows)) else None
