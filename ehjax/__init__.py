@@ -2,7 +2,7 @@
 
 import lazy_loader as _lazy_loader
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 # The public names stand in __init__.pyi. They load on first use, so that `ehjax --help` and the
 # proof checker start without JAX.

@@ -156,3 +156,15 @@ def test_further_kernels_of_one_shape_compile_next_to_nothing(caplog):
             solve(seed)
     compiled = [line for line in caplog.messages if line.startswith("Compiling")]
     assert len(compiled) <= 1, compiled  # a judge may meet one more class of sizes
+
+
+@pytest.mark.long
+def test_a_rule_with_hundreds_of_states_gets_only_the_searches_that_fit():
+    def rule(charge, symbol):
+        left = charge - symbol
+        return None if left < 0 else [(0.5, symbol, min(left + 1, 400)), (0.5, symbol, left)]
+
+    large = ehjax.channel_from_rule(rule, [0, 1], start=0, transmitter_sees_state=True)
+    result = ehjax.capacity(large, effort=0)
+    assert 0.9 < result.lower <= result.upper <= 1
+    assert "dual" not in result.params["bounds"] and "controller" not in result.params["rates"]
