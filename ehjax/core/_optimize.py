@@ -93,7 +93,7 @@ def optimize(
         check_key(key)
     if is_function(init) and grid is None:
         raise ValueError("init is a function of a grid's point, so it needs q or over")
-    tol, points = jnp.asarray(tolerance(tol)), jnp.zeros(1) if grid is None else grid.ravel()
+    level, points = jnp.asarray(tolerance(tol)), jnp.zeros(1) if grid is None else grid.ravel()
     starts, untrained = eqx.filter_vmap(
         lambda point: split_trainable(init(point) if is_function(init) else init)
     )(points)
@@ -112,9 +112,9 @@ def optimize(
     current = snapshot(evaluate, *setting, start, np.asarray(steps))
     climb: Any = eqx.Partial(_climb, optimizer or (_LBFGS if key is None else _ADAM), steps)
     if optimizer is not None:
-        climb = snapshot(climb, eqx.Partial(current, *setting), start, tol)
+        climb = snapshot(climb, eqx.Partial(current, *setting), start, level)
     rows = buffers, points, starts
-    best, buffers = _optimize(current, climb, rows, steps, tol, key is None, grid)
+    best, buffers = _optimize(current, climb, rows, steps, level, key is None, grid)
     return dataclasses.replace(best, params=eqx.combine(best.params, eqx.combine(buffers, static)))
 
 

@@ -195,7 +195,7 @@ def _simulated_within(
         return result
     excess = known_value((result.upper - result.lower).max() / tol)
     if excess is not None and excess > 1:
-        samples = round(samples * min(2 * excess**2, MOST_EXTRA_SAMPLES))
+        samples = round(samples * min(2 * float(excess) ** 2, MOST_EXTRA_SAMPLES))
         result = information_rate(channel, source, key=key, samples=samples)
     return dataclasses.replace(
         result, converged=result.converged & (result.upper - result.lower <= tol)

@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Float
 
 from ehjax.channels._batching import Channel, check_channel, each_q, grid_shape, kernel_shape
 from ehjax.channels._source import (
+    MarkovSource,
     Source,
     check_source,
     is_hidden,
@@ -102,7 +103,7 @@ def source_rate(
     """
     channel = check_channel(channel)
     source = check_source(source, _finite_shape(channel)[1], grid_shape(channel))
-    if not is_hidden(source) and (unit := as_unit_battery(channel)) is not None:
+    if isinstance(source, MarkovSource) and (unit := as_unit_battery(channel)) is not None:
         return unit_battery_source_rate(unit, source, tol, horizon, contexts)
     check_float64("source_rate on this channel")
     stages = STAGES[:1] if horizon is not None and tol is None else STAGES
@@ -194,7 +195,8 @@ def _kernels(channel: Channel, sizes: _Sizes) -> _Kernels:
         return jnp.asarray(binned(channel, binning)._driven_kernel)
 
     past = Past(*map(kernel, sizes.earlier[::-1])) if sizes.earlier else None
-    return _Kernels(*map(kernel, sizes.last or (None, None)), past)
+    for_lower, for_upper = map(kernel, sizes.last or (None, None))
+    return _Kernels(for_lower, for_upper, past)
 
 
 def _ends(windows: Windows, kernels: _Kernels, probs: Probs) -> Ends:
@@ -240,7 +242,7 @@ def _ends_if_jvp(windows: Windows, primals: Any, tangents: Any) -> tuple[Ends, E
         jax.value_and_grad(lambda model: _ends(windows, *model), has_aux=True),
         lambda model: (nothing, optax.tree.zeros_like(model)),
     )(*jax.lax.stop_gradient(primals))
-    return ends, (optax.tree.vdot(gradient, tangents[1]), jnp.zeros(()))
+    return ends, (jnp.asarray(optax.tree.vdot(gradient, tangents[1])), jnp.zeros(()))
 
 
 def _only_if(compute: Any, otherwise: Any) -> Any:

@@ -161,5 +161,5 @@ def _sweeps(kernel: Kernel, probs: Probs) -> Sweeps | None:
     # Under an i.i.d. source the chain is dense, and a sweep saves nothing.
     if len(probs) == 1 or len(probs) * len(kernel) <= CLIMBING.most_factorised:
         return None
-    most = min(CLIMBING.sweep_work // (probs.size * len(kernel) ** 2), Sweeps().most)
+    most = min(CLIMBING.sweep_work // (probs.size * len(kernel) ** 2), 5000)
     return Sweeps(most, distribution_tol=1e-12, value_tol=1e-10)
