@@ -389,7 +389,7 @@ class EnergyHarvestingChannel(Channel):
         if not isinstance(self.harvest, HarvestProcess):
             raise ValueError(
                 f"harvest must be a HarvestProcess, got {type(self.harvest).__name__}; write "
-                "HarvestProcess(probabilities), or HarvestProcess.fit(trace) for measurements"
+                "HarvestProcess(units), or HarvestProcess.fit(trace) for measurements"
             )
         if self.harvest_size != 1 or self.burstiness is not None:
             raise ValueError(

@@ -128,11 +128,12 @@ def test_overlapping_calls_restore_the_threads_of_blas():
         return {pool["num_threads"] for pool in pools if pool["user_api"] == "blas"}
 
     with threadpoolctl.threadpool_limits(2, "blas"):
+        before = threads()  # a peer may have loaded a BLAS that has no threads
         first, second = one_blas_thread(), one_blas_thread()
         first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
         assert threads() == {1}
         second.__exit__(None, None, None)
-        assert threads() == {2}
+        assert threads() == before and 2 in before
 
 
 @pytest.mark.long

@@ -13,11 +13,11 @@ STATES = 130
 
 
 def test_only_defaults_are_cut_and_only_on_large_channels():
-    whole = search_sizes(1, LARGE, 2**19, 160, budgeted=False)
-    assert search_sizes(4, SMALL, 2**19, 160, budgeted=True)[:4] == whole[:4]
-    assert 1 <= search_sizes(1, LARGE, 2**19, 160, budgeted=True).steps < ENOUGH_STEPS
-    assert estimate_sizes(4, SMALL, USUAL_SAMPLES) == estimate_sizes(4, SMALL, 2**19)
-    cut, asked = (estimate_sizes(1, LARGE, samples) for samples in (USUAL_SAMPLES, 2**19))
+    whole = search_sizes((1, 8), LARGE, 2**19, 160, budgeted=False)
+    assert search_sizes((4, 4), SMALL, 2**19, 160, budgeted=True)[:4] == whole[:4]
+    assert 1 <= search_sizes((1, 8), LARGE, 2**19, 160, budgeted=True).steps < ENOUGH_STEPS
+    assert estimate_sizes((4, 4), SMALL, USUAL_SAMPLES) == estimate_sizes((4, 4), SMALL, 2**19)
+    cut, asked = (estimate_sizes((1, 8), LARGE, samples) for samples in (USUAL_SAMPLES, 2**19))
     assert 0 < cut.chains * cut.blocks < asked.chains * asked.blocks == 2**15
 
 
