@@ -156,6 +156,7 @@ class _Kernels(NamedTuple):
 
 
 Ends = tuple[Float[Array, "*q"], Float[Array, "*q"]]
+_NO_ENDS = np.float64(-np.inf), np.float64(np.inf)
 
 
 def _sizes(channel: Channel, memories: int, stage: Stage, horizon: int | None) -> _Sizes:
@@ -230,17 +231,15 @@ def _refined_ends(
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _ends_if(windows: Windows, wanted: Bool[Array, ""], model: tuple[_Kernels, Probs]) -> Ends:
     """Under `vmap` the points take turns, so that only those that want large tables build them."""
-    nothing = -jnp.asarray(jnp.inf, float), jnp.asarray(jnp.inf, float)
-    return _only_if(lambda model: _ends(windows, *model), lambda _: nothing)(wanted, model)
+    return _only_if(lambda model: _ends(windows, *model), lambda _: _NO_ENDS)(wanted, model)
 
 
 @_ends_if.defjvp
 def _ends_if_jvp(windows: Windows, primals: Any, tangents: Any) -> tuple[Ends, Ends]:
     """The gradient is found inside the branch, whose tables need then not outlive it."""
-    nothing = -jnp.asarray(jnp.inf, float), jnp.asarray(jnp.inf, float)
     ends, gradient = _only_if(
         jax.value_and_grad(lambda model: _ends(windows, *model), has_aux=True),
-        lambda model: (nothing, optax.tree.zeros_like(model)),
+        lambda model: (_NO_ENDS, optax.tree.zeros_like(model)),
     )(*jax.lax.stop_gradient(primals))
     return ends, (jnp.asarray(optax.tree.vdot(gradient, tangents[1])), jnp.zeros(()))
 
