@@ -81,7 +81,7 @@ def test_feedback_provably_helps_the_noisy_unit_battery():
     helped = ehjax.capacity(noisy(0.5), feedback=True, effort=0)
     assert plain.converged and plain.stderr == 0 and "controller" not in plain.params
     assert plain.upper + 0.01 < helped.lower <= helped.upper <= helped.lower + 2e-3
-    source = plain.params["source"]
+    source = plain.params[max(plain.params["rates"], key=plain.params["rates"].get)]
     above, below = (ehjax.source_rate(noisy(0.5, e), source).value for e in (0.101, 0.099))
     assert float(slope) == pytest.approx(float(above - below) / 0.002, abs=2e-3)
     assert float(ehjax.verify(ehjax.certify(noisy(0.5), tol=0.012)).upper) == pytest.approx(

@@ -97,12 +97,12 @@ def splitting_seconds(shape: Shape, beliefs: float) -> float:
 def traced_sizes(shape: Shape, effort: int) -> tuple[int, int, Rounds] | None:
     """The beliefs, the nodes and the schedule in JAX. None if the channel is too large."""
     # For battery 2. A larger channel gets fewer nodes, down to 16, and then fewer beliefs.
-    table = (48, 48, 3), (160, 512, 5), (256, 1024, 10), (384, 3072, 14)
+    table = (48, 48, 16), (160, 512, 20), (256, 1024, 40), (384, 3072, 56)
     (beliefs, nodes, sweeps), (states, inputs, outputs, _) = table[effort], shape
     moves, excess = inputs * outputs, max(inputs * outputs / 16, 1)
     fewer = max(int(nodes / excess), 16)
     # Splitting every posterior costs moves × (states × beliefs)², whatever the nodes.
     beliefs *= min(40 / math.sqrt(moves) / states, 1) * min(math.sqrt(nodes / excess / fewer), 1)
     beliefs = round(min(beliefs, math.sqrt(MOST_TABLE_ENTRIES / moves)))
-    rounds = Rounds(60, 24, sweeps, temperatures=(0.05, 0.01, 0.0005))
+    rounds = Rounds(60, 15, sweeps, step=0.3, temperatures=(0.05, 0.003, 0.0001))
     return (beliefs, fewer, rounds) if beliefs >= 4 * states else None
