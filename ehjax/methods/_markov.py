@@ -167,7 +167,7 @@ def _climbing_windows(channel: Channel, sought: SourceClass) -> Windows:
     name, advice = "the source's memories × the kernel", "; use simulation"
     within_limit((memories, *shape), MOST_TABLE_ENTRIES, name, advice)
     if sought.memories:
-        return hidden_sizes(shape, memories).climbing
+        return hidden_sizes(shape, memories, seconds=0.6).climbing
     seconds = min(0.12 * shape[1] ** max(sought.order - 3, 0), STAGES[-1].seconds)
     return windows_within(shape, memories, table_entries(shape[0], seconds))
 

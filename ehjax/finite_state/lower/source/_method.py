@@ -107,7 +107,7 @@ class HiddenSourceSearch(Search):
     """For a transmitter that sees a small state but not the outputs, as with a noisy battery."""
 
     # The memories and the seconds at each effort. Effort 0 is left to a Markov source.
-    sizes = {1: (16, 1.0), 2: (32, 8.0), 3: (48, 24.0)}  # noqa: RUF012
+    sizes = {1: (16, 1.5), 2: (32, 8.0), 3: (48, 24.0)}  # noqa: RUF012
     most_states, most_inputs, most_outputs = 8, 16, 4
 
     def applies(self, problem: Problem) -> bool:

@@ -54,11 +54,11 @@ def source_sizes(
     return SourceSizes(order, windows(order, entries), windows(order, 16 * entries), steps)
 
 
-def hidden_sizes(shape: Shape, memories: int, seconds: float = 1.0) -> SourceSizes:
+def hidden_sizes(shape: Shape, memories: int, seconds: float) -> SourceSizes:
     """A few memories are well trained on short windows, so most of the time goes to the steps."""
     entries = table_entries(shape[0], seconds)
-    climbing = windows_within(shape, memories, entries / 20)
-    return SourceSizes(0, climbing, windows_within(shape, memories, 8 * entries), 400)
+    climbing = windows_within(shape, memories, entries / 12)
+    return SourceSizes(0, climbing, windows_within(shape, memories, 8 * entries), 300)
 
 
 def sizes_for_classes(
