@@ -24,7 +24,7 @@ import numpy as np
 import ehjax
 from ehjax import EnergyHarvestingChannel, GaussianNoise, HarvestProcess, symmetric_noise
 from experiments import large_channels, variants
-from experiments.kernels import dicode_erasure, swapping
+from experiments.kernels import dicode_erasure, ising, swapping
 from experiments.textbook import limited
 
 ROOT = Path(__file__).parents[1]
@@ -42,12 +42,6 @@ def battery(size: int, q: float = 0.5, crossover: float = 0, **variant: Any) -> 
     return lambda: EnergyHarvestingChannel(
         q, size, noise=symmetric_noise(crossover) if crossover else None, **variant
     )
-
-
-def ising(letters: int) -> ehjax.FiniteStateChannel:
-    """The output is this input or the one before it, with equal probability."""
-    same = np.eye(letters)
-    return ehjax.FiniteStateChannel((same[:, None, :, None] + same[:, :, None]) * same[:, None] / 2)
 
 
 def every_second_slot() -> EnergyHarvestingChannel:

@@ -16,6 +16,12 @@ def swapping(trapdoor: bool) -> FiniteStateChannel:
     return FiniteStateChannel(kernel)
 
 
+def ising(letters: int) -> FiniteStateChannel:
+    """The output is this input or the one before it, with equal probability."""
+    same = np.eye(letters)
+    return FiniteStateChannel((same[:, None, :, None] + same[:, :, None]) * same[:, None] / 2)
+
+
 def dicode_erasure(erasure: float) -> FiniteStateChannel:
     """The output is the input less the one before it, or an erasure."""
     kernel = np.zeros((2, 2, 4, 2))

@@ -10,7 +10,7 @@ import numpy as np
 
 import ehjax
 from ehjax import FiniteStateChannel
-from experiments.kernels import dicode_erasure, swapping
+from experiments.kernels import dicode_erasure, ising, swapping
 
 
 def limited(
@@ -30,6 +30,7 @@ def main(effort: int) -> None:
         ("run lengths (2, 7), no noise", limited(np.eye(2), 2, 7), False, "0.517370"),
         ("trapdoor", swapping(True), True, "0.694242"),
         ("Ising", swapping(False), True, "0.575522"),
+        ("Ising, 5 letters", ising(5), True, "1.468013"),
     ]
     print("| Channel | Feedback | Published | Our bracket |\n| --- | --- | --- | --- |")
     for name, channel, feedback, published in rows:

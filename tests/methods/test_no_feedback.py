@@ -9,8 +9,8 @@ from ehjax import EnergyHarvestingChannel, FiniteStateChannel, MemorylessChannel
 from ehjax.channels._batching import check_channel
 from ehjax.finite_state._method import Problem, Run
 from ehjax.methods._table import METHODS
-from experiments.brackets import every_second_slot, ising
-from experiments.kernels import dicode_erasure, swapping
+from experiments.brackets import every_second_slot
+from experiments.kernels import dicode_erasure, ising, swapping
 from tests.enumeration import best_block_rate
 
 UNIT_BATTERY = 0.6112849  # without noise, at q = 0.5
