@@ -9,8 +9,7 @@ from scipy.special import rel_entr
 
 import ehjax
 from ehjax.methods._dual_bound import dual_bound, window_graph
-from experiments.brackets import ising
-from experiments.kernels import dicode_erasure, swapping
+from experiments.kernels import dicode_erasure, ising, swapping
 from tests.peers import bits, peak
 
 TRAPDOOR = swapping(True)

@@ -9,8 +9,7 @@ from numpy.testing import assert_allclose
 import ehjax
 from ehjax import EnergyHarvestingChannel as Battery
 from ehjax import graph_rate
-from experiments.brackets import ising
-from experiments.kernels import dicode_erasure, swapping
+from experiments.kernels import dicode_erasure, ising, swapping
 from tests import peers
 from tests.methods.test_general import simulated_directed_information
 from tests.methods.test_schemes import KEY, assert_pulses, pulses_of_controller
