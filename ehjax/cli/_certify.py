@@ -29,8 +29,8 @@ def run(options: argparse.Namespace) -> int:
     parse_number(q, "q")
     if options.out:
         check_writable(options.out)
-    configure()
     with warnings.catch_warnings(record=True) as shortfalls:
+        configure()  # inside, or the cache would not hear JAX's warning of a damaged entry
         proof = _proof(q, channel := channel_from_options(options), options)
     for shortfall in shortfalls:
         _log.warning("%s", shortfall.message)

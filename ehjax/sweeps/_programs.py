@@ -13,6 +13,7 @@ import re
 import stat
 import sys
 import threading
+import warnings
 import zlib
 from collections import OrderedDict, defaultdict
 from collections.abc import Callable
@@ -81,6 +82,9 @@ def program_key(signature: Any) -> str:
     devices = [(device.platform, device.device_kind) for device in jax.local_devices()]
     parts = signature, devices, sorted(options.items()), sorted(variables.items())
     return fingerprint({"program": repr(parts), **package_versions()})
+
+
+_CACHE_TROUBLE = "Error (reading|writing) persistent compilation cache entry for '(.*?)'"
 
 
 @dataclass(frozen=True)
@@ -158,6 +162,20 @@ class Cache:
         jax.config.update("jax_compilation_cache_dir", str(self.folder))
         # JAX's own limit needs a further package, and locks the folder for every entry.
         jax.config.update("jax_compilation_cache_max_size", -1)
+        show_warning = warnings.showwarning
+
+        # JAX neither writes an entry atomically nor overwrites one, so a kill or a second thread
+        # can meet half of one. JAX's only sign of that is a warning just before it compiles again.
+        def mend(message: Warning | str, *arguments: Any, **keywords: Any) -> None:
+            if (trouble := re.match(_CACHE_TROUBLE, str(message))) is None:
+                show_warning(message, *arguments, **keywords)
+            elif trouble[1] == "reading":
+                with contextlib.suppress(OSError):
+                    for path in self.folder.glob(f"{trouble[2]}-*-cache"):
+                        path.unlink(missing_ok=True)
+
+        warnings.filterwarnings("always", _CACHE_TROUBLE)
+        warnings.showwarning = mend
 
 
 cache: Cache | None = None

@@ -80,23 +80,24 @@ def test_kept_programs_spare_the_solvers_and_damaged_ones_are_replaced(start, tm
     whole = sizes()
     assert {name.rpartition("-")[2] == "cache" for name in whole} == {True, False}
     for name, size in whole.items():
-        os.truncate(tmp_path / "ehjax" / name, 0 if name.endswith("-cache") else size // 2)
+        os.truncate(tmp_path / "ehjax" / name, size // 2)
     assert run() == (first, True)
     assert all(sizes()[name] > 0.9 * size for name, size in whole.items())
     assert run() == (first, False)
 
 
 @pytest.mark.long
-def test_a_garbled_entry_of_jax_costs_a_warning_and_changes_no_proof(start, tmp_path):
+def test_certify_mends_a_damaged_entry_of_the_cache(start, tmp_path):
     def run():
         command = "certify --q 1 --battery 0 --harvest-first --effort 0"
         return finish(start(command, tmp_path, XDG_CACHE_HOME=str(tmp_path)))
 
-    proof, _ = run()
+    first = run()
     entry = max((tmp_path / "ehjax").iterdir(), key=lambda path: path.stat().st_size)
-    os.truncate(entry, entry.stat().st_size // 2)
-    again, warning = run()
-    assert again == proof and "compilation cache" in warning
+    size = entry.stat().st_size
+    os.truncate(entry, size // 2)
+    assert run() == first
+    assert entry.stat().st_size > 0.9 * size
 
 
 @pytest.mark.long

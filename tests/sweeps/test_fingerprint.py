@@ -10,7 +10,7 @@ from ehjax.sweeps import _fingerprint
 
 ROOT = Path(__file__).parents[2]
 # When a release is out, its number goes here. The package must then take a later one.
-RELEASED = ["0.1.0"]
+RELEASED = ["0.1.0", "0.3.0"]
 
 
 def numbers(version):
