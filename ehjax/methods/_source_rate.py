@@ -268,7 +268,7 @@ def _warn_if_loose(result: Result, windows: Windows, joint_states: int, tol: Any
     width, wanted = known_value(result.upper - result.lower), known_value(tol)
     if width is not None and np.any(width > 10 * max(DEFAULT_TOL, wanted or 0)):
         finding = f"its bracket is {width.max():.2g} bits wide"
-    elif width is None and joint_states > 1 and min(windows) < 3:
+    elif width is None and joint_states > 1 and min(windows) <= 3:
         finding = f"its windows are only {min(windows)} slots long here, so its bracket may be wide"
     else:
         return

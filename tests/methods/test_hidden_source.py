@@ -130,7 +130,9 @@ def test_awgn_with_many_strategies_has_one_bracket_plainly_and_under_jit():
         channel = EnergyHarvestingChannel(0.5, 2, 3, costs=[0, 1, 2], noise=noise)
         return ehjax.source_rate(channel, MarkovSource([[0.654, 0, 0.088, 0, 0.258, 0]]))
 
-    plain, traced = rated(0.5), jax.jit(rated)(0.5)
+    plain = rated(0.5)
+    with pytest.warns(UserWarning, match="only 3 slots long"):
+        traced = jax.jit(rated)(0.5)
     assert 0.436 < plain.lower < 0.4466 < plain.upper < 0.467 and not plain.converged
     np.testing.assert_allclose([traced.lower, traced.upper], [plain.lower, plain.upper], 1e-9)
 
