@@ -107,10 +107,15 @@ def all_at_once(function: Callable[[Any], Out], rows: Any) -> Out:
     return jax.vmap(function)(rows)
 
 
+def unstacked(rows: Out) -> list[Out]:
+    """One pytree for each place along the first axis of the leaves."""
+    places = range(len(jax.tree.leaves(rows)[0]))
+    return [jax.tree.map(lambda leaf, at=at: leaf[at], rows) for at in places]
+
+
 def one_by_one(function: Callable[[Any], Out], rows: Any) -> Out:
     """Like `jax.lax.map`, on the host, so that concrete rows stay concrete."""
-    places = range(len(jax.tree.leaves(rows)[0]))
-    results = [function(jax.tree.map(lambda leaf, at=at: leaf[at], rows)) for at in places]
+    results = [function(row) for row in unstacked(rows)]
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *results)
 
 

@@ -14,7 +14,7 @@ from jax.core import eval_context
 from jaxtyping import Array, Float
 
 from ehjax.channels._batching import Channel, grid_shape
-from ehjax.channels._parameters import known_copy, map_grid
+from ehjax.channels._parameters import known_copy, map_grid, unstacked
 from ehjax.channels.noise._real_output import binned
 from ehjax.core._checks import is_traced, known_value, numpy_unless_traced
 from ehjax.core._compiling import jit_brief
@@ -50,12 +50,11 @@ def general_capacity(channel: Channel, feedback: bool, effort: int, tol: Any) ->
 
 
 def _concrete_grid(channel_at: Callable[[Any], Channel], rows: Any, task: Task, tol: Any) -> Result:
-    places = range(len(jax.tree.leaves(rows)[0]))
-    points = [channel_at(jax.tree.map(lambda leaf, at=at: leaf[at], rows)) for at in places]
+    points = [channel_at(row) for row in unstacked(rows)]
     known: Any = [known_copy(point) for point in points]
     with eval_context():
         found = {} if None in known else grid_candidates(known, task)
-    results = [_concrete_bracket(points[at], task, tol, found.get(at)) for at in places]
+    results = [_concrete_bracket(one, task, tol, found.get(at)) for at, one in enumerate(points)]
     for at in found:  # a program may read this name, which a plain call has
         results[at].params["rates"]["blind_controller"] = 0.0
     return _joined(results)

@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ehjax.channels._channel import Channel
+from ehjax.channels._parameters import unstacked
 from ehjax.core._compiling import jit_loop, on_cpu
 from ehjax.core._linear import in_turns
 from ehjax.finite_state._effort import TRACED_EFFORTS
@@ -70,7 +71,7 @@ def grid_candidates(points: list[Channel], task: Task) -> dict[int, list[Candida
             stop_if_abandoned()
             some = [points[place] for place in places[first : first + count]]
             rows = jax.device_get(_side_by_side(jax.tree.map(_stack, *some), task, end))
-            found += [jax.tree.map(lambda a, i=i: a[i], rows).joined for i in range(len(some))]
+            found += [row.joined for row in unstacked(rows)]
         return found
 
     ends = in_two_threads(lambda: search("lower"), lambda: search("upper"))

@@ -50,10 +50,15 @@ def first_states(channel: Channel) -> Bool[np.ndarray, " s"]:
     return np.isin(states, channel._first_states or states)
 
 
+def residual_rounding(values: Table) -> Float[Array, ""]:
+    """What covers the rounding of a Bellman residual of this value function."""
+    return _ROUNDING * (10 + abs(values).max())
+
+
 def bellman_residual(chain: RewardChain, distribution: Table, values: Table) -> tuple[Table, Table]:
     """R + Pv − v, and an allowance for its rounding."""
     if chain.drift is None:
-        drift, rounding = chain.expectation(values) - values, _ROUNDING * (10 + abs(values).max())
+        drift, rounding = chain.expectation(values) - values, residual_rounding(values)
     else:
         drift, rounding = chain.drift(values)
     return chain.rewards(distribution) + drift, rounding

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from ehjax.core._checks import is_traced
 from ehjax.finite_state.common._q_graph import NOT_ZERO, Kernel
@@ -34,6 +34,11 @@ def output_classes(kernel: Any, count: int) -> Int[Any, " y"]:
     with jax.disable_jit(not is_traced(kernel)):  # known values then stay on the host
         centres = jax.lax.fori_loop(0, count, with_farthest, centres)
         return (roots @ jax.lax.fori_loop(0, _K_MEANS_ROUNDS, recentred, centres).T).argmax(1)
+
+
+def class_members(classes: Int[Any, " y"], count: int) -> Float[Any, "y class"]:
+    """Each output is in exactly one class, whatever the table holds."""
+    return 1.0 * (classes[:, None] % count == np.arange(count))
 
 
 def lost_by_grouping(kernel: Kernel, classes: Int[np.ndarray, " y"]) -> float:

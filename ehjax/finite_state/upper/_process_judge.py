@@ -21,14 +21,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ehjax.core._reductions import strict_max
+from ehjax.finite_state.common._chain_judge import residual_rounding
 
 # A number for each output and context of the test distribution, each state, or each action too.
 PerOutput = Float[Array, "y *context"]
 PerState = Float[Array, "*state"]
 PerAction = Float[Array, "*state_and_action"]
-
-# In nats, for each unit of the value function: far above the rounding of Tv − v in float64.
-_ROUNDING = 1e-11
 
 
 class DecisionProcess(eqx.Module):
@@ -70,4 +68,4 @@ def gain_bound(
 ) -> Float[Array, ""]:
     """max(Tv − v) from Tv and v, with an allowance for rounding."""
     values = values.astype(float)
-    return strict_max(improved - values, where=support) + _ROUNDING * (10 + abs(values).max())
+    return strict_max(improved - values, where=support) + residual_rounding(values)

@@ -21,7 +21,7 @@ from ehjax.finite_state._method import (
     is_unifilar,
     refusal,
 )
-from ehjax.finite_state.common._output_classes import output_classes
+from ehjax.finite_state.common._output_classes import class_members, output_classes
 from ehjax.finite_state.lower.controller._method import BlindControllerCertificate, ControllerScheme
 from ehjax.finite_state.lower.filtered._search import filter_sizes, search_filtered, source_of
 from ehjax.finite_state.lower.source._search import first_logits, highest_order
@@ -48,7 +48,7 @@ class FilteredSourceSearch(Search):
             classes = np.unique(
                 output_classes(problem.kernel(view), _MOST_FILTERED), return_inverse=True
             )[1]
-            view = View(merged=_members(classes, classes.max() + 1))
+            view = View(merged=class_members(classes, classes.max() + 1))
         kernel = problem.kernel(view)
         if (
             sizes := filter_sizes(kernel.shape, run.seconds, highest_order(problem.channel))
@@ -85,7 +85,7 @@ class FilteredSourceScheme(ControllerScheme):
         if problem.channel._sees_state or problem.states == 1:
             raise refusal(self.name, Scheme.needs)
         check_fit("outputs", len(classes), problem.outputs)
-        view = View(merged=_members(classes, params[self.name]["successors"].shape[1]))
+        view = View(merged=class_members(classes, params[self.name]["successors"].shape[1]))
         return super().rebuilt(_as_viewed(problem, view), params)._replace(view=view)
 
 
@@ -102,8 +102,3 @@ def _as_viewed(problem: Problem, view: View) -> Problem:
     if view.merged is None:
         return problem
     return Problem(problem.channel._with(kernel=viewed_kernel(problem.channel, view)), False)
-
-
-def _members(classes: Any, count: int) -> Any:
-    """Each output is in exactly one class, whatever the table holds."""
-    return 1.0 * (classes[:, None] % count == np.arange(count))

@@ -34,7 +34,11 @@ from ehjax.finite_state._method import (
     is_unifilar,
     searched_part,
 )
-from ehjax.finite_state.common._output_classes import lost_by_grouping, output_classes
+from ehjax.finite_state.common._output_classes import (
+    class_members,
+    lost_by_grouping,
+    output_classes,
+)
 from ehjax.finite_state.lower.source._judge import Kernel, Windows, mean_rate, proved_rate
 from ehjax.finite_state.lower.source._search import (
     climb_source,
@@ -76,7 +80,9 @@ class MarkovSourceSearch(Search):
         view = view._replace(merged=_merged_outputs(problem.kernel(view)))
         coarse = kernel = problem.kernel(view)
         if kernel.shape[2] > 8:
-            classes = _members(output_classes(kernel, self.climbing_classes), self.climbing_classes)
+            classes = class_members(
+                output_classes(kernel, self.climbing_classes), self.climbing_classes
+            )
             coarse = np.einsum("suyt,yc->suct", kernel, classes)
         most = 0 if is_large and channel._mean_energy is not None else highest_order(channel)
         order, climbing, judging, steps = sizes_for_classes(
@@ -177,7 +183,7 @@ class SourceScheme(Scheme):
             probs = probs[_histories(channel._searched_rows, inputs, source.order)]
         probs = searched_part(probs, channel, params).reshape(len(probs), -1)
         if len(sizes["classes"]) < outputs:
-            view = view._replace(merged=_members(sizes["class_of"], len(sizes["classes"])))
+            view = view._replace(merged=class_members(sizes["class_of"], len(sizes["classes"])))
         kernel = viewed_kernel(channel, view)
         windows = within_limits(Windows(*slots), kernel.shape, len(probs))
         return Candidate(0, view, rate_and_proof(kernel, probs, windows)[1], windows)
@@ -215,10 +221,5 @@ def _merged_outputs(kernel: Kernel | np.ndarray) -> Float[np.ndarray, "y class"]
     for count in (count for count in (8, 12, 16, 24, 32) if 2 * count <= kernel.shape[2]):
         classes = output_classes(kernel, count)
         if lost_by_grouping(np.asarray(kernel), classes) < 1e-3:
-            return _members(classes, count)
+            return class_members(classes, count)
     return None
-
-
-def _members(classes: Any, count: int) -> Any:
-    """Each output is in exactly one class, whatever the table holds."""
-    return 1.0 * (classes[:, None] % count == np.arange(count))
